@@ -66,6 +66,11 @@ def first_largest(scores: Float[Array, " n"]) -> Int[Array, ""]:
     return jnp.min(jnp.where(bits == bits.max(), positions, len(scores) - 1))
 
 
+def take(array: Array, index: ArrayLike, axis: int = 0) -> Array:
+    """The entry or row at an index that is known not to be negative."""
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
 def put(array: Array, index: ArrayLike, value: ArrayLike) -> Array:
     """`array` with its entry or row `index` replaced."""
     return lax.dynamic_update_index_in_dim(array, jnp.asarray(value, array.dtype), index, 0)
@@ -81,19 +86,24 @@ def spread(values: Float[Array, " k"], indices: Int[Array, " k"], size: int) -> 
 
 
 def minus_rows(
-    vector: Float[Array, " n"], weights: Float[Array, " k"], rows: Float[Array, "k n"], count: Array
+    vector: Float[Array, " n"],
+    weights: Float[Array, " k"],
+    table: Float[Array, "rows n"],
+    indices: Int[Array, " k"],
+    count: Array,
 ) -> Float[Array, " n"]:
-    """`vector - weights @ rows`, where only the first `count` weights can be non-zero.
+    """`vector - weights @ table[indices]`, where only the first `count` weights can be non-zero.
 
-    Reading just those rows, a few at a time, halves the memory traffic of a growing factor.
+    It reads just those rows, a few in each pass, and copies none.
     """
-    if len(rows) % _ROWS_AT_ONCE:
-        return vector - dot(weights, rows)
-    weights, rows = (each.reshape(-1, _ROWS_AT_ONCE, *each.shape[1:]) for each in (weights, rows))
+    weights, indices = (
+        jnp.pad(each, (0, -len(each) % _ROWS_AT_ONCE)).reshape(-1, _ROWS_AT_ONCE)
+        for each in (weights, indices)
+    )
 
     def subtract(group: Array, rest: Array) -> Array:
-        factors, block = lax.optimization_barrier(weights[group]), rows[group]
-        return rest - sum(factors[row] * block[row] for row in range(_ROWS_AT_ONCE))
+        factors, rows = take(weights, group), take(indices, group)
+        return rest - sum(factors[i] * take(table, rows[i]) for i in range(_ROWS_AT_ONCE))
 
     return lax.fori_loop(0, (count + _ROWS_AT_ONCE - 1) // _ROWS_AT_ONCE, subtract, vector)
 

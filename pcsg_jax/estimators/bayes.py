@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from pcsg_jax.device.arrays import choose, dot, epsilon, first_largest, spread
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.checks import Data, check_at_least_zero, checked_count, checked_data
-from pcsg_jax.estimators.posterior import Evidence, Posterior
+from pcsg_jax.estimators.posterior import Evidence, Posterior, resolution
 from pcsg_jax.estimators.problem import Problem, span_tolerance
 from pcsg_jax.estimators.result import Fit, Status
 from pcsg_jax.estimators.sweep import Sweep
@@ -81,6 +81,10 @@ class Move(NamedTuple):
     column: Array
     evidence: Evidence
 
+    def only_if(self, allowed: Array) -> "Move":
+        unexplained = jnp.where(allowed, self.evidence.unexplained, jnp.inf)
+        return self._replace(evidence=self.evidence._replace(unexplained=unexplained))
+
 
 @partial(jax.jit, static_argnames=("capacity", "intercept"))
 def _bayes(
@@ -126,6 +130,7 @@ def _search(problem: Problem, posterior: Posterior, capacity: int, room: Array) 
     def grow(search: Search) -> Search:
         move = _best_add(posterior, search)
         explains = search.sweep.unexplained - move.evidence.unexplained > problem.y.rounding**2
+        explains &= search.sweep.unexplained > resolution()
         return _apply(problem, posterior, search, move, explains)
 
     def improve(search: Search) -> Search:
@@ -153,7 +158,9 @@ def _search(problem: Problem, posterior: Posterior, capacity: int, room: Array) 
         poor = (search.evidence.size > 0) & (posterior.score(search.evidence) < 0)
         return (attempt == 0) | ((attempt == 1) & poor)
 
-    greedy = lax.while_loop(lambda s: s.improving & (s.moves < room), grow, empty)
+    # Near as many columns as episodes, the inverse would be too inexact to search from.
+    start_size = jnp.minimum(room, jnp.maximum(posterior.degrees // 2, 1))
+    greedy = lax.while_loop(lambda s: s.improving & (s.moves < start_size), grow, empty)
     return lax.while_loop(needs_attempt, settle_from_somewhere, (jnp.int32(0), greedy))[1]
 
 
@@ -177,7 +184,7 @@ def _best_add(posterior: Posterior, search: Search) -> Move:
     column, evidence = _best_column(
         posterior, search.evidence, sweep.outside, sweep.correlations, sweep.outside_span
     )
-    return Move(jnp.int32(-1), column, evidence)
+    return Move(jnp.int32(-1), column, evidence).only_if(sweep.can_take(column))
 
 
 def _best_drop_and_swap(posterior: Posterior, search: Search) -> tuple[Move, Move]:
@@ -202,7 +209,8 @@ def _best_drop_and_swap(posterior: Posterior, search: Search) -> tuple[Move, Mov
         slot = _best(posterior, evidence)
         return Move(slot, columns[slot], jax.tree.map(lambda leaf: leaf[slot], evidence))
 
-    return best(jnp.full_like(slots, -1), dropped), best(columns, swapped)
+    drop, exchange = best(jnp.full_like(slots, -1), dropped), best(columns, swapped)
+    return drop, exchange.only_if(sweep.can_take(exchange.column, exchange.slot))
 
 
 def _best_column(

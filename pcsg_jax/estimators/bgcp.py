@@ -5,11 +5,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from pcsg_jax.device.arrays import dot, epsilon, first_largest, minus_rows, put, spread
+from pcsg_jax.device.arrays import (
+    IN_BOUNDS,
+    dot,
+    epsilon,
+    first_largest,
+    minus_rows,
+    put,
+    spread,
+    take,
+)
 from pcsg_jax.estimators.checks import Data, check_at_least_zero, checked_count, checked_data
-from pcsg_jax.estimators.problem import Problem, span_tolerance
+from pcsg_jax.estimators.problem import Problem, Standardized, span_tolerance
 from pcsg_jax.estimators.result import Fit
 
 
@@ -43,57 +53,102 @@ class Path(NamedTuple):
     """Step i orthogonalises its column against the earlier ones, into a unit vector q_i."""
 
     correlations: Float[Array, " m"]  # Xᵀr
-    outside_span: Float[Array, " m"]  # each column's squared distance from the chosen ones
+    rounding: Float[Array, ""]  # how far off they may be by now
+    taken: Int[Array, ""]
     chosen: Int[Array, " k"]
-    overlaps: Float[Array, "k m"]  # row i is Xᵀq_i
+    gram_rows: Float[Array, "k m"] | None  # of the chosen columns, unless X holds all rows
     recipes: Float[Array, "k k"]  # row i makes q_i from the chosen columns
     payoff_along: Float[Array, " k"]  # q_iᵀy
+    refused: Bool[Array, ""]  # the latest offer lay in the span of the chosen
+    finished: Bool[Array, ""]
 
 
 @partial(jax.jit, static_argnames=("capacity", "intercept"))
 def _bgcp(data: Data, eta: Array, steps: Array, capacity: int, intercept: bool) -> Fit:
     problem = Problem.pose(*data, intercept)
-    correlations = problem.y.correlations
-    zeros = partial(jnp.zeros, dtype=correlations.dtype)
-    start = Path(
-        correlations=correlations,
-        outside_span=problem.X.usable.astype(correlations.dtype),
-        chosen=jnp.zeros(capacity, jnp.int32),
-        overlaps=zeros((capacity, len(correlations))),
-        recipes=zeros((capacity, capacity)),
-        payoff_along=zeros(capacity),
-    )
-    path = jax.lax.fori_loop(0, steps, partial(_step, problem), start)
+    path = _pursue(problem, steps, capacity)
     payoff_along, residual_norms = _refine(problem, path)
 
     going_on = (residual_norms * problem.y.norm > eta) & (residual_norms > problem.y.rounding)
     payoff_along = jnp.where(going_on, payoff_along, 0)
-    coefficients = spread(dot(payoff_along, path.recipes), path.chosen, len(correlations))
+    coefficients = spread(dot(payoff_along, path.recipes), path.chosen, problem.X.shape[1])
     taken = jnp.count_nonzero(payoff_along)
     return problem.answer(coefficients, valid_options=eta >= 0, iterations=taken)
 
 
-def _step(problem: Problem, step: Array, path: Path) -> Path:
-    scores = jnp.where(path.outside_span > span_tolerance(), jnp.abs(path.correlations), 0)
-    best = first_largest(scores)
-    # With no column left to add, a scale of 0 masks the whole step.
-    scale = jnp.where(scores[best] > epsilon(), jax.lax.rsqrt(path.outside_span[best]), 0)
-
-    earlier, row = path.overlaps[:, best], problem.X.gram_row(best)
-    if problem.X.gram_table is None:
-        overlap = scale * (row - dot(earlier, path.overlaps))
-    else:  # the row was free, so this product is the largest cost
-        overlap = scale * minus_rows(row, earlier, path.overlaps, step)
-    recipe = scale * ((jnp.arange(len(earlier)) == step) - dot(earlier, path.recipes))
-    along = scale * path.correlations[best]
-    return Path(
-        correlations=path.correlations - along * overlap,
-        outside_span=put(path.outside_span - overlap**2, best, 0),
-        chosen=put(path.chosen, step, best),
-        overlaps=put(path.overlaps, step, overlap),
-        recipes=put(path.recipes, step, recipe),
-        payoff_along=put(path.payoff_along, step, along),
+def _pursue(problem: Problem, steps: Array, capacity: int) -> Path:
+    X, y = problem
+    zeros = partial(jnp.zeros, dtype=y.correlations.dtype)
+    start = Path(
+        correlations=y.correlations,
+        rounding=zeros(()) + 2 * epsilon(),
+        taken=jnp.int32(0),
+        chosen=jnp.zeros(capacity, jnp.int32),
+        gram_rows=zeros((capacity, X.shape[1])) if X.gram_table is None else None,
+        recipes=zeros((capacity, capacity)),
+        payoff_along=zeros(capacity),
+        refused=jnp.bool(False),
+        finished=steps <= 0,
     )
+
+    def until_refused(path: Path) -> Path:
+        path = _without_spanned(X, path)
+        return lax.while_loop(lambda p: ~p.finished & ~p.refused, partial(_step, X, steps), path)
+
+    return lax.while_loop(lambda path: ~path.finished, until_refused, start)
+
+
+def _step(X: Standardized, steps: Array, path: Path) -> Path:
+    best = first_largest(jnp.abs(path.correlations))
+    correlation, slots = take(path.correlations, best), jnp.arange(len(path.chosen))
+    table, rows = _gram_rows(X, path)
+    overlaps = dot(path.recipes, table.at[rows, best].get(**IN_BOUNDS))
+    outside_span = 1 - dot(overlaps, overlaps)
+    direction = (slots == path.taken) - dot(overlaps, path.recipes)
+
+    refused = outside_span <= span_tolerance()
+    # Steps that chase rounding errors would amplify them without bound.
+    is_noise = ~(jnp.abs(correlation) > path.rounding)
+    is_noise |= ~refused & (outside_span < 4 * epsilon() * dot(direction, direction))
+    accepted = ~refused & ~is_noise
+
+    scale = jnp.where(accepted, lax.rsqrt(outside_span), 0)  # 0 masks the whole step
+    recipe, along, taken = scale * direction, scale * correlation, path.taken + accepted
+    path = Path(
+        correlations=put(path.correlations, best, correlation * accepted),
+        rounding=path.rounding + epsilon() * jnp.sum(jnp.abs(along * recipe)),
+        taken=taken,
+        chosen=jnp.where(slots < path.taken, path.chosen, best),  # spare slots reread a cached row
+        gram_rows=None if path.gram_rows is None else put(table, path.taken, X.gram_row(best)),
+        recipes=put(path.recipes, path.taken, recipe),
+        payoff_along=put(path.payoff_along, path.taken, along),
+        refused=refused,
+        finished=is_noise | (taken >= steps),
+    )
+    count = jnp.where(path.finished, 0, taken)
+    correlations = minus_rows(path.correlations, along * recipe, *_gram_rows(X, path), count)
+    return path._replace(correlations=correlations)
+
+
+def _without_spanned(X: Standardized, path: Path) -> Path:
+    """Clear the correlations of all columns in the span, so that none is offered in vain."""
+    zeros = jnp.zeros_like(path.correlations)
+
+    def project(step: Array, outside_span: Array) -> Array:
+        overlaps = minus_rows(zeros, path.recipes[step], *_gram_rows(X, path), step + 1)
+        return outside_span - overlaps**2
+
+    outside_span = lax.fori_loop(0, path.taken, project, zeros + 1)
+    correlations = jnp.where(outside_span > span_tolerance(), path.correlations, 0)
+    return path._replace(correlations=correlations, refused=jnp.bool(False))
+
+
+def _gram_rows(X: Standardized, path: Path) -> tuple[Float[Array, "rows m"], Int[Array, " k"]]:
+    """A table, and where in it the chosen columns' Gram rows are."""
+    if X.gram_table is not None:
+        return X.gram_table, path.chosen
+    assert path.gram_rows is not None
+    return path.gram_rows, jnp.arange(len(path.chosen))
 
 
 def _refine(problem: Problem, path: Path) -> tuple[Float[Array, " k"], Float[Array, " k"]]:

@@ -48,7 +48,7 @@ class Posterior:
         degrees = jnp.maximum(X.episodes - X.centred, 1)
         variance = ridge = log_odds = None
         if sigma is not None:
-            variance = jnp.maximum(divide_or_zero(sigma, y.norm) ** 2, _resolution() / degrees)
+            variance = jnp.maximum(divide_or_zero(sigma, y.norm) ** 2, resolution() / degrees)
         if variance is not None and tau is not None:
             ridge = variance * (y.norm * X.inverse_norms / tau) ** 2
             ridge = jnp.where(X.usable & (y.norm > 0), ridge, 1)
@@ -87,12 +87,12 @@ class Posterior:
             return (
                 total - xlog1py(size / 2, g) + g / (1 + g) * explained / (2 * self.noise_variance)
             )
-        unexplained = jnp.maximum(unexplained, _resolution())
+        unexplained = jnp.maximum(unexplained, resolution())
         g = jnp.maximum(least_g, per_column * (self.degrees - size) / unexplained - 1)
         misfit = unexplained + explained / (1 + g)
         return total - xlog1py(size / 2, g) - self.degrees / 2 * jnp.log(misfit)
 
 
-def _resolution() -> float:
+def resolution() -> float:
     """The share of ‖y‖² below which rank-one updates cannot tell a residual from zero."""
     return 32 * epsilon()

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from pcsg_jax.device.arrays import dot, put
-from pcsg_jax.estimators.problem import Problem
+from pcsg_jax.estimators.problem import Problem, span_tolerance
 
 
 class Sweep(NamedTuple):
@@ -39,6 +39,16 @@ class Sweep(NamedTuple):
     @property
     def filled(self) -> Bool[Array, " k"]:
         return self.indices >= 0
+
+    def can_take(self, column: Array, slot: Array | None = None) -> Bool[Array, ""]:
+        """Whether the inverse stays accurate with `column` added, or put in place of `slot`."""
+        regression, pivot = self.regressions[:, column], self.outside_span[column]
+        if slot is not None:
+            freed = regression[slot] / self.inverse[slot, slot]
+            pivot += freed * regression[slot]
+            regression -= freed * self.inverse[slot]
+        # The pivot is a difference, whose rounding error grows with the regression's size.
+        return pivot > span_tolerance() * dot(regression, regression)
 
     def add(self, problem: Problem, column: Array, ridge: Array | None) -> "Sweep":
         """With `column` in the first empty slot."""

@@ -32,8 +32,7 @@ def random_words(key: PRNGKeyArray, shape: tuple[int, ...]) -> UInt32[Array, "..
             right = left ^ (right << turn | right >> 32 - turn)
         left = left + schedule[(group + 1) % 3]
         right = right + schedule[(group + 2) % 3] + (group + 1)
-    # Without the barrier, XLA would work all this out again for each use.
-    return lax.optimization_barrier(left ^ right).reshape(shape)
+    return (left ^ right).reshape(shape)
 
 
 def random_normals(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:

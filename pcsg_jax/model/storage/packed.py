@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
-from pcsg_jax.device.arrays import IN_BOUNDS, float_type, pytree, static
+from pcsg_jax.device.arrays import IN_BOUNDS, float_type, pytree, static, take
 from pcsg_jax.model.storage.base import Design
 
 WORD = 32
@@ -38,7 +38,7 @@ def _all_of_few(present: Array, member_table: Array) -> Array:
     masks = reduce(jnp.bitwise_or, np.uint32(1) << member_table.astype(jnp.uint32))
     words = jnp.full((len(present), len(masks)), _ALL_ROWS)
     for agent in range(present.shape[1]):
-        words = jnp.where(masks & _BITS[agent] != 0, words & present[:, agent, None], words)
+        words &= present[:, agent, None] | (masks >> agent & 1) - 1
     return words
 
 
@@ -99,10 +99,12 @@ class Packed(Design):
         def add_column(state: tuple[Array, Array]) -> tuple[Array, Array]:
             index, total = state
             following = jnp.min(jnp.where(positions > index, positions, size))
-            return following, total + theta[index] * self.column(index)
+            active = take(self.words, index, axis=1)[:, None] & _BITS != 0
+            return following, total + jnp.where(active, take(theta, index), 0)
 
-        start = positions.min(), jnp.zeros_like(self.row_scale)
-        return lax.while_loop(lambda state: state[0] < size, add_column, start)[1]
+        start = positions.min(), _in_words(jnp.zeros_like(self.row_scale))
+        total = lax.while_loop(lambda state: state[0] < size, add_column, start)[1]
+        return total.ravel()[: self.shape[0]] * self.row_scale
 
     def rmatvec(self, residual: Array) -> Array:
         def add_word(total: Array, word_and_rows: tuple[Array, Array]) -> tuple[Array, None]:
@@ -117,6 +119,17 @@ class Packed(Design):
     def column(self, index: ArrayLike) -> Array:
         active = self.words[:, index, None] & _BITS != 0
         return jnp.where(active.ravel()[: self.shape[0]], self.row_scale, 0)
+
+    def columns(self, indices: Array) -> Array:
+        words, scales = self.words[:, indices, None], _in_words(self.row_scale)
+
+        # A word at a time, or XLA finds each row's bit by division and cannot vectorise.
+        def unpack(word: Array, columns: Array) -> Array:
+            rows = jnp.where(take(words, word) & _BITS != 0, take(scales, word), 0)
+            return lax.dynamic_update_slice_in_dim(columns, rows, word * WORD, axis=1)
+
+        empty = jnp.zeros((len(indices), scales.size), scales.dtype)
+        return lax.fori_loop(0, len(words), unpack, empty)[:, : self.shape[0]]
 
     def gram_row(self, index: ArrayLike) -> Array:
         if self.weighted:
