@@ -1,5 +1,7 @@
 """The `pcsg` command."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Callable
@@ -21,6 +23,7 @@ from pcsg_jax.errors import InputError
 
 BAD_INPUT = 2
 INTERRUPTED = 130
+_ALLOCATIONS_PER_COLLECTION = 100_000
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -62,6 +65,9 @@ for _command in (study, plan, learn, solve, check, replay, report):
 
 
 def main() -> None:
+    # Imports and tracing make millions of lasting objects, which the collector would keep visiting.
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+    atexit.register(gc.freeze)
     try:
         app()
     except SystemExit as end:

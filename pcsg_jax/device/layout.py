@@ -6,6 +6,7 @@ replicates becomes one compiled function where XLA can do that, and narrow tiles
 """
 
 import os
+import threading
 from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any, NamedTuple
@@ -30,6 +31,7 @@ _LAPACK = (
     "schur",
 )
 _NEEDS_THE_RUNTIME = ("scatter", "sort", "top_k", *_LAPACK)
+_ONE_TRACE_AT_A_TIME = threading.RLock()  # or threads that start together each trace the same
 
 
 class Layout(NamedTuple):
@@ -52,7 +54,8 @@ def choose_layout(
     tiles_only |= bool(os.environ.get("PCSG_TILES_ONLY")) or not jax.__version__.startswith(
         _TESTED_RELEASES
     )
-    return _cpu_layout(function, structure, tuple(map(jax.typeof, leaves)), tile, tiles_only)
+    with _ONE_TRACE_AT_A_TIME:
+        return _cpu_layout(function, structure, tuple(map(jax.typeof, leaves)), tile, tiles_only)
 
 
 @cache

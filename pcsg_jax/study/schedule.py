@@ -43,8 +43,9 @@ class Schedule:
         self._sizes: dict[int, int] = {}
 
     def tasks(self, work: list[Task]) -> Iterator[Task]:
-        # Neighbouring lanes start on different cells, and so compile different kernels at once.
+        # Neighbouring lanes start on different cells and methods, and so compile different kernels.
         waiting, left = deque(work), sum(run.stop - run.start for run in work)
+        turns = itertools.count()
         while waiting:
             run = waiting.popleft()
             fair_share = max(left // self._lanes, _FIRST_BLOCK)
@@ -53,7 +54,8 @@ class Schedule:
             if stop < run.stop:
                 waiting.insert(2 * self._lanes - 1, run._replace(start=stop))
             left -= stop - run.start
-            yield run._replace(stop=stop)
+            methods = run.methods[::-1] if next(turns) % 2 else run.methods
+            yield run._replace(methods=methods, stop=stop)
 
     def observe(self, outcome: Outcome) -> None:
         count, cell = outcome.task.stop - outcome.task.start, outcome.task.cell
