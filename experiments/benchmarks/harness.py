@@ -6,9 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-_SETTLE_SECONDS = (
-    0.3  # idle OpenMP and BLAS threads spin for a while, and would slow the other side
-)
+_SETTLE_SECONDS = 0.3  # idle OpenMP and BLAS threads spin a while, and would slow the other side
 
 
 class Side(NamedTuple):

@@ -76,6 +76,12 @@ def put(array: Array, index: ArrayLike, value: ArrayLike) -> Array:
     return lax.dynamic_update_index_in_dim(array, jnp.asarray(value, array.dtype), index, 0)
 
 
+def in_groups(rows: Array, size: int) -> Array:
+    """The first axis split into groups of `size`, the last of them filled up with zeros."""
+    padding = [(0, -len(rows) % size)] + [(0, 0)] * (rows.ndim - 1)
+    return jnp.pad(rows, padding).reshape(-1, size, *rows.shape[1:])
+
+
 def spread(values: Float[Array, " k"], indices: Int[Array, " k"], size: int) -> Array:
     """A vector of `size` zeros with `values` added at `indices`."""
 
@@ -96,10 +102,7 @@ def minus_rows(
 
     It reads just those rows, a few in each pass, and copies none.
     """
-    weights, indices = (
-        jnp.pad(each, (0, -len(each) % _ROWS_AT_ONCE)).reshape(-1, _ROWS_AT_ONCE)
-        for each in (weights, indices)
-    )
+    weights, indices = in_groups(weights, _ROWS_AT_ONCE), in_groups(indices, _ROWS_AT_ONCE)
 
     def subtract(group: Array, rest: Array) -> Array:
         factors, rows = take(weights, group), take(indices, group)

@@ -38,16 +38,16 @@ def cholesky_solve(
         return solve_triangular(factor, half, lower=True, trans="T")
 
     # Rounding can give a singular matrix a factor. But along its weakest direction, found by
-    # inverse iteration, that factor then disagrees with the data.
-    start = solve(generic_vector(len(matrix), matrix.dtype))
-    start /= jnp.linalg.norm(start)
-    weakest = solve(start)
-    regular = jnp.abs(curvature(weakest) / dot(weakest, start) - 1) < _WORST_CONTRACTION
+    # inverse iteration, that factor then disagrees with the data. Both share each solve.
+    def refine(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        solution, probe = state
+        correction, weaker = solve(jnp.stack([residual_at(solution), probe], axis=1)).T
+        return (solution + correction, weaker / jnp.linalg.norm(weaker)), weaker
 
-    def refine(_: Array, solution: Array) -> Array:
-        return solution + solve(residual_at(solution))
-
-    return lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros_like(start)), regular
+    probe = generic_vector(len(matrix), matrix.dtype)
+    (solution, _), probes = lax.scan(refine, (jnp.zeros_like(probe), probe), length=_REFINEMENTS)
+    start, weakest = probes[0] / jnp.linalg.norm(probes[0]), probes[1]
+    return solution, jnp.abs(curvature(weakest) / dot(weakest, start) - 1) < _WORST_CONTRACTION
 
 
 class Descent(NamedTuple):

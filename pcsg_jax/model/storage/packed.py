@@ -10,11 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
-from pcsg_jax.device.arrays import IN_BOUNDS, float_type, pytree, static, take
+from pcsg_jax.device.arrays import IN_BOUNDS, float_type, in_groups, pytree, static, take
 from pcsg_jax.model.storage.base import Design
 
 WORD = 32
 _BITS = np.uint32(1) << np.arange(WORD, dtype=np.uint32)
+_LANES = 16
+_WORDS_AT_ONCE = 8  # with fewer, XLA counts a matrix of words one at a time
 _ALL_ROWS = np.uint32(0xFFFFFFFF)
 
 
@@ -29,8 +31,7 @@ def pack(flags: Bool[Array, "T ..."]) -> UInt32[Array, "W ..."]:
 
 
 def _in_words(rows: Array) -> Array:
-    padding = [(0, -len(rows) % WORD)] + [(0, 0)] * (rows.ndim - 1)
-    return jnp.pad(rows, padding).reshape(-1, WORD, *rows.shape[1:])
+    return in_groups(rows, WORD)
 
 
 def _all_of_few(present: Array, member_table: Array) -> Array:
@@ -46,9 +47,8 @@ def _all_of_many(present: Array, member_table: Array) -> Array:
     def also(words: Array, members: Array) -> tuple[Array, None]:
         return words & present.T.at[members].get(**IN_BOUNDS), None
 
-    return lax.scan(also, jnp.full((member_table.shape[1], len(present)), _ALL_ROWS), member_table)[
-        0
-    ].T
+    everywhere = jnp.full((member_table.shape[1], len(present)), _ALL_ROWS)
+    return lax.scan(also, everywhere, member_table)[0].T
 
 
 @pytree
@@ -114,7 +114,10 @@ class Packed(Design):
             return total + sum(reduce(jnp.add, terms[first::4]) for first in range(4)), None
 
         rows = _in_words(residual * self.row_scale)
-        return lax.scan(add_word, jnp.zeros(self.shape[1], rows.dtype), (self.words, rows))[0]
+        # Columns left over from whole vectors would each take a branch on every bit.
+        words = jnp.pad(self.words, ((0, 0), (0, -self.shape[1] % _LANES)))
+        zeros = jnp.zeros(words.shape[1], rows.dtype)
+        return lax.scan(add_word, zeros, (words, rows))[0][: self.shape[1]]
 
     def column(self, index: ArrayLike) -> Array:
         active = self.words[:, index, None] & _BITS != 0
@@ -139,7 +142,13 @@ class Packed(Design):
     def gram(self) -> Array:
         if self.weighted:
             return super().gram()
-        return self._count_within((self.words & self.used[:, None])[:, :, None])
+
+        def add_words(total: Array, words: Array) -> tuple[Array, None]:
+            return total + sum(lax.population_count(word[:, None] & word) for word in words), None
+
+        groups = in_groups(self.words & self.used[:, None], _WORDS_AT_ONCE)
+        zeros = jnp.zeros((self.shape[1], self.shape[1]), jnp.uint32)
+        return self._as_floats(lax.scan(add_words, zeros, groups)[0])
 
     def column_sums(self) -> Array:
         if self.weighted:
@@ -160,12 +169,15 @@ class Packed(Design):
             self, used=self.used & pack(keep), row_scale=jnp.where(keep, self.row_scale, 0)
         )
 
-    def _count_within(self, rows: UInt32[Array, "W ..."]) -> Float[Array, "... m"]:
-        """How many of each column's active episodes lie within a set of rows, or several."""
+    def _count_within(self, rows: UInt32[Array, " W"]) -> Float[Array, " m"]:
+        """How many of each column's active episodes lie within a set of rows."""
 
         def add_word(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
             return total + lax.population_count(pair[0] & pair[1]), None
 
-        zeros = jnp.zeros_like(self.words[0] & rows[0])
-        counts = lax.scan(add_word, zeros, (self.words, rows), unroll=4)[0]
+        zeros = jnp.zeros_like(self.words[0])
+        return self._as_floats(lax.scan(add_word, zeros, (self.words, rows), unroll=4)[0])
+
+    def _as_floats(self, counts: Array) -> Array:
+        # Processors convert signed integers in one instruction, and unsigned ones in several.
         return counts.astype(jnp.int32).astype(self.row_scale.dtype)
