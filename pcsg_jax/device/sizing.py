@@ -1,5 +1,6 @@
 """How many replicates to give a device at once."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -25,11 +26,28 @@ def tree_bytes(tree: Any) -> int:
 
 def batch_size(device: Any, stored_bytes: int, working_bytes: int) -> int:
     """Replicates per call, given one replicate's inputs and outputs, and its scratch space."""
+    most = _CPU_BATCH_MOST if device.platform == "cpu" else _ACCELERATOR_BATCH_MOST
+    return _power_of_two_within(room(device, stored_bytes, working_bytes), most)
+
+
+def room(device: Any, stored_bytes: int, working_bytes: int) -> int:
+    """The most replicates of this size that one call should hold."""
     if device.platform == "cpu":
-        return _power_of_two_within(_CPU_BATCH_BYTES // stored_bytes, _CPU_BATCH_MOST)
+        return max(1, _CPU_BATCH_BYTES // stored_bytes)
     memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_ACCELERATOR_BYTES)
-    fitting = memory // _ACCELERATOR_SHARE // (stored_bytes + working_bytes)
-    return _power_of_two_within(fitting, _ACCELERATOR_BATCH_MOST)
+    return max(1, memory // _ACCELERATOR_SHARE // (stored_bytes + working_bytes))
+
+
+def even_batch_size(total: int, threads: int, most: int) -> int:
+    """The size of the fewest batches that give each thread the same share of a known total.
+
+    It is rounded up to whole tiles, so that similar totals share a compilation.
+
+    >>> [even_batch_size(total, threads=2, most=4096) for total in (1, 1000, 10_000)]
+    [64, 512, 2560]
+    """
+    batches = threads * math.ceil(total / (threads * most))
+    return min(most, _CPU_TILE_MOST * math.ceil(total / (batches * _CPU_TILE_MOST)))
 
 
 def tile_size(platform: str, batch: int, working_bytes: int) -> int:

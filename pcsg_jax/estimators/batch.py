@@ -9,17 +9,16 @@ import numpy as np
 
 from pcsg_jax.device.arrays import aligned_empty, float_type
 from pcsg_jax.device.mapping import BatchMap, on_host
-from pcsg_jax.device.pool import current_device, run_unordered
-from pcsg_jax.device.sizing import BatchSize, batch_size, tree_bytes
+from pcsg_jax.device.pool import current_device, run_unordered, thread_count
+from pcsg_jax.device.sizing import BatchSize, even_batch_size, room, tree_bytes
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.checks import checked_count
 from pcsg_jax.estimators.epc import epc
 from pcsg_jax.estimators.problem import Standardized, standardize, standardize_payoffs
 from pcsg_jax.estimators.result import Fit, Status
-from pcsg_jax.estimators.stages import BUILT_IN, Call, stages_for
+from pcsg_jax.estimators.stages import BUILT_IN, LARGEST_TABLE, Call, stages_for
 from pcsg_jax.model.storage import Dense, Design, as_design, as_real_array
 
-_LARGEST_TABLE = 1 << 26
 _GRAM_ROWS_PER_FIT = 8
 
 
@@ -50,9 +49,10 @@ def fit_many(
     example = jax.eval_shape(lambda X, y: call(X, y), one, _shape_of(Y.shape[1:], Y.dtype))
     batch = jax.tree.map(np.asarray, (None if shared else X, Y))
     stored = tree_bytes(batch) // len(Y) + tree_bytes(example)
-    size = batch_size(current_device(), stored, stages[0].scratch_bytes(*one.shape))
+    most = room(current_device(), stored, stages[0].scratch_bytes(*one.shape))
     if block_size is not None:
-        size = min(size, max(checked_count("block_size", block_size), 1))
+        most = min(most, max(checked_count("block_size", block_size), 1))
+    size = even_batch_size(len(Y), thread_count(), most)
     sizes = BatchSize(size)
     fits = Fit(*(aligned_empty((len(Y), *leaf.shape), leaf.dtype) for leaf in example))
 
@@ -104,7 +104,7 @@ class Fitter:
         built_in = first.estimator in BUILT_IN
         if shared is not None and built_in and first.estimator is not epc:
             rows, coalitions = shape
-            affordable = coalitions * max(rows, coalitions) <= _LARGEST_TABLE
+            affordable = coalitions * max(rows, coalitions) <= LARGEST_TABLE
             tabulate = affordable and replicates * _GRAM_ROWS_PER_FIT >= coalitions
             shared = _prepare(shared, bool(first.options.get("intercept")), tabulate)
         self._stages, self._shape, self._shared = stages, shape, shared

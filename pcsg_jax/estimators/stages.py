@@ -23,10 +23,10 @@ from pcsg_jax.estimators.result import Fit, Status, make_fit
 from pcsg_jax.estimators.ridge import ridge
 
 BUILT_IN = (bayes_pursuit, bgcp, epc, fista, ista, ols, ridge)
+LARGEST_TABLE = 1 << 26  # entries in a table of Gram rows or columns
 
 _WORKING_SETS = (32, 96, 384)
 _FIRST_BAYES_CAPACITY = 16
-_LARGEST_TABLE = 1 << 26
 
 
 @pytree
@@ -90,7 +90,7 @@ def stages_for(call: Call, coalitions: int) -> list[Call]:
     if call.estimator not in (ista, fista) or "working_set" in call.options:
         return [call]
     sizes = sorted({min(size, coalitions) for size in _WORKING_SETS})
-    affordable = [size for size in sizes if size * coalitions <= _LARGEST_TABLE]
+    affordable = [size for size in sizes if size * coalitions <= LARGEST_TABLE]
     return [*(call.with_options(working_set=size) for size in affordable), call]
 
 
