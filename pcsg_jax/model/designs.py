@@ -178,9 +178,12 @@ class Rademacher(Gaussian):
     """Independent entries of ±1."""
 
     def draw(self, key: PRNGKeyArray, rows: int) -> Design:
-        words = random_words(key, (word_count(rows), 1, self.coalitions))
-        bits = words >> jnp.arange(32, dtype=jnp.uint32)[:, None] & 1
-        return Dense.from_matrix(jnp.where(bits.reshape(-1, self.coalitions)[:rows], 1, -1))
+        def signs(words: Array) -> Array:
+            return jnp.where(words >> jnp.arange(32, dtype=jnp.uint32)[:, None] & 1, 1.0, -1.0)
+
+        # In a loop, or XLA would draw each word again for each of its bits.
+        groups = lax.map(signs, random_words(key, (word_count(rows), self.coalitions)))
+        return Dense.from_matrix(groups.reshape(-1, self.coalitions)[:rows])
 
 
 @pytree

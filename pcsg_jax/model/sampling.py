@@ -37,7 +37,13 @@ def random_words(key: PRNGKeyArray, shape: tuple[int, ...]) -> UInt32[Array, "..
 
 def random_normals(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
     """Standard normal numbers in float32."""
-    odd = (random_words(key, shape).astype(jnp.int32) >> 7 | 1).astype(jnp.float32)
+    words = random_words(key, shape)
+    # A loop makes XLA store the words and the rows, which it would recompute for each use.
+    return _as_normals(words) if words.ndim < 2 else lax.map(_as_normals, words)
+
+
+def _as_normals(words: Array) -> Array:
+    odd = (words.astype(jnp.int32) >> 7 | 1).astype(jnp.float32)
     return math.sqrt(2) * lax.erf_inv(odd / 2**24)
 
 
