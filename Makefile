@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Without cached bytecode, each of the tests' many processes would compile every import anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint experiments bench
 

@@ -74,7 +74,7 @@ def _assess_spec(file: Path) -> list[tuple[dict[str, Any], "Assessment"]]:
 
 
 def _print(axes: dict[str, Any], found: "Assessment") -> None:
-    from pcsg_jax.report.tables import coalition_text
+    from pcsg_jax.model.library import coalition_text
 
     setting = "".join(
         f"{key} = {value}, " for key, value in axes.items() if key not in ("episodes", "k")

@@ -75,7 +75,7 @@ def _document(rebuilt: "Replay") -> dict[str, Any]:
 
 
 def _print(rebuilt: "Replay") -> None:
-    from pcsg_jax.report.tables import coalition_text
+    from pcsg_jax.model.library import coalition_text
 
     def teams(structure: Any) -> str:
         return "–" if structure is None else ", ".join(map(coalition_text, structure))

@@ -70,12 +70,14 @@ def solve(
 
 
 def _print(best: "Solution") -> None:
-    def text(team: tuple[object, ...]) -> str:
-        return "+".join(map(str, team))
+    from pcsg_jax.model.library import coalition_text
 
     print_rows(
         ["team", "value"],
-        ((text(t), f"{v:.12g}") for t, v in zip(best.structure, best.values, strict=True)),
+        (
+            (coalition_text(t), f"{v:.12g}")
+            for t, v in zip(best.structure, best.values, strict=True)
+        ),
     )
     verdict = (
         "optimal" if best.optimal else f"not proved optimal; nothing is above {best.bound:.12g}"
@@ -88,7 +90,7 @@ def _print(best: "Solution") -> None:
                 rank,
                 f"{s.welfare:.12g}" + " (unproved)" * (not s.optimal),
                 best.welfare - s.welfare,
-                ", ".join(map(text, s.structure)),
+                ", ".join(map(coalition_text, s.structure)),
             )
             for rank, s in enumerate(best.runners_up, 2)
         ]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pcsg_jax.errors import InputError, require_choice, suggest
-from pcsg_jax.io.text import decode, read_bytes
+from pcsg_jax.io.text import PARQUET_SIGNATURE, WORKBOOK_SIGNATURES, decode, read_bytes
 from pcsg_jax.model.library import Library, agent_names
 
 FORMATS = ("table", "json", "orlib", "cats")
@@ -39,7 +39,7 @@ def read_game(
     """The format is told by content, unless given. `options` are those of the table reader."""
     require_choice("format", format or "table", FORMATS)
     data, text = read_bytes(path), ""
-    if not data.startswith((b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if not data.startswith((PARQUET_SIGNATURE, *WORKBOOK_SIGNATURES)):
         text = decode(data, str(path), options.get("encoding"))[0]
     format = format or _likely_format(text)
     try:

@@ -17,7 +17,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pcsg_jax.errors import InputError, suggest
-from pcsg_jax.io.text import decode, read_bytes
+from pcsg_jax.io.text import PARQUET_SIGNATURE, WORKBOOK_SIGNATURES, decode, read_bytes
 
 MAX_CELLS = 200_000_000
 BLANK = 0
@@ -55,9 +55,9 @@ def read_grid(
     if isinstance(source, pd.DataFrame):
         return _from_frame(source)
     data, name = read_bytes(Path(source)), str(source)
-    if data.startswith(b"PAR1"):
+    if data.startswith(PARQUET_SIGNATURE):
         return _from_parquet(data, name)
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if data.startswith(WORKBOOK_SIGNATURES):
         return _from_workbook(data, name, hints, sheet)
     text, notes = decode(data, name, encoding)
     del data

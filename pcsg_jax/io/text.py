@@ -7,6 +7,9 @@ from pathlib import Path
 from pcsg_jax.errors import InputError, suggest
 from pcsg_jax.host import describe_bytes
 
+PARQUET_SIGNATURE = b"PAR1"
+WORKBOOK_SIGNATURES = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
 MAX_FILE_BYTES = 1 << 30
 
 _MARKS = (

@@ -16,8 +16,7 @@ from pcsg_jax.csg.teams import containment
 from pcsg_jax.errors import listing
 from pcsg_jax.io.log import read_log
 from pcsg_jax.io.table import ReadOptions
-from pcsg_jax.model.library import Coalition, Library
-from pcsg_jax.report.tables import coalition_text
+from pcsg_jax.model.library import Coalition, Library, coalition_text
 
 if TYPE_CHECKING:
     from pcsg_jax.report.style import Picture

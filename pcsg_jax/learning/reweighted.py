@@ -36,11 +36,6 @@ class Estimate(NamedTuple):
     intercept: float
     status: Status
 
-    def dense(self, size: int) -> NDArray[np.float64]:
-        theta = np.zeros(size)
-        theta[self.support] = self.values
-        return theta
-
 
 def fit_jobs(
     stages: list[Call], design: Design, payoffs: Weights, jobs: Sequence[Job]

@@ -22,6 +22,10 @@ _COUNTED_EXACTLY = 10**30
 Coalition = tuple[Any, ...]
 
 
+def coalition_text(members: Iterable[Any]) -> str:
+    return "+".join(map(str, members))
+
+
 @dataclass(frozen=True, eq=False)
 class Library:
     """Coalition `j` holds the agents numbered `members[starts[j]:starts[j + 1]]`, ascending.

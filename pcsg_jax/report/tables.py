@@ -1,7 +1,6 @@
 """Tables for people and for CSV files."""
 
 import math
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -31,10 +30,6 @@ def to_csv(frame: pd.DataFrame) -> bytes:
     }
     safe = frame.assign(**texts).rename(columns=as_text)
     return safe.to_csv(index=False, float_format="%.10g", lineterminator="\n").encode()
-
-
-def coalition_text(members: Iterable[Any]) -> str:
-    return "+".join(map(str, members))
 
 
 def value_text(value: Any) -> str:

@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 from pcsg_jax.csg.batch import solve_rows
 from pcsg_jax.errors import InputError, listing, suggest
 from pcsg_jax.estimators.result import Fit, Status
-from pcsg_jax.model.library import Coalition, Library
+from pcsg_jax.model.library import Coalition, Library, coalition_text
 from pcsg_jax.model.storage import Design
-from pcsg_jax.report.tables import coalition_text
 from pcsg_jax.study.cell import Cell
 from pcsg_jax.study.manifest import Manifest
 from pcsg_jax.study.scoring import Scorer

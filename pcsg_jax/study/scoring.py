@@ -3,15 +3,13 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pcsg_jax.csg.batch import frozen, solve_rows
 from pcsg_jax.csg.bits import kernel
 from pcsg_jax.csg.game import Rules
 from pcsg_jax.estimators.result import Fit, Status
 from pcsg_jax.model.library import Library
-
-Records = dict[str, NDArray[Any]]
+from pcsg_jax.study.blocks import Records
 
 _TIE = 2.0**-22  # true values are drawn in float32, so sums that should tie differ by this much
 _MEASURES = ("error_l1", "error_l2", "null_estimate", "false_positives", "false_negatives")

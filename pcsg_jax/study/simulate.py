@@ -16,11 +16,12 @@ from pcsg_jax.estimators.batch import Fitter
 from pcsg_jax.estimators.result import Fit
 from pcsg_jax.model.storage import Design
 from pcsg_jax.model.world import Replicate, World
+from pcsg_jax.study.blocks import Records
 from pcsg_jax.study.cell import Cell
 from pcsg_jax.study.diagnostics import Request, diagnose
 from pcsg_jax.study.feasibility import facts_of, replicate_bytes
 from pcsg_jax.study.methods import Fista, Method
-from pcsg_jax.study.scoring import Records, Scorer
+from pcsg_jax.study.scoring import Scorer
 
 _SHARED_DESIGN_NUMBER = np.int32(2**31 - 1)  # above every replicate's
 _VECTORS_PER_REPLICATE = 2  # θ* and θ̂
