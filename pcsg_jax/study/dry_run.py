@@ -73,7 +73,8 @@ def forecast(study: Study, folder: Path | None, block_size: int | None = None) -
         * (_DISK_BYTES_PER_FIT + _DISK_BYTES_PER_DIAGNOSTIC * len(study.diagnostics)),
         seconds=float(
             working / thread_count()
-            + shapes * np.median(compiling) / min(thread_count(), shapes or 1)
+            # Trials that share a shape compile only once, so the slowest tells the cost.
+            + shapes * max(compiling) / min(thread_count(), shapes or 1)
         ),
     )
 
