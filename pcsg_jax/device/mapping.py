@@ -22,6 +22,7 @@ _TILE_OPTIONS: dict[str, Any] = {
 }
 _SINGLE_FUNCTION_OPTIONS = _TILE_OPTIONS | {
     "xla_backend_optimization_level": 2,  # as fast as 3 here, and compiled in half the time
+    "xla_cpu_use_fusion_emitters": True,  # XLA's default, whatever XLA_FLAGS says
     # These hand work to other libraries or threads, which a single function cannot call.
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
