@@ -1,0 +1,57 @@
+"""The same spec and seed give the same data as the release that wrote format 1.
+
+`released_draws.json` holds that release's cell ids, and three random projections each of its X, Y
+and θ*. Projections, since the last bit of a float depends on the processor and on XLA.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pcsg_jax as pcsg
+from tests.conftest import ROOT
+
+RELEASED = Path(__file__).with_name("released_draws.json")
+LOG = {"kind": "log", "file": ROOT / "examples" / "simulated_shifts.csv", "members": ["crew"]}
+FIXED = {"kind": "fixed", "coalitions": [[0], [1, 2]], "values": [2, -1]}
+
+CASES = {
+    "attendance": {"design": {"kind": "attendance", "p": [0.5, 0.3]}},
+    "bernoulli": {
+        "design": {"kind": "bernoulli", "p": 0.1},
+        "noise": {"kind": "uniform", "value_sigma": 0.5},
+    },
+    "capped": {"design": {"kind": "bernoulli", "p": 0.2, "q": 3}, "noise": {"kind": "student_t"}},
+    "capped_unequal": {
+        "design": {"kind": "bernoulli", "p_each": np.linspace(0, 0.5, 21), "q": 3},
+        "truth": FIXED,
+    },
+    "allocation": {"design": {"kind": "allocation", "q": 2}, "noise": {"kind": "rademacher"}},
+    "gaussian": {"design": {"kind": "gaussian"}, "truth": {"kind": "spike_slab", "k": 4}},
+    "rademacher": {"design": {"kind": "rademacher"}, "truth": {"k": 9, "signs": "mixed"}},
+    "shared": {"design": {"kind": "gaussian", "redraw": False}},
+    "log": {"design": LOG, "library": {"max_size": 2}},
+}
+
+
+def fingerprints(name):
+    spec = {"library": {"agents": 6, "max_size": 2}, "truth": {"k": 3}} | CASES[name]
+    spec["design"] = spec["design"] | {"episodes": [37, 700]}
+    study = pcsg.Study(seed=5, replicates=4, methods=["epc"], **spec)
+    result, found = pcsg.run_study(study), {}
+    for cell in study.cells:
+        replay = result.replay(3, **cell.axes)
+        found[cell.id] = [
+            (np.random.default_rng(0).normal(size=(3, part.size)) @ part.ravel()).tolist()
+            for part in (replay.X, replay.Y, replay.theta)
+        ]
+    return found
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_draws_and_ids_are_those_of_the_release(name):
+    found, released = fingerprints(name), json.loads(RELEASED.read_text())[name]
+    assert list(found) == list(released)
+    np.testing.assert_allclose(list(found.values()), list(released.values()), atol=1e-4)
