@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from pcsg_jax.errors import NoPartitionError as NoPartitionError
     from pcsg_jax.errors import StoreError as StoreError
     from pcsg_jax.errors import TimeLimitError as TimeLimitError
-    from pcsg_jax.estimators.batch import fit_many as fit_many
     from pcsg_jax.estimators.bayes import bayes_pursuit as bayes_pursuit
     from pcsg_jax.estimators.bgcp import bgcp as bgcp
     from pcsg_jax.estimators.epc import epc as epc
@@ -30,17 +29,18 @@ if TYPE_CHECKING:
     from pcsg_jax.estimators.result import Fit as Fit
     from pcsg_jax.estimators.result import Status as Status
     from pcsg_jax.estimators.ridge import ridge as ridge
+    from pcsg_jax.fitting.many import fit_many as fit_many
     from pcsg_jax.learning.learn import learn as learn
     from pcsg_jax.learning.result import Learned as Learned
     from pcsg_jax.model.library import Library as Library
     from pcsg_jax.model.storage import Dense as Dense
     from pcsg_jax.model.storage import Packed as Packed
     from pcsg_jax.model.storage import RowSparse as RowSparse
-    from pcsg_jax.study.plan import plan as plan
+    from pcsg_jax.study.analysis.plan import plan as plan
     from pcsg_jax.study.result import StudyResult as StudyResult
     from pcsg_jax.study.result import load as load
     from pcsg_jax.study.run import run_study as run_study
-    from pcsg_jax.study.spec import Study as Study
+    from pcsg_jax.study.spec.study import Study as Study
 
 _HOMES = {
     "errors": ["InputError", "NoPartitionError", "StoreError", "TimeLimitError"],
@@ -53,15 +53,15 @@ _HOMES = {
     "estimators.ols": ["ols"],
     "estimators.ridge": ["ridge"],
     "estimators.epc": ["epc"],
-    "estimators.batch": ["fit_many"],
+    "fitting.many": ["fit_many"],
     "csg.api": ["solve", "solve_complete"],
     "csg.game": ["Solution"],
     "csg.batch": ["solve_many"],
     "csg.distributions": ["random_game"],
-    "study.spec": ["Study"],
+    "study.spec.study": ["Study"],
     "study.run": ["run_study"],
     "study.result": ["StudyResult", "load"],
-    "study.plan": ["plan"],
+    "study.analysis.plan": ["plan"],
     "learning.learn": ["learn"],
     "learning.result": ["Learned"],
 }

@@ -11,6 +11,7 @@ LAYERS = [
     "device",
     "model",
     "estimators",
+    "fitting",
     "theory",
     "csg",
     "study",

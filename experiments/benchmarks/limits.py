@@ -12,11 +12,11 @@ import pcsg_jax as pcsg
 from experiments.benchmarks.harness import duration
 from experiments.benchmarks.scaling import in_fresh_process
 from experiments.benchmarks.workloads import gaussian_problems, workload_a_study
-from pcsg_jax.estimators.batch import Fitter
-from pcsg_jax.estimators.stages import Call, stages_for
-from pcsg_jax.study import blocks
-from pcsg_jax.study.scoring import Scorer
-from pcsg_jax.study.simulate import Simulator
+from pcsg_jax.fitting.call import Call, stages_for
+from pcsg_jax.fitting.many import Fitter
+from pcsg_jax.study.engine.scoring import Scorer
+from pcsg_jax.study.engine.simulate import Simulator
+from pcsg_jax.study.store import blocks
 
 _BATCH = 512
 

@@ -17,7 +17,7 @@ from pcsg_jax.report.style import (
     scale_x,
     title_of,
 )
-from pcsg_jax.study.intervals import Z, wilson
+from pcsg_jax.study.analysis.intervals import Z, wilson
 
 Findings = Iterator[str | Picture]
 Analysis = Callable[[Any], Findings]

@@ -9,7 +9,7 @@ import pandas as pd
 from experiments.claims.drawing import REFERENCE, Findings, curves, estimate, exponent, share
 from pcsg_jax.device.pool import limit_native_threads
 from pcsg_jax.report.style import COLOURS, panels
-from pcsg_jax.study.simulate import Simulator
+from pcsg_jax.study.engine.simulate import Simulator
 
 _ERRORS = {"prediction": "‖XΔ‖²/T", "support_l2": "‖Δ_S‖₂", "scaled_l1": "‖Δ‖₁"}
 _PAPERS_COSTS = {"bgcp": (1, 1, 1), "fista": (1, 1, 0), "ols": (1, 2, 0), "epc": (1, 1, 0)}

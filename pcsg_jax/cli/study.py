@@ -12,8 +12,8 @@ from pcsg_jax.cli.output import note, print_frame, print_json, print_rows, say, 
 from pcsg_jax.host import describe_bytes
 
 if TYPE_CHECKING:
-    from pcsg_jax.study.dry_run import Forecast
-    from pcsg_jax.study.spec import Study
+    from pcsg_jax.study.engine.dry_run import Forecast
+    from pcsg_jax.study.spec.study import Study
 
 Spec = Annotated[Path, Argument(help="A study spec in TOML.")]
 
@@ -22,7 +22,7 @@ _MOST_CELLS_SHOWN = 40
 
 def open_spec(path: Path, **overrides: object) -> "Study":
     keep_compiled_code()
-    from pcsg_jax.study.spec import Study
+    from pcsg_jax.study.spec.study import Study
 
     loaded = Study.from_toml(path, **overrides)
     for line in loaded.inputs.notes:
@@ -51,7 +51,7 @@ def study(
     count = {"replicates": replicates, "precision": None, "max_replicates": None}
     loaded = open_spec(spec, **({} if replicates is None else count))
     if dry_run:
-        from pcsg_jax.study.dry_run import forecast
+        from pcsg_jax.study.engine.dry_run import forecast
 
         _print_forecast(forecast(loaded, folder, block_size), loaded.precision is not None, json)
         return

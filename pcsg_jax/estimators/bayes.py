@@ -11,11 +11,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from pcsg_jax.device.arrays import choose, dot, epsilon, first_largest, spread
 from pcsg_jax.errors import InputError
-from pcsg_jax.estimators.checks import Data, check_at_least_zero, checked_count, checked_data
-from pcsg_jax.estimators.posterior import Evidence, Posterior, resolution
-from pcsg_jax.estimators.problem import Problem, span_tolerance
+from pcsg_jax.estimators.parts.checks import Data, check_at_least_zero, checked_count, checked_data
+from pcsg_jax.estimators.parts.posterior import Evidence, Posterior, resolution
+from pcsg_jax.estimators.parts.problem import Problem, span_tolerance
+from pcsg_jax.estimators.parts.sweep import Sweep
 from pcsg_jax.estimators.result import Fit, Status
-from pcsg_jax.estimators.sweep import Sweep
 
 _MOVES_PER_SLOT = 16
 

@@ -18,8 +18,8 @@ from pcsg_jax.device.arrays import (
     spread,
     take,
 )
-from pcsg_jax.estimators.checks import Data, check_at_least_zero, checked_count, checked_data
-from pcsg_jax.estimators.problem import Problem, Standardized, span_tolerance
+from pcsg_jax.estimators.parts.checks import Data, check_at_least_zero, checked_count, checked_data
+from pcsg_jax.estimators.parts.problem import Problem, Standardized, span_tolerance
 from pcsg_jax.estimators.result import Fit
 
 

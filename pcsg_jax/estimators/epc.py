@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from pcsg_jax.device.arrays import divide_or_zero
-from pcsg_jax.estimators.checks import checked_data
+from pcsg_jax.estimators.parts.checks import checked_data
 from pcsg_jax.estimators.result import Fit, Status, make_fit
 from pcsg_jax.model.storage import Design
 

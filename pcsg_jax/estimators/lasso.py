@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from pcsg_jax.device.arrays import divide_or_zero, pytree, static
-from pcsg_jax.estimators.checks import Data, check_at_least_zero, checked_count, checked_data
-from pcsg_jax.estimators.problem import Problem
-from pcsg_jax.estimators.proximal import Objective, Point, descend
-from pcsg_jax.estimators.pruning import Pruning
+from pcsg_jax.estimators.parts.checks import Data, check_at_least_zero, checked_count, checked_data
+from pcsg_jax.estimators.parts.problem import Problem
+from pcsg_jax.estimators.parts.proximal import Objective, Point, descend
+from pcsg_jax.estimators.parts.pruning import Pruning
+from pcsg_jax.estimators.parts.working_set import solve_on_working_set
 from pcsg_jax.estimators.result import Fit, Status
-from pcsg_jax.estimators.working_set import solve_on_working_set
 
 
 def fista(

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from pcsg_jax.estimators.checks import Data, checked_data
-from pcsg_jax.estimators.linear import cholesky_solve
-from pcsg_jax.estimators.problem import Problem
+from pcsg_jax.estimators.parts.checks import Data, checked_data
+from pcsg_jax.estimators.parts.linear import cholesky_solve
+from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.result import Fit, Status
 
 

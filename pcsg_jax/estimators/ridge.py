@@ -9,9 +9,9 @@ from jaxtyping import Array, ArrayLike
 
 from pcsg_jax.device.arrays import divide_or_zero, dot, epsilon
 from pcsg_jax.errors import require_choice
-from pcsg_jax.estimators.checks import Data, check_at_least_zero, checked_data
-from pcsg_jax.estimators.linear import cholesky_solve, conjugate_gradients
-from pcsg_jax.estimators.problem import Problem
+from pcsg_jax.estimators.parts.checks import Data, check_at_least_zero, checked_data
+from pcsg_jax.estimators.parts.linear import cholesky_solve, conjugate_gradients
+from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.result import Fit, Status
 
 _DIRECT_UP_TO = 2048

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pcsg_jax.csg.reduce import grouped
-from pcsg_jax.estimators.problem import Standardized, standardize
+from pcsg_jax.estimators.parts.problem import Standardized, standardize
 from pcsg_jax.learning.validation import Data
 
 Indices = NDArray[np.int64]

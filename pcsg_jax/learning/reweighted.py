@@ -13,7 +13,7 @@ from pcsg_jax.device.pool import run_unordered
 from pcsg_jax.device.sizing import tree_bytes
 from pcsg_jax.estimators.epc import epc
 from pcsg_jax.estimators.result import Fit, Status, make_fit
-from pcsg_jax.estimators.stages import Call
+from pcsg_jax.fitting.call import Call
 from pcsg_jax.model.storage import Design, Packed
 
 Weights = NDArray[np.float64]

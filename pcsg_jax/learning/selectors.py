@@ -14,7 +14,7 @@ from pcsg_jax.estimators.epc import epc
 from pcsg_jax.estimators.lasso import fista, ista
 from pcsg_jax.estimators.ols import ols
 from pcsg_jax.estimators.ridge import ridge
-from pcsg_jax.estimators.stages import Call, stages_for
+from pcsg_jax.fitting.call import Call, stages_for
 
 METHODS = ("bayes", "bgcp", "fista", "ista", "ols", "ridge", "epc")
 MAX_SELECTED = 512

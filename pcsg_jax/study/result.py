@@ -13,18 +13,18 @@ import pandas as pd
 
 from pcsg_jax.errors import InputError, StoreError, require_choice
 from pcsg_jax.report.tables import Overview, readable_summary
-from pcsg_jax.study.blocks import STATUS_NAMES
-from pcsg_jax.study.inputs import Inputs
-from pcsg_jax.study.manifest import Manifest
-from pcsg_jax.study.spec import Study
-from pcsg_jax.study.store import INPUTS, Store
-from pcsg_jax.study.summary import chunks, labels, method_label, summarise
+from pcsg_jax.study.analysis.summary import chunks, labels, method_label, summarise
+from pcsg_jax.study.spec.inputs import Inputs
+from pcsg_jax.study.spec.study import Study
+from pcsg_jax.study.store.blocks import STATUS_NAMES
+from pcsg_jax.study.store.folder import INPUTS, Store
+from pcsg_jax.study.store.manifest import Manifest
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
     from pcsg_jax.report.style import Picture
-    from pcsg_jax.study.replay import Replay
+    from pcsg_jax.study.store.replay import Replay
 
 _NULLABLE = {
     "support": "boolean",
@@ -168,13 +168,13 @@ class StudyResult:
 
     def replay(self, replicate: int, **cell: Any) -> Replay:
         """Rebuild one replicate of the cell with these axis values, such as `episodes=64`."""
-        from pcsg_jax.study.replay import replay
+        from pcsg_jax.study.store.replay import replay
 
         return replay(self.study, self.manifest, self._store, replicate, cell)
 
     def first_miss(self, method: str, **cell: Any) -> int:
         """The first replicate of a cell in which this method did not find the exact support."""
-        from pcsg_jax.study.replay import choose_cell
+        from pcsg_jax.study.store.replay import choose_cell
 
         ids = {method_label(entry): entry["id"] for entry in self.manifest.methods}
         require_choice("method", method, ids)

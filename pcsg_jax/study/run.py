@@ -12,14 +12,14 @@ from pcsg_jax.device.arrays import float_type
 from pcsg_jax.errors import InputError
 from pcsg_jax.report.progress import progress_bar
 from pcsg_jax.report.tables import to_csv
-from pcsg_jax.study import precision
-from pcsg_jax.study.manifest import MANIFEST, Manifest
+from pcsg_jax.study.analysis import precision
+from pcsg_jax.study.analysis.summary import SHARES, Tally, chunks
+from pcsg_jax.study.engine.runners import Runner, open_runner
+from pcsg_jax.study.engine.schedule import Schedule, fits_in, missing_work
 from pcsg_jax.study.result import StudyResult
-from pcsg_jax.study.runners import Runner, open_runner
-from pcsg_jax.study.schedule import Schedule, fits_in, missing_work
-from pcsg_jax.study.spec import Study
-from pcsg_jax.study.store import INPUTS, Store, open_for_writing
-from pcsg_jax.study.summary import SHARES, Tally, chunks
+from pcsg_jax.study.spec.study import Study
+from pcsg_jax.study.store.folder import INPUTS, Store, open_for_writing
+from pcsg_jax.study.store.manifest import MANIFEST, Manifest
 
 _OUTDATED_BY_A_RUN = ("summary.csv", "differences.csv", "summary.png")
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from pcsg_jax import theory
 from pcsg_jax.estimators.ols import ols
-from pcsg_jax.estimators.problem import Standardized, standardize
+from pcsg_jax.estimators.parts.problem import Standardized, standardize
 from pcsg_jax.estimators.result import Status
 from pcsg_jax.model.library import Coalition, Library
 from pcsg_jax.model.storage import Design

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from pcsg_jax.device.arrays import first_largest
-from pcsg_jax.estimators.problem import Standardized, standardize
+from pcsg_jax.estimators.parts.problem import Standardized, standardize
 from pcsg_jax.model.storage import as_design
 
 _BLOCK_ROWS = 64

@@ -12,8 +12,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from pcsg_jax.device.arrays import dot, spread
-from pcsg_jax.estimators.problem import Standardized
-from pcsg_jax.estimators.proximal import largest_eigenvalue
+from pcsg_jax.estimators.parts.problem import Standardized
+from pcsg_jax.estimators.parts.proximal import largest_eigenvalue
 from pcsg_jax.theory.gram import normalized
 from pcsg_jax.theory.support import SupportGram
 

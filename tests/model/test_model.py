@@ -12,7 +12,7 @@ from pcsg_jax import theory
 from pcsg_jax.model import designs, truths
 from pcsg_jax.model.noises import NOISES
 from pcsg_jax.model.sampling import Chance, random_words
-from pcsg_jax.study.simulate import Simulator
+from pcsg_jax.study.engine.simulate import Simulator
 from tests.conftest import small_study
 
 KEY = jax.random.key(0)

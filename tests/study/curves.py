@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.stats import norm
 
-from pcsg_jax.study import precision
-from pcsg_jax.study.intervals import wilson
-from pcsg_jax.study.threshold import find_crossing
+from pcsg_jax.study.analysis import precision
+from pcsg_jax.study.analysis.intervals import wilson
+from pcsg_jax.study.analysis.threshold import find_crossing
 
 CURVES = {
     "probit": lambda t: norm.cdf(np.log(t / 100) / 0.3),

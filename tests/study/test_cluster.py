@@ -9,7 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import pcsg_jax as pcsg
-from pcsg_jax.study.runners import open_runner
+from pcsg_jax.study.engine.runners import open_runner
 from tests.conftest import small_study
 
 

@@ -9,9 +9,9 @@ from sklearn.linear_model import orthogonal_mp
 import pcsg_jax as pcsg
 from pcsg_jax.device import mapping, pool
 from pcsg_jax.device.layout import choose_layout
-from pcsg_jax.estimators.batch import _fit_one
-from pcsg_jax.study.blocks import STATUS_NAMES
-from pcsg_jax.study.simulate import Simulator, draw_replicate
+from pcsg_jax.fitting.many import _fit_one
+from pcsg_jax.study.engine.simulate import Simulator, draw_replicate
+from pcsg_jax.study.store.blocks import STATUS_NAMES
 from tests.conftest import small_study
 from tests.csg import oracle
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import pcsg_jax as pcsg
-from pcsg_jax.study.intervals import paired
+from pcsg_jax.study.analysis.intervals import paired
 from tests.conftest import small_study
 from tests.study.curves import CURVES, crossing, plan_coverage, precision_coverage
 

@@ -1,0 +1,48 @@
+"""Checks at the public door. What is traced cannot be checked here, and becomes a status."""
+
+from numbers import Integral
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from pcsg_jax.device.arrays import float_type
+from pcsg_jax.errors import InputError
+from pcsg_jax.estimators.parts.problem import Payoffs, Standardized
+from pcsg_jax.model.storage import Design, as_design, as_real_array
+
+Data = tuple[Design | Standardized, Array | Payoffs]
+
+
+def checked_data(X: Any, y: Any) -> Data:
+    """The design and payoffs, in the working precision and of matching length."""
+    design = X if isinstance(X, Standardized) else as_design(X)
+    if isinstance(y, Payoffs):
+        return design, y
+    payoffs = as_real_array("y", y)
+    if payoffs.shape != design.shape[:1]:
+        raise InputError(
+            f"X has {design.shape[0]} episodes, so y must have shape ({design.shape[0]},), "
+            f"not {payoffs.shape}." + (" Use fit_many for a batch." if payoffs.ndim > 1 else "")
+        )
+    return design, payoffs.astype(float_type())
+
+
+def checked_count(name: str, value: Any) -> int:
+    """A whole number that fixes array shapes."""
+    if isinstance(value, jax.core.Tracer):
+        raise InputError(f"{name} fixes array shapes: pass it to jit in static_argnames.")
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < 0:
+        raise InputError(f"{name} must be a whole number of at least 0, not {value!r}.")
+    return int(value)
+
+
+def check_at_least_zero(**options: Any) -> None:
+    """Refuse options that are not single numbers of at least 0. None passes."""
+    for name, value in options.items():
+        if value is None or isinstance(value, jax.core.Tracer):
+            continue
+        number = np.asarray(value)
+        if number.shape or number.dtype.kind not in "iuf" or not number >= 0:
+            raise InputError(f"{name} must be one number of at least 0, not {value!r}.")

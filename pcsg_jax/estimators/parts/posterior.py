@@ -1,0 +1,98 @@
+"""The log posterior of a support, with θ integrated out, against that of the empty support."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.special import gammaln, xlog1py
+from jaxtyping import Array, ArrayLike, Float
+
+from pcsg_jax.device.arrays import divide_or_zero, epsilon, pytree, static
+from pcsg_jax.estimators.parts.problem import Problem
+
+_G_PER_COALITION = 4
+
+
+class Evidence(NamedTuple):
+    """All that the posterior needs to know of a support, on the standardised scale."""
+
+    size: Array
+    unexplained: Array  # the residual sum of squares; with τ, plus the ridge penalty
+    column_terms: Array  # what the columns add one by one: prior odds, and with τ a determinant
+
+
+@pytree
+class Posterior:
+    """Where σ and τ are both known, the slab is N(0, τ²). Otherwise it is Zellner's g-prior.
+
+    There g takes its most likely value, but at least max(4m, T), and an unknown σ is integrated
+    out. Without prior probabilities, a support of size k has the prior weight k!/(2m)ᵏ. Each
+    further coalition then at least halves the prior of the size; with an exact half, supports
+    near the whole library would be so few that the search could never leave them.
+    """
+
+    degrees: Float[Array, ""]
+    noise_variance: Float[Array, ""] | None
+    ridge: Float[Array, " m"] | None
+    log_odds: Float[Array, " m"] | None
+    coalitions: int = static()
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        sigma: ArrayLike | None,
+        tau: ArrayLike | None,
+        prior: ArrayLike | None,
+    ) -> "Posterior":
+        X, y = problem
+        degrees = jnp.maximum(X.episodes - X.centred, 1)
+        variance = ridge = log_odds = None
+        if sigma is not None:
+            variance = jnp.maximum(divide_or_zero(sigma, y.norm) ** 2, resolution() / degrees)
+        if variance is not None and tau is not None:
+            ridge = variance * (y.norm * X.inverse_norms / tau) ** 2
+            ridge = jnp.where(X.usable & (y.norm > 0), ridge, 1)
+        if prior is not None:
+            chances = jnp.broadcast_to(jnp.asarray(prior, X.means.dtype), X.means.shape)
+            log_odds = jnp.log(chances) - jnp.log1p(-jnp.minimum(chances, 1 - epsilon()))
+        return cls(degrees, variance, ridge, log_odds, X.shape[1])
+
+    @property
+    def treats_columns_alike(self) -> bool:
+        """If so, the best of several supports of one size is the one that explains most."""
+        return self.ridge is None and self.log_odds is None
+
+    def column_term(self, columns: Array, outside_span: Array) -> Array:
+        """What each column adds on joining a support, at this squared distance from its span."""
+        term = jnp.zeros_like(outside_span)
+        if self.log_odds is not None:
+            term += self.log_odds[columns]
+        if self.ridge is not None:
+            term -= jnp.log(outside_span / self.ridge[columns]) / 2
+        return term
+
+    def score(self, evidence: Evidence) -> Array:
+        size, unexplained, total = evidence
+        size = size.astype(unexplained.dtype)
+        if self.log_odds is None:
+            total += gammaln(size + 1) - size * jnp.log(2.0 * self.coalitions)
+        explained = 1 - unexplained
+        if self.ridge is not None and self.noise_variance is not None:
+            return total + explained / (2 * self.noise_variance)
+
+        least_g = jnp.maximum(_G_PER_COALITION * self.coalitions, self.degrees)
+        per_column = explained / jnp.maximum(size, 1)
+        if self.noise_variance is not None:
+            g = jnp.maximum(least_g, per_column / self.noise_variance - 1)
+            return (
+                total - xlog1py(size / 2, g) + g / (1 + g) * explained / (2 * self.noise_variance)
+            )
+        unexplained = jnp.maximum(unexplained, resolution())
+        g = jnp.maximum(least_g, per_column * (self.degrees - size) / unexplained - 1)
+        misfit = unexplained + explained / (1 + g)
+        return total - xlog1py(size / 2, g) - self.degrees / 2 * jnp.log(misfit)
+
+
+def resolution() -> float:
+    """The share of ‖y‖² below which rank-one updates cannot tell a residual from zero."""
+    return 32 * epsilon()

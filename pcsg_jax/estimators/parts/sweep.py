@@ -1,0 +1,90 @@
+"""A least-squares fit that gains or loses a column by rank-one updates."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from pcsg_jax.device.arrays import dot, put
+from pcsg_jax.estimators.parts.problem import Problem, span_tolerance
+
+
+class Sweep(NamedTuple):
+    """The fit on a support S, for the Gram matrix G. A slot is empty where its index is -1."""
+
+    indices: Int[Array, " k"]
+    outside: Bool[Array, " m"]  # usable, and not in S
+    inverse: Float[Array, "k k"]  # G_SS⁻¹
+    regressions: Float[Array, "k m"]  # G_SS⁻¹ G_S·: each column regressed on S
+    coefficients: Float[Array, " k"]
+    correlations: Float[Array, " m"]  # Xᵀr
+    outside_span: Float[Array, " m"]  # each column's squared distance from the span of S
+    unexplained: Float[Array, ""]
+
+    @classmethod
+    def empty(cls, problem: Problem, capacity: int, ridge: Array | None) -> "Sweep":
+        correlations = problem.y.correlations
+        ones = jnp.ones_like(correlations)
+        return cls(
+            indices=jnp.full(capacity, -1, jnp.int32),
+            outside=problem.X.usable,
+            inverse=jnp.zeros((capacity, capacity), ones.dtype),
+            regressions=jnp.zeros((capacity, len(ones)), ones.dtype),
+            coefficients=jnp.zeros(capacity, ones.dtype),
+            correlations=correlations,
+            outside_span=ones if ridge is None else ones + ridge,
+            unexplained=ones[0],
+        )
+
+    @property
+    def filled(self) -> Bool[Array, " k"]:
+        return self.indices >= 0
+
+    def can_take(self, column: Array, slot: Array | None = None) -> Bool[Array, ""]:
+        """Whether the inverse stays accurate with `column` added, or put in place of `slot`."""
+        regression, pivot = self.regressions[:, column], self.outside_span[column]
+        if slot is not None:
+            freed = regression[slot] / self.inverse[slot, slot]
+            pivot += freed * regression[slot]
+            regression -= freed * self.inverse[slot]
+        # The pivot is a difference, whose rounding error grows with the regression's size.
+        return pivot > span_tolerance() * dot(regression, regression)
+
+    def add(self, problem: Problem, column: Array, ridge: Array | None) -> "Sweep":
+        """With `column` in the first empty slot."""
+        slots = jnp.arange(len(self.indices))
+        slot = jnp.min(jnp.where(self.filled, len(slots) - 1, slots))
+        row = problem.X.gram_row(column)
+        if ridge is not None:
+            row = put(row, column, row[column] + ridge[column])
+        new_part = row - dot(jnp.where(self.filled, row[self.indices], 0), self.regressions)
+        pivot = self.outside_span[column]
+        direction = self.regressions[:, column] - (slots == slot)
+        coefficient = self.correlations[column] / pivot
+        return Sweep(
+            indices=put(self.indices, slot, column),
+            outside=put(self.outside, column, False),
+            inverse=self.inverse + jnp.outer(direction, direction / pivot),
+            regressions=self.regressions - jnp.outer(direction / pivot, new_part),
+            coefficients=self.coefficients - coefficient * direction,
+            correlations=self.correlations - coefficient * new_part,
+            outside_span=self.outside_span - new_part**2 / pivot,
+            unexplained=self.unexplained - coefficient * self.correlations[column],
+        )
+
+    def drop(self, slot: Array) -> "Sweep":
+        """With this slot emptied."""
+        pivot, row = self.inverse[slot, slot], self.regressions[slot]
+        direction = put(self.inverse[slot] / pivot, slot, 1)
+        step = self.coefficients[slot] / pivot
+        stays = jnp.arange(len(self.indices)) != slot
+        return Sweep(
+            indices=put(self.indices, slot, -1),
+            outside=put(self.outside, self.indices[slot], True),
+            inverse=(self.inverse - jnp.outer(direction, self.inverse[slot])) * stays,
+            regressions=self.regressions - jnp.outer(direction, row),
+            coefficients=self.coefficients - self.coefficients[slot] * direction,
+            correlations=self.correlations + step * row,
+            outside_span=self.outside_span + row**2 / pivot,
+            unexplained=self.unexplained + step * self.coefficients[slot],
+        )

@@ -1,0 +1,119 @@
+"""The Lasso on a few columns at a time, certified on all of them.
+
+Each round admits the columns that break the optimality conditions most, solves the small
+problem on its Gram matrix, and measures the duality gap over the whole library. Every other
+column is screened out of the iterations, which then cost O(k²) and not O(Tm).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from pcsg_jax.device.arrays import dot, first_largest, put, spread
+from pcsg_jax.estimators.parts.problem import Problem
+from pcsg_jax.estimators.parts.proximal import Objective, Point, descend, relative_gap
+from pcsg_jax.estimators.parts.pruning import Pruning
+
+_GAP_SHARE_PER_ROUND = 0.02  # solving more finely is wasted while columns are still missing
+
+
+class WorkingSet(NamedTuple):
+    """Slot i holds column `indices[i]`, or nothing while that is -1."""
+
+    indices: Int[Array, " k"]
+    gram_rows: Float[Array, "k m"]
+    gram: Float[Array, "k k"]
+
+
+class Round(NamedTuple):
+    members: WorkingSet
+    coefficients: Float[Array, " k"]
+    correlations: Float[Array, " m"]
+    gap: Float[Array, ""]
+    iterations: Int[Array, ""]
+    progressed: Bool[Array, ""]
+
+
+def solve_on_working_set(
+    problem: Problem,
+    penalties: Float[Array, " m"],
+    capacity: int,
+    pruning: Pruning,
+    tol: ArrayLike,
+    max_iter: ArrayLike,
+    accelerated: bool,
+) -> tuple[Float[Array, " m"], Array, Array, Array]:
+    """The pruned coefficients, the gap, the iterations, and whether any refit converged."""
+    X, y = problem
+    size, dtype = len(penalties), penalties.dtype
+
+    def restricted(members: WorkingSet) -> Objective:
+        filled = members.indices >= 0
+        return Objective(
+            lambda vector: dot(vector, members.gram),
+            jnp.where(filled, y.correlations[members.indices], 0),
+            jnp.where(filled, penalties[members.indices], 1),
+        )
+
+    def run_round(state: Round) -> Round:
+        members = _admit(problem, state, jnp.abs(state.correlations) - penalties)
+        correlations = jnp.where(members.indices >= 0, state.correlations[members.indices], 0)
+        target = jnp.maximum(jnp.asarray(tol) / 2, _GAP_SHARE_PER_ROUND * state.gap**2)
+        end = descend(
+            restricted(members),
+            Point(state.coefficients, correlations),
+            target,
+            max_iter - state.iterations,
+            accelerated,
+        )
+        coefficients = end.point.coefficients
+        correlations = y.correlations - dot(coefficients, members.gram_rows)
+        whole = Point(spread(coefficients, members.indices, size), correlations)
+        gap = relative_gap(y.correlations, penalties, whole)
+        iterations = state.iterations + end.iterations
+        return Round(members, coefficients, correlations, gap, iterations, end.iterations > 0)
+
+    def unfinished(state: Round) -> Array:
+        return (state.gap > tol) & (state.iterations < max_iter) & state.progressed
+
+    empty = WorkingSet(
+        jnp.full(capacity, -1, jnp.int32),
+        jnp.zeros((capacity, size), dtype),
+        jnp.zeros((capacity, capacity), dtype),
+    )
+    gap = relative_gap(y.correlations, penalties, Point(jnp.zeros_like(penalties), y.correlations))
+    start = Round(empty, empty.gram[0], y.correlations, gap, jnp.int32(0), jnp.bool(True))
+    end = lax.while_loop(unfinished, run_round, start)
+
+    units = X.inverse_norms[end.members.indices] * y.norm
+    coefficients, refitted = pruning.apply(restricted(end.members), end.coefficients, units)
+    return spread(coefficients, end.members.indices, size), end.gap, end.iterations, refitted
+
+
+def _admit(problem: Problem, state: Round, violations: Float[Array, " m"]) -> WorkingSet:
+    """Give the slots of zero coefficients to the worst violators, at most half of all a round."""
+    capacity = len(state.coefficients)
+    filled = state.members.indices >= 0
+    idle = (state.coefficients == 0) & ~(filled & (violations[state.members.indices] > 0))
+    # Empty slots go first: a column that is zero now may be wanted again.
+    vacancies = jnp.where(idle, jnp.where(filled, 1.0, 2.0), 0).astype(violations.dtype)
+    inside = spread(filled.astype(violations.dtype), state.members.indices, len(violations))
+    violations = jnp.where(inside > 0, 0, violations)
+
+    def admit_one(
+        _: Array, carry: tuple[WorkingSet, Array, Array]
+    ) -> tuple[WorkingSet, Array, Array]:
+        members, vacancies, violations = carry
+        slot, column = first_largest(vacancies), first_largest(violations)
+        indices, row = put(members.indices, slot, column), problem.X.gram_row(column)
+        products = jnp.where(indices >= 0, row[indices], 0)
+        gram = put(members.gram, slot, products)
+        gram = lax.dynamic_update_index_in_dim(gram, products, slot, axis=1)
+        members = WorkingSet(indices, put(members.gram_rows, slot, row), gram)
+        return members, put(vacancies, slot, 0), put(violations, column, 0)
+
+    wanted = jnp.minimum(jnp.sum(idle), jnp.sum(violations > 0))
+    count = jnp.minimum(wanted, max(capacity // 2, 1))
+    return lax.fori_loop(0, count, admit_one, (state.members, vacancies, violations))[0]

@@ -1,0 +1,1 @@
+"""From records to answers: summaries, intervals, thresholds and the planner."""

@@ -1,0 +1,155 @@
+"""How many episodes does each method need?"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from pcsg_jax.device.arrays import float_type
+from pcsg_jax.device.pool import run_unordered, thread_count
+from pcsg_jax.errors import InputError, listing, require_choice
+from pcsg_jax.report.progress import progress_bar
+from pcsg_jax.study.analysis.summary import SHARES, method_label
+from pcsg_jax.study.analysis.threshold import Crossing, Measure, find_crossing
+from pcsg_jax.study.engine.simulate import Simulator
+from pcsg_jax.study.spec.cell import Cell
+from pcsg_jax.study.spec.feasibility import MAX_REPLICATE_BYTES, replicate_bytes
+from pcsg_jax.study.spec.methods import Method
+from pcsg_jax.study.spec.sections import MAX_EPISODES
+from pcsg_jax.study.spec.study import Study
+
+_DEFAULT_MOST_EPISODES = 8192
+_RARE_OUTCOMES = 150  # how many of the rarer outcome a measurement should expect
+_FEWEST_REPLICATES = 2000
+_MOST_TARGET = 0.9999
+_PIECES_PER_THREAD = 4
+
+
+@dataclass(frozen=True)
+class Plan:
+    """For each method, the `Crossing` of the target."""
+
+    target: float
+    metric: str
+    max_episodes: int
+    methods: dict[str, Crossing]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        rows = [
+            {
+                "method": name,
+                "episodes": "out of reach" if c.episodes is None else f"{c.episodes:,}",
+                "95% interval": "" if c.low is None else f"{c.low:,} to {c.high or 'never'}",
+                "on fresh replicates": _verdict(c),
+            }
+            for name, c in self.methods.items()
+        ]
+        return pd.DataFrame(rows)
+
+    def to_dict(self) -> dict[str, Any]:
+        methods = {
+            name: {
+                "episodes": c.episodes,
+                "low": c.low,
+                "high": c.high,
+                "levels_off": c.levels_off,
+                "level": c.check.share,
+                "level_low": c.check.interval[0],
+                "level_high": c.check.interval[1],
+                "level_episodes": c.check.episodes,
+                "level_replicates": c.check.replicates,
+            }
+            for name, c in self.methods.items()
+        }
+        return vars(self) | {"methods": methods}
+
+    def __repr__(self) -> str:
+        return self.table.to_string(index=False)
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html(index=False)
+
+
+def _verdict(crossing: Crossing) -> str:
+    check, (low, high) = crossing.check, crossing.check.interval
+    measured = f"{check.share:.3f} [{low:.3f}, {high:.3f}] at {check.episodes:,} episodes"
+    if crossing.episodes is not None:
+        return measured
+    return f"levels off: {measured}" if crossing.levels_off else f"still rising: {measured}"
+
+
+def plan(
+    study: Study,
+    target: float = 0.95,
+    metric: str = "support",
+    *,
+    max_episodes: int | None = None,
+    replicates: int | None = None,
+    progress: bool = False,
+) -> Plan:
+    """The fewest episodes at which each method gets an exact `"support"`, or an `"optimal"`
+    structure, in this share of replicates. A failed fit counts as a miss.
+
+    The study's episodes only say where to start. `replicates` is the size of one measurement.
+    """
+    require_choice("metric", metric, SHARES)
+    if not 1 - _MOST_TARGET <= target <= _MOST_TARGET:
+        raise InputError(
+            f"The target is a share from 0.0001 to {_MOST_TARGET}, such as 0.95, not {target}."
+        )
+    if axes := [
+        key
+        for key in study.cells[0].axes
+        if key != "episodes" and len({c.axes[key] for c in study.cells}) > 1
+    ]:
+        raise InputError(
+            f"A plan is for one setting, but the spec varies {listing(axes)}. Fix each at one "
+            "value."
+        )
+    cell = study.cells[len(study.cells) // 2]
+    if metric == "optimal" and cell.rules is None:
+        raise InputError("The metric 'optimal' needs structure.solve = true.")
+    if metric == "support":
+        cell = Cell(cell.seed, {**cell.sections, "structure": {"solve": False}}, {}, cell.inputs)
+    most = max(_DEFAULT_MOST_EPISODES, *(4 * c.episodes for c in study.cells))
+    most = min(most, MAX_EPISODES) if max_episodes is None else max_episodes
+    if replicates is None:
+        replicates = max(_FEWEST_REPLICATES, round(_RARE_OUTCOMES / min(target, 1 - target)))
+    if not 1 <= most <= MAX_EPISODES or replicates < 1:
+        raise InputError(
+            f"max_episodes must be from 1 to {MAX_EPISODES:,}, and replicates at least 1."
+        )
+    while replicate_bytes(cell.with_episodes(most), study.methods) > MAX_REPLICATE_BYTES:
+        most //= 2
+
+    crossings, double = {}, (study.dtype or float_type().name) == "float64"
+    with progress_bar("Planning", progress) as advance, jax.enable_x64(double):
+        for done, method in enumerate(study.methods):
+            advance(done, len(study.methods))
+            measure = _measure_of(cell, method, metric)
+            crossings[method_label(vars(method))] = find_crossing(
+                measure, target, cell.episodes, most, replicates
+            )
+    return Plan(target, metric, most, crossings)
+
+
+def _measure_of(cell: Cell, method: Method, metric: str) -> Measure:
+    used = 0
+
+    def measure(episodes: int, replicates: int) -> int:
+        nonlocal used
+        simulator = Simulator(cell.with_episodes(episodes))
+
+        def successes(run: tuple[int, int]) -> int:
+            return int(np.nansum(simulator.run([method], *run)[0][metric]))
+
+        size = -(-replicates // (_PIECES_PER_THREAD * thread_count()))
+        start, used = used, used + replicates
+        return sum(
+            run_unordered(successes, ((s, min(s + size, used)) for s in range(start, used, size)))
+        )
+
+    return measure

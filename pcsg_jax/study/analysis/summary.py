@@ -1,0 +1,161 @@
+"""Summaries of a folder. Replicates stream past in fixed chunks, so memory stays flat and the
+result does not depend on how they were split into blocks."""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pcsg_jax.study.analysis.intervals import Z, paired, wilson
+from pcsg_jax.study.store.blocks import FIRST_UNSCORED, STATUS_NAMES, Records
+from pcsg_jax.study.store.folder import Store
+from pcsg_jax.study.store.manifest import Manifest
+
+SHARES = ("support", "optimal")
+_MEANS = ("gap", "error_l1", "error_l2", "false_positives", "false_negatives")
+_CHUNK = 1 << 16
+_ALL_PAIRS_UP_TO = 12
+
+
+@dataclass
+class Moments:
+    """Count, sum and squared deviations of the finite values seen (Chan's update)."""
+
+    count: int = 0
+    total: float = 0.0
+    deviations: float = 0.0
+
+    def add(self, values: NDArray[Any]) -> None:
+        values = values[np.isfinite(values)].astype(float, copy=False)
+        if not len(values):
+            return
+        total = float(values.sum())
+        mean = total / len(values)
+        if self.count:
+            self.deviations += (mean - self.mean) ** 2 / (1 / self.count + 1 / len(values))
+        self.deviations += float(np.square(values - mean).sum())
+        self.count, self.total = self.count + len(values), self.total + total
+
+    @property
+    def mean(self) -> float:
+        return self.total / self.count if self.count else math.nan
+
+    @property
+    def standard_error(self) -> float:
+        return (
+            math.sqrt(self.deviations / self.count / (self.count - 1))
+            if self.count > 1
+            else math.nan
+        )
+
+
+class Tally:
+    """One method in one cell."""
+
+    def __init__(self) -> None:
+        self.statuses = np.zeros(len(STATUS_NAMES), np.int64)
+        self.moments = defaultdict(Moments, {key: Moments() for key in (*SHARES, *_MEANS)})
+
+    def add(self, records: Records) -> None:
+        for key, column in records.items():
+            if key == "status":
+                self.statuses += np.bincount(column, minlength=len(STATUS_NAMES))
+            elif key != "replicate":
+                self.moments[key].add(column)
+
+    def row(self) -> dict[str, Any]:
+        row: dict[str, Any] = {
+            "replicates": int(self.statuses.sum()),
+            "scored": int(self.statuses[:FIRST_UNSCORED].sum()),
+        }
+        for key, moments in self.moments.items():
+            if key in SHARES:
+                low, high = wilson(moments.total, moments.count)
+                row |= {f"p_{key}": moments.mean, f"p_{key}_low": low, f"p_{key}_high": high}
+            else:
+                row |= {f"{key}_mean": moments.mean, f"{key}_se": moments.standard_error}
+        return row | dict(zip(STATUS_NAMES[1:], self.statuses[1:].tolist(), strict=True))
+
+
+class PairTally:
+    """Two methods in one cell, on the replicates that both scored."""
+
+    def __init__(self) -> None:
+        self.differences = {key: Moments() for key in (*SHARES, "gap")}
+        self.wins = dict.fromkeys(SHARES, 0)
+
+    def add(self, first: Records, second: Records) -> None:
+        if not (first and second):
+            return
+        _, ours, theirs = np.intersect1d(first["replicate"], second["replicate"], True, True)
+        for key, moments in self.differences.items():
+            difference = first[key][ours] - second[key][theirs]
+            moments.add(difference)
+            if key in SHARES:
+                self.wins[key] += int(np.count_nonzero(difference > 0))
+
+    def row(self) -> dict[str, Any]:
+        row: dict[str, Any] = {"pairs": self.differences["support"].count}
+        for key, moments in self.differences.items():
+            if key in SHARES:
+                wins = self.wins[key]
+                name, (low, high) = f"p_{key}", paired(wins, wins - moments.total, moments.count)
+            else:
+                reach = Z * moments.standard_error
+                name, low, high = key, moments.mean - reach, moments.mean + reach
+            row |= {
+                f"{name}_diff": moments.mean,
+                f"{name}_diff_low": low,
+                f"{name}_diff_high": high,
+            }
+        return row
+
+
+def chunks(
+    store: Store, cell: str, methods: list[str], start: int, stop: int
+) -> Iterator[list[Records]]:
+    for first in range(start, stop, _CHUNK):
+        yield [store.read(cell, method, first, min(first + _CHUNK, stop)) for method in methods]
+
+
+def method_label(method: dict[str, Any]) -> str:
+    """The name, with the options that vary."""
+    options = ", ".join(f"{key}={value}" for key, value in method["axes"].items())
+    return f"{method['name']} ({options})" if options else str(method["name"])
+
+
+def labels(manifest: Manifest, cell: dict[str, Any], method: dict[str, Any]) -> dict[str, Any]:
+    """The columns that say which method and cell a row is about."""
+    options = {key: method["axes"].get(key) for each in manifest.methods for key in each["axes"]}
+    return {"method": method["name"], **cell["axes"], **options}
+
+
+def summarise(store: Store, manifest: Manifest) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row per cell and method, and a row per cell and pair of methods."""
+    methods = manifest.methods
+    pairs = list(itertools.combinations(range(len(methods)), 2))
+    if len(methods) > _ALL_PAIRS_UP_TO:
+        pairs = pairs[: len(methods) - 1]  # each against the first
+    rows, pair_rows = [], []
+    for cell in manifest.cells:
+        tallies, pair_tallies = [Tally() for _ in methods], {pair: PairTally() for pair in pairs}
+        for chunk in chunks(store, cell["id"], [m["id"] for m in methods], 0, cell["replicates"]):
+            for tally, records in zip(tallies, chunk, strict=True):
+                tally.add(records)
+            for (first, second), pair_tally in pair_tallies.items():
+                pair_tally.add(chunk[first], chunk[second])
+        rows += [labels(manifest, cell, m) | t.row() for m, t in zip(methods, tallies, strict=True)]
+        for (first, second), pair_tally in pair_tallies.items():
+            names = {
+                "method": method_label(methods[first]),
+                "versus": method_label(methods[second]),
+            }
+            pair_rows.append(names | cell["axes"] | pair_tally.row())
+    columns = ["method", "versus", *manifest.cells[0]["axes"], *PairTally().row()]
+    return pd.DataFrame(rows), pd.DataFrame(pair_rows, columns=columns)

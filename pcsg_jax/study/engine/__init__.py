@@ -1,0 +1,1 @@
+"""Draw, fit and score replicates, on this computer or on a cluster."""

@@ -1,0 +1,129 @@
+"""The theory's quantities as columns of a study. To add some, list a function in `DIAGNOSTICS`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from pcsg_jax import theory
+from pcsg_jax.device.arrays import pytree, static
+from pcsg_jax.estimators.parts.problem import Standardized, standardize
+from pcsg_jax.model.storage import Design
+from pcsg_jax.model.world import Replicate
+from pcsg_jax.theory.bounds import column_scales
+
+GRAM_DEVIATION_UP_TO = 4096
+
+Columns = dict[str, Array]
+
+
+@pytree
+class Request:
+    """What to measure, and what is the same for all replicates. `lam` is a Lasso's."""
+
+    shared_design: Design | None
+    population: Array | None
+    sigma: float
+    lam: float | None
+    names: tuple[str, ...] = static()
+    intercept: bool = static()
+    k_max: int = static()
+
+
+class Case(NamedTuple):
+    request: Request
+    design: Design
+    X: Standardized
+    theta: Array
+    noise: Array
+    estimate: Array
+
+    @property
+    def k(self) -> Array:
+        return jnp.count_nonzero(self.theta)
+
+    @property
+    def noise_scale(self) -> Array:
+        """σ√(log m / T), the paper's unit for signal and noise."""
+        return self.request.sigma * jnp.sqrt(jnp.log(len(self.theta)) / self.X.episodes)
+
+    def on_support(self, function: Callable[..., Array]) -> Array:
+        return function(self.X, self.theta, k_max=self.request.k_max)
+
+
+def _coherence(case: Case) -> Columns:
+    mu, least = theory.coherence(case.X), theory.minimum_signal(case.X, case.theta)
+    sizes = len(case.theta), case.X.episodes
+    return {
+        "coherence": mu,
+        "coherence_holds": mu * (2 * case.k - 1) < 1,
+        "greedy_guarantee": theory.greedy_guarantee(least, mu, case.k, case.request.sigma, *sizes),
+    }
+
+
+def _below_one(name: str, function: Callable[..., Array]) -> Callable[[Case], Columns]:
+    def measure(case: Case) -> Columns:
+        value = case.on_support(function)
+        return {name: value, f"{name}_holds": value < 1}
+
+    return measure
+
+
+def _restricted_eigenvalue(case: Case) -> Columns:
+    return {
+        "kappa_lower": case.on_support(theory.restricted_eigenvalue_lower),
+        "kappa_upper": case.on_support(theory.restricted_eigenvalue_upper),
+    }
+
+
+def _signal_and_noise(case: Case) -> Columns:
+    return {
+        "minimum_signal": theory.minimum_signal(case.X, case.theta) / case.noise_scale,
+        "noise_level": theory.noise_level(case.X, case.noise) / case.noise_scale,
+    }
+
+
+def _gram_deviation(case: Case) -> Columns:
+    assert case.request.population is not None
+    return {"gram_deviation": theory.gram_deviation(case.design, case.request.population)}
+
+
+def _lasso_bounds(case: Case) -> Columns:
+    lam = jnp.nan if case.request.lam is None else case.request.lam
+    error = (case.estimate - case.theta) * column_scales(case.X)
+    kappa = case.on_support(theory.restricted_eigenvalue_lower)
+    bounds = theory.lasso_bounds(lam, case.k, kappa)
+    columns = {
+        "noise_event": theory.noise_event(case.X, case.noise, lam),
+        "cone_ratio": theory.cone_ratio(error, case.theta),
+        "prediction_error": jnp.sum(case.X.matvec(error) ** 2),
+        "prediction_bound": bounds.prediction,
+        "support_l2_error": jnp.linalg.norm(jnp.where(case.theta != 0, error, 0)),
+        "support_l2_bound": bounds.support_l2,
+        "scaled_l1_error": jnp.sum(jnp.abs(error)),
+        "scaled_l1_bound": bounds.l1,
+    }
+    return {key: jnp.where(jnp.isnan(lam), jnp.nan, value) for key, value in columns.items()}
+
+
+DIAGNOSTICS: dict[str, Callable[[Case], Columns]] = {
+    "coherence": _coherence,
+    "exact_recovery": _below_one("exact_recovery", theory.exact_recovery),
+    "irrepresentable": _below_one("irrepresentable", theory.irrepresentable),
+    "restricted_eigenvalue": _restricted_eigenvalue,
+    "signal_and_noise": _signal_and_noise,
+    "gram_deviation": _gram_deviation,
+    "lasso_bounds": _lasso_bounds,
+}
+
+
+def diagnose(request: Request, item: tuple[Replicate, Any]) -> Columns:
+    """The requested columns, for one replicate and its estimate."""
+    (own_design, payoffs, theta), estimate = item
+    design = own_design or request.shared_design
+    assert design is not None
+    noise = payoffs - design.sparse_matvec(theta)
+    case = Case(request, design, standardize(design, request.intercept), theta, noise, estimate)
+    measured = (DIAGNOSTICS[name](case) for name in request.names)
+    return {key: value.astype(theta.dtype) for group in measured for key, value in group.items()}

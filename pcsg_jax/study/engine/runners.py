@@ -1,0 +1,137 @@
+"""Where tasks run: on this computer's cores or devices, or on a Dask cluster."""
+
+import contextlib
+import itertools
+import logging
+import threading
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import pcsg_jax
+from pcsg_jax.device.pool import limit_native_threads, run_unordered, thread_count
+from pcsg_jax.errors import InputError
+from pcsg_jax.study.engine.worker import Outcome, Task, Worker
+from pcsg_jax.study.spec.study import Study
+
+_LOOPBACK = "127.0.0.1"
+_CONNECT_SECONDS = 20
+_TASKS_PER_THREAD = 2
+
+
+class Runner(NamedTuple):
+    run: Callable[[Iterable[Task]], Iterator[Outcome]]
+    lanes: int
+
+
+@contextlib.contextmanager
+def open_runner(
+    study: Study,
+    dtype: str,
+    block_size: int | None,
+    workers: int | None,
+    scheduler: Any,
+    report: Callable[[str], None],
+) -> Iterator[Runner]:
+    """`scheduler` is an address or a `Client`, which stays open."""
+    if workers is None and scheduler is None:
+        threads = thread_count()
+        yield Runner(partial(run_unordered, Worker(study, dtype, block_size, threads)), threads)
+        return
+    with _connected(workers, scheduler) as client:
+        if not client.nthreads():
+            report("The cluster has no worker yet; waiting for one.")
+            client.wait_for_workers(1)
+        # As a task rather than scattered data, the job outlives any worker that holds it.
+        job = client.submit(
+            _Job, study, dtype, block_size, pcsg_jax.__version__, key=f"job-{uuid.uuid4().hex}"
+        )
+        yield Runner(partial(_run_on_cluster, client, job), sum(client.nthreads().values()))
+
+
+@contextlib.contextmanager
+def _connected(workers: int | None, scheduler: Any) -> Iterator[Any]:
+    if workers is not None and (scheduler is not None or workers < 1):
+        raise InputError("Give either a number of workers, at least 1, or a scheduler.")
+    try:
+        from distributed import Client, LocalCluster
+    except ImportError:
+        raise InputError("Clusters need the extra `cluster`: pip install '.[cluster]'.") from None
+    if isinstance(scheduler, Client):
+        yield scheduler
+        return
+    with contextlib.ExitStack() as stack:
+        if workers is not None:
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host=_LOOPBACK,
+                dashboard_address=f"{_LOOPBACK}:0",
+                scheduler_kwargs={"dashboard": False},
+                worker_dashboard_address=None,
+                memory_limit=None,
+                silence_logs=logging.ERROR,
+            )
+            scheduler = stack.enter_context(cluster)
+        try:
+            client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"Cannot reach the scheduler at {scheduler}: {error}") from None
+        yield stack.enter_context(client)
+
+
+def _run_on_cluster(client: Any, job: Any, tasks: Iterable[Task]) -> Iterator[Outcome]:
+    from concurrent.futures import CancelledError
+
+    from distributed import KilledWorker, as_completed
+
+    waiting, running = iter(tasks), as_completed(loop=client.loop)
+    held: set[Any] = set()
+    try:
+        for turn in itertools.count():
+            if turn % 16 == 0:  # workers may have come or gone
+                room = _TASKS_PER_THREAD * max(sum(client.nthreads().values()), 1)
+            for task in itertools.islice(waiting, max(room - len(held), 0)):
+                future = client.submit(_run_task, job, *task, pure=False)
+                held.add(future)
+                running.add(future)
+            if not held:
+                return
+            future = next(running)
+            held.remove(future)
+            yield future.result()
+    except (KilledWorker, CancelledError, OSError) as error:
+        raise InputError(
+            f"The cluster failed ({error}). Finished blocks are safe; the same command resumes."
+        ) from None
+    finally:
+        for future in held:
+            future.release()
+
+
+class _Job:
+    """Made on one worker and copied to the others, each of which then builds its own engine."""
+
+    def __init__(self, study: Study, dtype: str, block_size: int | None, version: str) -> None:
+        self.arguments, self.version, self.id = (study, dtype, block_size), version, uuid.uuid4()
+
+
+_latest: dict[uuid.UUID, Worker] = {}
+_latest_lock = threading.Lock()
+
+
+def _run_task(job: _Job, *task: Any) -> Outcome:
+    from distributed import get_worker
+
+    if job.version != pcsg_jax.__version__:
+        raise InputError(
+            f"A worker has pcsg-jax {pcsg_jax.__version__}, and the client {job.version}."
+        )
+    with _latest_lock:
+        if job.id not in _latest:
+            _latest.clear()
+            _latest[job.id] = Worker(*job.arguments, get_worker().state.nthreads)
+            limit_native_threads()
+        worker = _latest[job.id]
+    return worker(Task(*task))

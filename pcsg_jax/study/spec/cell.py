@@ -1,0 +1,224 @@
+"""One cell of the grid: its parameters, its library, and the world that draws its data."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pcsg_jax.csg.game import Rules
+from pcsg_jax.errors import InputError, listing, suggest
+from pcsg_jax.model.designs import DESIGNS, DesignSampler, LogRows, OwnDesign
+from pcsg_jax.model.library import Library
+from pcsg_jax.model.noises import NOISES
+from pcsg_jax.model.storage import Design
+from pcsg_jax.model.truths import TRUTHS, TruthSampler
+from pcsg_jax.model.world import World, padded_rows
+from pcsg_jax.study.spec.identity import digest
+from pcsg_jax.study.spec.inputs import READING_KEYS, Inputs
+
+_DRAWN_FROM = ("library", "design", "truth", "noise")
+_LOG_KEYS = ("file", "ignore", "members", *READING_KEYS)
+_COMMON_KEYS = {
+    "design": ("kind", "episodes", "redraw"),
+    "truth": ("kind",),
+    "noise": ("kind", "sigma", "value_sigma"),
+}
+_REQUIRED = inspect.Parameter.empty
+
+
+def kind_keys(place: str, kind: Any) -> dict[str, Any]:
+    """The keys that a kind of design, truth or noise takes, with their defaults."""
+    if place == "design" and callable(kind):
+        return {}
+    if place == "design" and kind == "log":
+        return dict.fromkeys(_LOG_KEYS) | {"file": _REQUIRED}
+    registry = {"design": DESIGNS, "truth": TRUTHS, "noise": NOISES}[place]
+    if not isinstance(kind, str) or kind not in registry:
+        choices = [*registry, "log"] if place == "design" else registry
+        raise InputError(f"Unknown {place}.kind {kind!r}. {suggest(kind, choices)}")
+    return _keyword_defaults(getattr(registry[kind], "build", registry[kind]))
+
+
+@cache
+def _keyword_defaults(function: Callable[..., Any]) -> dict[str, Any]:
+    parameters = inspect.signature(function).parameters.values()
+    return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+
+
+def completed(place: str, given: dict[str, Any], kinds: list[Any]) -> dict[str, Any]:
+    """A section with its kind's defaults, and without keys meant for the other `kinds`."""
+    if place not in _COMMON_KEYS:
+        return given
+    if "p_each" in given:
+        if "p" in given:
+            raise InputError(f"Give {place}.p or {place}.p_each, not both.")
+        given = given | {"p": given["p_each"]}
+        del given["p_each"]
+    own = kind_keys(place, given["kind"])
+    known = {*_COMMON_KEYS[place], *(key for kind in kinds for key in kind_keys(place, kind))}
+    for key in sorted(given.keys() - known):
+        raise InputError(
+            f"{place}.{key} does not apply to kind = {given['kind']!r}, which takes "
+            f"{listing([*_COMMON_KEYS[place][1:], *own], most=20) or 'no key'}."
+        )
+    section = own | {k: v for k, v in given.items() if k in own or k in _COMMON_KEYS[place]}
+    for key in (key for key, value in section.items() if value is _REQUIRED):
+        raise InputError(f"{place}.{key} is missing: kind = {given['kind']!r} needs it.")
+    return {key: value for key, value in section.items() if value is not None}
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """`sections` holds every parameter, defaults included; `axes` those that the grid varies."""
+
+    seed: int
+    sections: Mapping[str, Mapping[str, Any]]
+    axes: dict[str, Any]
+    inputs: Inputs
+
+    def with_episodes(self, episodes: int) -> Cell:
+        design = {**self.sections["design"], "episodes": episodes}
+        return replace(self, sections={**self.sections, "design": design})
+
+    @property
+    def episodes(self) -> int:
+        return int(self.sections["design"]["episodes"])
+
+    @property
+    def sigma(self) -> float:
+        return float(self.sections["noise"]["sigma"])
+
+    @property
+    def redraw(self) -> bool:
+        return bool(self.sections["design"]["redraw"])
+
+    @property
+    def rules(self) -> Rules | None:
+        """None where the study solves no structures."""
+        structure = dict(self.sections["structure"])
+        return Rules(**structure) if structure.pop("solve") else None
+
+    @cached_property
+    def data_id(self) -> str:
+        """Names the draws: methods, structure rules and the rest of the grid play no part."""
+        parts: dict[str, Any] = {"seed": self.seed}
+        for place in _DRAWN_FROM:
+            section = self.sections[place]
+            parts[place] = {key: section[key] for key in section if key not in _LOG_KEYS}
+            if "file" in section:
+                parts[place]["file"] = self.inputs.digests[place]
+        return digest(parts)
+
+    @cached_property
+    def id(self) -> str:
+        return digest([self.data_id, dict(self.sections["structure"])])
+
+    @property
+    def library(self) -> Library:
+        section = self.sections["library"]
+        agents = section.get("agents")
+        agents = tuple(agents) if isinstance(agents, list) else agents
+        return _library(
+            self.inputs, agents, section.get("max_size"), section.get("size"), self.seed
+        )
+
+    @property
+    def rows(self) -> int:
+        own = callable(self.sections["design"]["kind"])
+        return self.episodes if own else padded_rows(self.episodes)
+
+    def design_sampler(self) -> DesignSampler:
+        kind = self.sections["design"]["kind"]
+        if callable(kind):
+            return OwnDesign(kind, len(self.library))
+        if kind == "log":
+            return _log_rows(self.inputs, self.library)
+        return self._built("design", DESIGNS[kind])
+
+    def truth_sampler(self) -> TruthSampler:
+        return self._built("truth", TRUTHS[self.sections["truth"]["kind"]])
+
+    def world(self) -> World:
+        noise = self.sections["noise"]
+        key = np.frombuffer(bytes.fromhex(self.data_id), ">u4").astype(np.uint32)
+        return World(
+            key_data=jnp.asarray(key),
+            design=self.design_sampler(),
+            truth=self.truth_sampler(),
+            noise_options={
+                key: jnp.float32(value) for key, value in self._options("noise").items()
+            },
+            sigma=jnp.float32(noise["sigma"]),
+            value_sigma=jnp.float32(noise["value_sigma"]) if noise["value_sigma"] else None,
+            episodes=jnp.int32(self.episodes),
+            rows=self.rows,
+            noise=NOISES[noise["kind"]],
+        )
+
+    def design_shapes(self) -> Design:
+        """A design of this cell, with shapes in place of arrays."""
+        key = jax.eval_shape(jax.random.key, 0)
+        return _draw_design.eval_shape(self.design_sampler(), key, self.rows)
+
+    def _options(self, place: str) -> dict[str, Any]:
+        return {k: v for k, v in self.sections[place].items() if k not in _COMMON_KEYS[place]}
+
+    def _built(self, place: str, kind: Any) -> Any:
+        library = self.library
+        try:
+            return kind.build(library, **self._options(place))
+        except InputError as error:
+            raise InputError(f"In [{place}]: {error}") from None
+
+
+_draw_design = jax.jit(lambda sampler, key, rows: sampler.draw(key, rows), static_argnums=2)
+
+
+@lru_cache(maxsize=16)
+def _library(
+    inputs: Inputs, agents: Any, max_size: int | None, size: int | None, seed: int
+) -> Library:
+    if inputs.log_agents and agents not in (None, len(inputs.log_agents), inputs.log_agents):
+        raise InputError(
+            f"library.agents differs from the log's {len(inputs.log_agents)} agents "
+            f"({listing(inputs.log_agents)}). Leave it out, or mend design.ignore."
+        )
+    agents = inputs.log_agents or agents
+    listed = inputs.library or inputs.logged
+    if listed is None:
+        for key in [
+            key for key, value in (("agents", agents), ("max_size", max_size)) if not value
+        ]:
+            raise InputError(f"library.{key} is missing. Give agents and max_size, or a file.")
+        return Library.up_to_size(agents, max_size or 1, size, seed)
+    if size is not None:
+        raise InputError(
+            "library.size draws from all sets up to max_size; it cannot go with a file."
+        )
+    if isinstance(agents, tuple):
+        listed = Library.of(listed, agents)
+    elif agents is not None and agents < len(listed.agents):
+        raise InputError(f"library.agents = {agents}, but the file names {len(listed.agents)}.")
+    if max_size is not None:
+        listed = listed.take(np.flatnonzero(listed.sizes <= max_size))
+    if not len(listed):
+        raise InputError(f"No coalition in the file is within library.max_size = {max_size}.")
+    return listed
+
+
+@lru_cache(maxsize=4)
+def _log_rows(inputs: Inputs, library: Library) -> LogRows:
+    presence = np.asarray(inputs.presence)
+    if inputs.logged is None:
+        return LogRows(jnp.asarray(presence), jnp.asarray(library.member_table()))
+    # Each coalition is its own column; one that the log never lists gets a column of zeros.
+    column_of = {frozenset(members): column for column, members in enumerate(inputs.logged)}
+    columns = [column_of.get(frozenset(members), len(column_of)) for members in library]
+    return LogRows(jnp.asarray(np.pad(presence, [(0, 0), (0, 1)])), jnp.int32([columns]))

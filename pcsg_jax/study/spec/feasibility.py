@@ -1,0 +1,63 @@
+"""Refuse, before any work is done, a study that could not run."""
+
+from collections.abc import Callable, Hashable, Iterable
+
+from pcsg_jax.device.sizing import tree_bytes
+from pcsg_jax.errors import InputError, require_choice
+from pcsg_jax.host import describe_bytes
+from pcsg_jax.model.storage import Dense
+from pcsg_jax.study.engine.diagnostics import DIAGNOSTICS, GRAM_DEVIATION_UP_TO
+from pcsg_jax.study.spec.cell import Cell
+from pcsg_jax.study.spec.methods import Facts, Method
+
+MAX_REPLICATE_BYTES = 4 << 30
+
+
+def facts_of(cell: Cell) -> Facts:
+    zero_one = not isinstance(cell.design_shapes(), Dense)
+    return Facts(
+        cell.episodes, cell.rows, len(cell.library), cell.sigma, cell.truth_sampler(), zero_one
+    )
+
+
+def replicate_bytes(cell: Cell, methods: Iterable[Method]) -> int:
+    """Roughly the memory of one replicate: its design, and the hungriest method's first stage."""
+    facts = facts_of(cell)
+    shape = facts.rows, facts.coalitions
+    scratch = max(method.recipe(facts).stages[0].scratch_bytes(*shape) for method in methods)
+    return tree_bytes(cell.design_shapes()) + scratch
+
+
+def check_size(cell: Cell, methods: Iterable[Method]) -> None:
+    needed = replicate_bytes(cell, methods)
+    if needed > MAX_REPLICATE_BYTES:
+        raise InputError(
+            f"One replicate of {cell.episodes:,} episodes and {len(cell.library):,} coalitions "
+            "needs "
+            f"{describe_bytes(needed)}; the limit is {describe_bytes(MAX_REPLICATE_BYTES)}. "
+            "Lower either, or drop the dense methods."
+        )
+
+
+def check_feasible(cells: list[Cell], methods: list[Method], diagnostics: list[str]) -> None:
+    for name in diagnostics:
+        require_choice("diagnostic", name, DIAGNOSTICS)
+
+    def distinct(*places: str) -> Iterable[Cell]:
+        """Of the cells that agree in these sections, episodes aside, the one with the most."""
+        key: Callable[[Cell], Hashable] = lambda cell: repr(  # noqa: E731
+            [cell.with_episodes(1).sections[place] for place in ("library", *places)]
+        )
+        return {key(cell): cell for cell in sorted(cells, key=lambda cell: cell.episodes)}.values()
+
+    for cell in distinct("design"):
+        check_size(cell, methods)
+        if "gram_deviation" in diagnostics and len(cell.library) > GRAM_DEVIATION_UP_TO:
+            raise InputError(f"gram_deviation takes up to {GRAM_DEVIATION_UP_TO:,} coalitions.")
+    for cell in distinct("truth"):
+        check_size(cell, methods)
+    for cell in distinct("structure"):
+        if cell.rules is not None and cell.rules.partition:
+            from pcsg_jax.csg.batch import check_solvable
+
+            check_solvable(cell.library, cell.rules)

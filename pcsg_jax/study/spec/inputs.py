@@ -1,0 +1,110 @@
+"""What a spec's files hold. It travels with the study, so workers and replays need no file."""
+
+from __future__ import annotations
+
+import io
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pcsg_jax.errors import InputError
+from pcsg_jax.model.library import Library
+from pcsg_jax.study.spec.identity import digest
+from pcsg_jax.study.spec.sections import DesignSection, LibrarySection
+
+READING_KEYS = ("encoding", "sheet", "separator", "layout", "missing")
+_MAX_PRESENCE_CELLS = 500_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """`presence` is a log's rows × `log_agents`, or × `logged` if it lists active coalitions."""
+
+    library: Library | None = None
+    log_agents: tuple[str, ...] = ()
+    logged: Library | None = None
+    presence: NDArray[np.bool_] | None = None
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def read(cls, library: LibrarySection, design: DesignSection, folder: Path) -> Inputs:
+        fields: dict[str, Any] = {}
+        if library.file is not None:
+            from pcsg_jax.io.coalitions import read_library
+
+            fields["library"] = _naming("library.file", read_library, folder / library.file)
+        if design.file is not None:
+            fields |= _naming("design.file", _read_log, folder / design.file, design)
+        return cls(**fields)
+
+    @cached_property
+    def digests(self) -> dict[str, str]:
+        """Contents identify a file, so moving it changes nothing and editing it is noticed."""
+        contents = {
+            "library": _arrays("", self.library),
+            "design": None
+            if self.presence is None
+            else [self.log_agents, _arrays("", self.logged), self.presence],
+        }
+        return {place: digest(content) for place, content in contents.items() if content}
+
+    def to_bytes(self) -> bytes:
+        arrays = _arrays("library_", self.library) | _arrays("logged_", self.logged)
+        if self.presence is not None:
+            arrays |= {"presence": self.presence, "log_agents": self.log_agents}
+        buffer = io.BytesIO()
+        np.savez_compressed(buffer, **arrays)
+        return buffer.getvalue()
+
+    @classmethod
+    def from_file(cls, path: Path) -> Inputs:
+        with np.load(path, allow_pickle=False) as arrays:
+
+            def library(prefix: str) -> Library | None:
+                if f"{prefix}agents" not in arrays:
+                    return None
+                agents = tuple(arrays[f"{prefix}agents"].tolist())
+                return Library(agents, arrays[f"{prefix}starts"], arrays[f"{prefix}members"])
+
+            agents = tuple(arrays["log_agents"].tolist()) if "log_agents" in arrays else ()
+            return cls(library("library_"), agents, library("logged_"), arrays.get("presence"))
+
+
+def _arrays(prefix: str, library: Library | None) -> dict[str, Any]:
+    if library is None:
+        return {}
+    return {prefix + key: getattr(library, key) for key in ("agents", "starts", "members")}
+
+
+def _naming(key: str, read: Any, *arguments: Any) -> Any:
+    try:
+        return read(*arguments)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def _read_log(path: Path, design: DesignSection) -> dict[str, Any]:
+    from pcsg_jax.io.log import read_log
+    from pcsg_jax.io.table import ReadOptions
+
+    options = ReadOptions(**{key: getattr(design, key) for key in READING_KEYS})
+    log = read_log(path, members=design.members or (), ignore=design.ignore or (), options=options)
+    membership = log.membership
+    rows, columns = membership.matrix.shape
+    if rows * columns > _MAX_PRESENCE_CELLS:
+        raise InputError(
+            f"{rows:,} rows × {columns:,} columns are over the limit of {_MAX_PRESENCE_CELLS:,}."
+        )
+    summary = (
+        f"Read {len(log):,} episodes of {len(membership.agents):,} agents, as {membership.layout}."
+    )
+    return {
+        "log_agents": membership.agents,
+        "logged": membership.coalitions,
+        "presence": membership.matrix.toarray(),
+        "notes": (summary, *log.notes),
+    }

@@ -1,0 +1,156 @@
+"""A validated study: its cells and its methods."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import tomllib
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pcsg_jax.errors import InputError
+from pcsg_jax.io.text import decode, read_bytes
+from pcsg_jax.model.library import checked_count
+from pcsg_jax.study.spec.grid import MAX_CELLS, axes_of, column_names, expand, plain
+from pcsg_jax.study.spec.identity import function_name
+from pcsg_jax.study.spec.inputs import Inputs
+from pcsg_jax.study.spec.sections import SECTIONS, Top, validated
+
+if TYPE_CHECKING:
+    from pcsg_jax.study.spec.cell import Cell
+    from pcsg_jax.study.spec.methods import Method
+
+DEFAULT_REPLICATES = 1000
+
+
+class Study:
+    """A Monte Carlo study. The keyword arguments are the keys of a TOML spec.
+
+    In Python, a method may also be a function `(X, y) -> θ̂`, and a design's `kind` a function
+    `(key, episodes, coalitions) -> X`.
+
+    >>> Study(
+    ...     methods=["bgcp", "epc"],
+    ...     library={"agents": 6, "max_size": 2},
+    ...     design={"kind": "attendance", "episodes": [32, 64]},
+    ...     truth={"k": 2},
+    ... )
+    Study(2 cells, methods bgcp, epc)
+    """
+
+    def __init__(self, **spec: Any) -> None:
+        self._build(spec, Path(), None)
+
+    @classmethod
+    def from_toml(cls, path: str | PathLike[str], **overrides: Any) -> Study:
+        """Paths in the spec are relative to it. `overrides` replace top-level keys."""
+        path = Path(path)
+        try:
+            spec = tomllib.loads(decode(read_bytes(path), str(path))[0])
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{path} is not valid TOML: {error}.") from None
+        return cls.from_dict(spec | overrides, path.parent)
+
+    @classmethod
+    def from_dict(
+        cls, spec: dict[str, Any], folder: str | PathLike[str] = ".", inputs: Inputs | None = None
+    ) -> Study:
+        """Files are read from `folder`, unless `inputs` holds their contents already."""
+        study = cls.__new__(cls)
+        study._build(spec, Path(folder), inputs)
+        return study
+
+    def __repr__(self) -> str:
+        names = ", ".join(dict.fromkeys(method.name for method in self.methods))
+        return f"Study({len(self.cells):,} cells, methods {names})"
+
+    def _build(self, spec: dict[str, Any], folder: Path, inputs: Inputs | None) -> None:
+        self.spec: dict[str, Any] = plain(spec)
+        nested = ("methods", "options", *SECTIONS)
+        top = validated(Top, {k: v for k, v in self.spec.items() if k not in nested}, "")
+        self.seed, self.dtype, self.diagnostics = top.seed, top.dtype, top.diagnostics
+        self.precision, self.max_replicates = top.precision, top.max_replicates
+        self.replicates = _replicates(top)
+        tables = {place: _table(self.spec, place) for place in (*SECTIONS, "options")}
+        options = tables.pop("options")
+        _move_value_sigma(tables)
+        _check_grid_size(tables, options)
+        points: dict[str, list[Any]] = {
+            place: [validated(model, point, place) for point in expand(tables[place], place)]
+            for place, model in SECTIONS.items()
+        }
+        for library in points["library"]:
+            agents = len(library.agents) if isinstance(library.agents, list) else library.agents
+            if agents and library.max_size and library.file is None:
+                checked_count(agents, library.max_size, library.size)
+
+        # Only a spec that has come this far pays for importing JAX.
+        from pcsg_jax.study.spec.feasibility import check_feasible
+        from pcsg_jax.study.spec.methods import method_tables, methods_of
+
+        by_name = method_tables(self.spec.get("methods", []), options)
+        self.methods: list[Method] = [m for item in by_name.items() for m in methods_of(*item)]
+        sections = {place: _completed(place, points[place]) for place in SECTIONS}
+        self.inputs = inputs or Inputs.read(points["library"][0], points["design"][0], folder)
+        self.cells: list[Cell] = self._cells(tables, sections)
+        check_feasible(self.cells, self.methods, self.diagnostics)
+
+    def _cells(self, tables: dict[str, Any], sections: dict[str, list[Any]]) -> list[Cell]:
+        from pcsg_jax.study.spec.cell import Cell
+
+        axes = [(place, key) for place, table in tables.items() for key in axes_of(table, place)]
+        option_axes = dict.fromkeys(("options", key) for m in self.methods for key in m.axes)
+        names = column_names([*axes, *option_axes])
+        cells: dict[str, Cell] = {}
+        for combination in itertools.product(*sections.values()):
+            point = dict(zip(sections, combination, strict=True))
+            values = {names[place, key]: point[place].get(key) for place, key in axes}
+            labels = {k: function_name(v) if callable(v) else v for k, v in values.items()}
+            cell = Cell(self.seed, point, labels, self.inputs)
+            cells.setdefault(cell.id, cell)  # an axis that one kind ignores repeats its cell
+        return list(cells.values())
+
+
+def _replicates(top: Top) -> int | None:
+    if top.precision is not None and top.replicates is not None:
+        raise InputError("Give replicates or precision, not both. max_replicates caps a precision.")
+    if top.precision is None and top.max_replicates is not None:
+        raise InputError("max_replicates only caps a precision. For a fixed count, use replicates.")
+    return None if top.precision else top.replicates or DEFAULT_REPLICATES
+
+
+def _table(spec: dict[str, Any], place: str) -> dict[str, Any]:
+    table = spec.get(place, {})
+    if not isinstance(table, dict):
+        raise InputError(f"{place} must be a section, [{place}], not {table!r}.")
+    return dict(table)
+
+
+def _move_value_sigma(tables: dict[str, dict[str, Any]]) -> None:
+    """It is as much a trait of the truth as of the noise, so either section may hold it."""
+    if "value_sigma" in tables["truth"]:
+        if "value_sigma" in tables["noise"]:
+            raise InputError("Give value_sigma in [noise] or in [truth], not in both.")
+        tables["noise"]["value_sigma"] = tables["truth"].pop("value_sigma")
+
+
+def _check_grid_size(tables: dict[str, dict[str, Any]], options: dict[str, Any]) -> None:
+    def points(table: dict[str, Any], place: str) -> int:
+        return math.prod(map(len, axes_of(table, place).values()))
+
+    variants = [points(t, f"options.{n}") for n, t in options.items() if isinstance(t, dict)]
+    cells = math.prod(points(t, place) for place, t in tables.items()) * max(variants, default=1)
+    if cells > MAX_CELLS:
+        raise InputError(
+            f"The grid has {cells:,} cells; the limit is {MAX_CELLS:,}. Thin an axis, or split "
+            "the study."
+        )
+
+
+def _completed(place: str, points: list[Any]) -> list[dict[str, Any]]:
+    from pcsg_jax.study.spec.cell import completed
+
+    kinds = [getattr(point, "kind", None) for point in points]
+    distinct = [kind for position, kind in enumerate(kinds) if kind not in kinds[:position]]
+    return [completed(place, point.given(), distinct) for point in points]

@@ -1,0 +1,142 @@
+"""Rebuild one replicate from its number, to see why a method failed on it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pcsg_jax.csg.batch import solve_rows
+from pcsg_jax.errors import InputError, listing, suggest
+from pcsg_jax.estimators.result import Fit, Status
+from pcsg_jax.model.library import Coalition, Library, coalition_text
+from pcsg_jax.model.storage import Design
+from pcsg_jax.study.analysis.summary import method_label
+from pcsg_jax.study.engine.scoring import Scorer
+from pcsg_jax.study.engine.simulate import Simulator
+from pcsg_jax.study.spec.cell import Cell
+from pcsg_jax.study.spec.study import Study
+from pcsg_jax.study.store.folder import Store
+from pcsg_jax.study.store.manifest import Manifest
+
+
+@dataclass(frozen=True)
+class MethodReplay:
+    """`as_recorded` is None if the folder lacks the replicate, and false if its record differs."""
+
+    theta: NDArray[np.floating]
+    status: Status
+    structure: list[Coalition] | None
+    gap: float
+    as_recorded: bool | None
+
+
+@dataclass(frozen=True)
+class Replay:
+    """One replicate: its data, the truth with its best `structure`, and each method's answer."""
+
+    replicate: int
+    axes: dict[str, Any]
+    library: Library
+    design: Design
+    Y: NDArray[np.floating]
+    theta: NDArray[np.floating]
+    structure: list[Coalition] | None
+    welfare: float
+    methods: dict[str, MethodReplay]
+
+    @property
+    def X(self) -> NDArray[np.floating]:
+        """The (T, m) design as a dense array."""
+        return np.asarray(self.design.to_matrix())[: len(self.Y)]
+
+    def table(self, extra: int = 3) -> pd.DataFrame:
+        """The true coalitions and each method's `extra` largest false ones, with all estimates."""
+        shown = np.flatnonzero(self.theta).tolist()
+        for method in self.methods.values():
+            false = np.where(self.theta == 0, np.nan_to_num(np.abs(method.theta)), 0)
+            shown += [j for j in np.argsort(-false)[:extra] if false[j] and j not in shown]
+        columns = {
+            "coalition": [coalition_text(self.library[j]) for j in shown],
+            "active in": [int(np.count_nonzero(self.design.column(j))) for j in shown],
+            "true value": self.theta[shown],
+        }
+        return pd.DataFrame(columns | {name: m.theta[shown] for name, m in self.methods.items()})
+
+    def __repr__(self) -> str:
+        return self.table().to_string(index=False)
+
+    def _repr_html_(self) -> str:
+        return self.table().to_html(index=False)
+
+
+def choose_cell(cells: list[Cell], wanted: dict[str, Any]) -> Cell:
+    """The one cell with these axis values, which may be given as text."""
+    for key, value in wanted.items():
+        if key not in cells[0].axes:
+            raise InputError(f"The study has no axis {key!r}. {suggest(key, cells[0].axes)}")
+        matching = [cell for cell in cells if _same(cell.axes[key], value)]
+        if not matching:
+            choices = dict.fromkeys(cell.axes[key] for cell in cells)
+            raise InputError(f"No cell has {key} = {value}. The study has {listing(choices, 20)}.")
+        cells = matching
+    if len(cells) > 1:
+        key = next(key for key, value in cells[0].axes.items() if value != cells[1].axes[key])
+        raise InputError(f"{len(cells)} cells match. Name one, such as {key}={cells[0].axes[key]}.")
+    return cells[0]
+
+
+def _same(value: Any, wanted: Any) -> bool:
+    try:
+        return bool(float(value) == float(wanted))
+    except (TypeError, ValueError):
+        return str(value).casefold() == str(wanted).casefold()
+
+
+def replay(
+    study: Study, manifest: Manifest, store: Store, number: int, axes: dict[str, Any]
+) -> Replay:
+    cell = choose_cell(study.cells, axes)
+    counts = {entry["id"]: entry["replicates"] for entry in manifest.cells}
+    if cell.id not in counts:
+        raise InputError("The folder does not hold this cell of the study.")
+    if not 0 <= number < counts[cell.id]:
+        raise InputError(
+            f"This cell has the replicates 0 to {counts[cell.id] - 1:,}, not {number:,}."
+        )
+
+    def structure_for(values: Any) -> list[Coalition] | None:
+        if cell.rules is None or np.isnan(values).any():
+            return None
+        return solve_rows(cell.library, values, cell.rules).structure(0)
+
+    def first(tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[0], tree)
+
+    with jax.enable_x64(manifest.dtype == "float64"):
+        simulator = Simulator(cell)
+        # The study's own batch size, so that the same compiled code gives the same bits.
+        batch = simulator.draw(number, 1, simulator.batch_size(study.methods).size)
+        fits: list[Fit] = [simulator.fit(method, batch, 1) for method in study.methods]
+        design = simulator.shared or first(batch.design)
+    truth = np.asarray(batch.theta)[:1]
+    scorer, methods = Scorer(cell.library, cell.rules, truth), {}
+    for method, fit in zip(study.methods, fits, strict=True):
+        scores = first(scorer(fit))
+        stored = store.read(cell.id, method.id(study.diagnostics), number, number + 1)
+        keys = ("status", "false_positives", "false_negatives", "gap")
+        agrees = (
+            all(np.allclose(stored[k], scores[k], equal_nan=True) for k in keys) if stored else None
+        )
+        methods[method_label(vars(method))] = MethodReplay(
+            np.array(fit.theta[0]),
+            Status(int(fit.status[0])),
+            structure_for(fit.theta),
+            float(scores["gap"]),
+            agrees,
+        )
+    payoffs = np.array(batch.payoffs)[0, : cell.episodes]
+    best = structure_for(truth), float(scores["best_welfare"])
+    return Replay(number, cell.axes, cell.library, design, payoffs, truth[0].copy(), *best, methods)
