@@ -1,13 +1,14 @@
 """The tests spend most of their time compiling, so they compile lightly and share the results."""
 
 import os
+from importlib.metadata import version
 from pathlib import Path
 
-_CACHE = Path(__file__).parent / ".pytest_cache" / "xla"
+_CACHE = Path(__file__).parent / ".pytest_cache"
 
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(_CACHE))
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+os.environ.setdefault("PCSG_CACHE", str(_CACHE / "pcsg"))
 # Single functions set both for themselves, so those are tested exactly as users get them.
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-)
+_FLAGS = ["--xla_backend_optimization_level=0"]
+if version("jaxlib").startswith("0.10."):  # later releases have dropped the quicker emitters
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))

@@ -3,11 +3,15 @@
 import time
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from experiments.claims.drawing import REFERENCE, Findings, curves, estimate, exponent, share
 from pcsg_jax.device.pool import limit_native_threads
+from pcsg_jax.fitting.many import Given
+from pcsg_jax.fitting.pipeline import Pipeline
 from pcsg_jax.report.style import COLOURS, panels
 from pcsg_jax.study.engine.simulate import Simulator
 
@@ -101,13 +105,16 @@ def costs(study: Any) -> Findings:
 
 def _timings(study: Any, cell: Any) -> Any:
     simulator, count = Simulator(cell), study.replicates
-    batch = simulator.draw(0, count, count)
+    designs, payoffs, _ = zip(*map(simulator.replicate, range(count)), strict=True)
+    batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *zip(designs, payoffs, strict=True))
     for method in study.methods:
+        # On data drawn beforehand, since a study's own programs would time the draws as well.
+        fit = Pipeline(method.recipe(simulator.facts).stages, Given(None), designs[0].shape)
         seconds = []
         with limit_native_threads():
             for _ in range(_TIMINGS):
                 began = time.perf_counter()
-                fits = simulator.fit(method, batch, count)
+                fits = fit(batch, count)
                 seconds.append(time.perf_counter() - began)
         products = (
             fits.iterations.mean() + 6 if method.name == "fista" else 1

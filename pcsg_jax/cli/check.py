@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from pcsg_jax.cli import options as flags
-from pcsg_jax.cli.cache import keep_compiled_code
 from pcsg_jax.cli.output import note, print_json, print_rows, say
 from pcsg_jax.cli.study import open_spec
 from pcsg_jax.errors import InputError
@@ -50,7 +49,6 @@ def check(
             )
         assessed = _assess_spec(file)
     else:
-        keep_compiled_code()
         from pcsg_jax.learning.check import check_log
 
         assessment, notes = check_log(file, **for_logs)

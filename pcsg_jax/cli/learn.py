@@ -6,7 +6,6 @@ from typing import Annotated
 from typer import Argument, Option
 
 from pcsg_jax.cli import options as flags
-from pcsg_jax.cli.cache import keep_compiled_code
 from pcsg_jax.cli.output import note, print_frame, print_json, say, write_file
 from pcsg_jax.errors import InputError
 
@@ -44,7 +43,6 @@ def learn(
         raise InputError(
             f"--plot writes a PNG image, so its name must end in .png, not {plot.name!r}."
         )
-    keep_compiled_code()
     from pcsg_jax.learning.learn import learn as learn_from
 
     learned = learn_from(

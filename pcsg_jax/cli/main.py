@@ -68,6 +68,8 @@ def main() -> None:
     # Imports and tracing make millions of lasting objects, which the collector would keep visiting.
     gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
     atexit.register(gc.freeze)
+    # For those who have set JAX's own cache: by default it would keep only slow compilations.
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     try:
         app()
     except SystemExit as end:

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from pcsg_jax.cli.cache import keep_compiled_code
 from pcsg_jax.cli.options import Json
 from pcsg_jax.cli.output import note, print_frame, print_json, print_rows, say, write_file
 from pcsg_jax.cli.report import Folder
@@ -38,7 +37,6 @@ def replay(
     if any("=" not in pair for pair in cell or []):
         raise InputError("--cell takes KEY=VALUE, such as --cell episodes=64.")
     axes = dict(pair.split("=", 1) for pair in cell or [])
-    keep_compiled_code()
     from pcsg_jax.study.result import load
 
     result = load(folder, report=note)

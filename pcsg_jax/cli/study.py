@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from pcsg_jax.cli.cache import keep_compiled_code
 from pcsg_jax.cli.options import Json
 from pcsg_jax.cli.output import note, print_frame, print_json, print_rows, say, write_file
 from pcsg_jax.host import describe_bytes
@@ -21,7 +20,6 @@ _MOST_CELLS_SHOWN = 40
 
 
 def open_spec(path: Path, **overrides: object) -> "Study":
-    keep_compiled_code()
     from pcsg_jax.study.spec.study import Study
 
     loaded = Study.from_toml(path, **overrides)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 T = TypeVar("T")
+Index = int | Array  # a whole number that may be traced
 
 _ROWS_AT_ONCE = 4
 _ALIGNMENT = 64
@@ -66,14 +67,27 @@ def first_largest(scores: Float[Array, " n"]) -> Int[Array, ""]:
     return jnp.min(jnp.where(bits == bits.max(), positions, len(scores) - 1))
 
 
-def take(array: Array, index: ArrayLike, axis: int = 0) -> Array:
+def take(array: Array, index: Index, axis: int = 0) -> Array:
     """The entry or row at an index that is known not to be negative."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
-def put(array: Array, index: ArrayLike, value: ArrayLike) -> Array:
-    """`array` with its entry or row `index` replaced."""
-    return lax.dynamic_update_index_in_dim(array, jnp.asarray(value, array.dtype), index, 0)
+def take_each(array: Array, indices: Int[Array, " k"]) -> Array:
+    """The entries or rows at indices that are known to be valid."""
+    return array.at[indices].get(**IN_BOUNDS)
+
+
+def put(array: Array, index: Index, value: ArrayLike) -> Array:
+    """`array` with its entry or row `index`, which is known not to be negative, replaced."""
+    return put_rows(array, index, jnp.asarray(value, array.dtype)[None])
+
+
+def take_rows(array: Array, first: Index, count: int, axis: int = 0) -> Array:
+    return lax.dynamic_slice_in_dim(array, first, count, axis, allow_negative_indices=False)
+
+
+def put_rows(array: Array, first: Index, rows: Array, axis: int = 0) -> Array:
+    return lax.dynamic_update_slice_in_dim(array, rows, first, axis, allow_negative_indices=False)
 
 
 def in_groups(rows: Array, size: int) -> Array:
@@ -86,7 +100,8 @@ def spread(values: Float[Array, " k"], indices: Int[Array, " k"], size: int) -> 
     """A vector of `size` zeros with `values` added at `indices`."""
 
     def add(slot: Array, vector: Array) -> Array:
-        return put(vector, indices[slot], vector[indices[slot]] + values[slot])
+        index = take(indices, slot)
+        return put(vector, index, take(vector, index) + take(values, slot))
 
     return lax.fori_loop(0, len(values), add, jnp.zeros(size, values.dtype))
 
@@ -94,19 +109,18 @@ def spread(values: Float[Array, " k"], indices: Int[Array, " k"], size: int) -> 
 def minus_rows(
     vector: Float[Array, " n"],
     weights: Float[Array, " k"],
-    table: Float[Array, "rows n"],
-    indices: Int[Array, " k"],
+    table: Float[Array, "k n"],
     count: Array,
 ) -> Float[Array, " n"]:
-    """`vector - weights @ table[indices]`, where only the first `count` weights can be non-zero.
+    """`vector - weights @ table`, where only the first `count` weights can be non-zero.
 
     It reads just those rows, a few in each pass, and copies none.
     """
-    weights, indices = in_groups(weights, _ROWS_AT_ONCE), in_groups(indices, _ROWS_AT_ONCE)
+    weights = in_groups(weights, _ROWS_AT_ONCE)
 
     def subtract(group: Array, rest: Array) -> Array:
-        factors, rows = take(weights, group), take(indices, group)
-        return rest - sum(factors[i] * take(table, rows[i]) for i in range(_ROWS_AT_ONCE))
+        factors, first = take(weights, group), group * _ROWS_AT_ONCE
+        return rest - sum(factors[i] * take(table, first + i) for i in range(_ROWS_AT_ONCE))
 
     return lax.fori_loop(0, (count + _ROWS_AT_ONCE - 1) // _ROWS_AT_ONCE, subtract, vector)
 

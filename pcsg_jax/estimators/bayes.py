@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from pcsg_jax.device.arrays import choose, dot, epsilon, first_largest, spread
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.parts.checks import Data, check_at_least_zero, checked_count, checked_data
+from pcsg_jax.estimators.parts.cholesky import Basis
 from pcsg_jax.estimators.parts.posterior import Evidence, Posterior, resolution
 from pcsg_jax.estimators.parts.problem import Problem, span_tolerance
 from pcsg_jax.estimators.parts.sweep import Sweep
@@ -123,16 +124,29 @@ def _bayes(
     return problem.answer(coefficients, status, valid, iterations=end.moves, log_posterior=score)
 
 
+@partial(jax.jit, static_argnames="capacity")
+def _greedy(problem: Problem, posterior: Posterior, capacity: int, size: Array) -> Search:
+    """The start: `size` times, the best column to add, whether or not it raises the posterior."""
+
+    def add(slot: Array, state: tuple[Basis, Evidence]) -> tuple[Basis, Evidence]:
+        basis, before = state
+        column, after = _best_column(
+            posterior, before, problem.X.usable, basis.correlations, basis.outside_span
+        )
+        offer = basis.offer(column)
+        accepted = before.unexplained - after.unexplained > problem.y.rounding**2
+        accepted &= before.unexplained > resolution()
+        accepted &= offer.outside_span > span_tolerance() * offer.amplification
+        basis = basis.refit(slot, offer, problem.X.gram_row(column, posterior.ridge), accepted)
+        return basis, choose(accepted, after, before)
+
+    zero = jnp.zeros_like(problem.y.norm)
+    start = Basis.empty(problem, capacity, posterior.ridge), Evidence(jnp.int32(0), zero + 1, zero)
+    basis, evidence = lax.fori_loop(jnp.int32(0), size, add, start)
+    return Search(Sweep.of(problem, basis), evidence.column_terms, evidence.size, jnp.bool(True))
+
+
 def _search(problem: Problem, posterior: Posterior, capacity: int, room: Array) -> Search:
-    nothing = Sweep.empty(problem, capacity, posterior.ridge)
-    empty = Search(nothing, jnp.zeros_like(nothing.unexplained), jnp.int32(0), jnp.bool(True))
-
-    def grow(search: Search) -> Search:
-        move = _best_add(posterior, search)
-        explains = search.sweep.unexplained - move.evidence.unexplained > problem.y.rounding**2
-        explains &= search.sweep.unexplained > resolution()
-        return _apply(problem, posterior, search, move, explains)
-
     def improve(search: Search) -> Search:
         moves = _best_add(posterior, search), *_best_drop_and_swap(posterior, search)
         table = jax.tree.map(lambda *leaves: jnp.stack(leaves), *moves)
@@ -143,25 +157,24 @@ def _search(problem: Problem, posterior: Posterior, capacity: int, room: Array) 
         better = scores[best] > posterior.score(search.evidence)
         return _apply(problem, posterior, search, move, better)
 
-    def settle(search: Search) -> Search:
-        most = _MOVES_PER_SLOT * capacity + search.moves
-        return lax.while_loop(lambda s: s.improving & (s.moves < most), improve, search)
-
-    def settle_from_somewhere(state: tuple[Array, Search]) -> tuple[Array, Search]:
-        attempt, search = state
-        start = choose(attempt == 0, search, empty)
-        return attempt + 1, settle(start._replace(improving=jnp.bool(True)))
+    def attempt(state: tuple[Array, Search]) -> tuple[Array, Search]:
+        # Near as many columns as episodes, the inverse would be too inexact to search from.
+        size = jnp.minimum(room, jnp.maximum(posterior.degrees // 2, 1)).astype(jnp.int32)
+        start = _greedy(problem, posterior, capacity, jnp.where(state[0] == 0, size, 0))
+        most = _MOVES_PER_SLOT * capacity + start.moves
+        return state[0] + 1, lax.while_loop(
+            lambda s: s.improving & (s.moves < most), improve, start
+        )
 
     def needs_attempt(state: tuple[Array, Search]) -> Array:
         # An optimum that is worse than no coalition at all gets a second search, from there.
-        attempt, search = state
+        attempts, search = state
         poor = (search.evidence.size > 0) & (posterior.score(search.evidence) < 0)
-        return (attempt == 0) | ((attempt == 1) & poor)
+        return (attempts == 0) | ((attempts == 1) & poor)
 
-    # Near as many columns as episodes, the inverse would be too inexact to search from.
-    start_size = jnp.minimum(room, jnp.maximum(posterior.degrees // 2, 1))
-    greedy = lax.while_loop(lambda s: s.improving & (s.moves < start_size), grow, empty)
-    return lax.while_loop(needs_attempt, settle_from_somewhere, (jnp.int32(0), greedy))[1]
+    shapes = jax.eval_shape(lambda: _greedy(problem, posterior, capacity, room))
+    blank = jax.tree.map(jnp.zeros_like, shapes)
+    return lax.while_loop(needs_attempt, attempt, (jnp.int32(0), blank))[1]
 
 
 def _apply(
@@ -241,8 +254,7 @@ def _best(posterior: Posterior, candidates: Evidence) -> Array:
 
 def _refined(problem: Problem, posterior: Posterior, sweep: Sweep) -> Float[Array, " k"]:
     """The coefficients, corrected against the true residual for the drift of many updates."""
-    columns = problem.X.columns(sweep.indices)
-    gradient = dot(columns, problem.y.unit - dot(sweep.coefficients, columns))
+    gradient, _ = problem.residual_of(jnp.maximum(sweep.indices, 0), sweep.coefficients)
     if posterior.ridge is not None:
         gradient -= posterior.ridge[sweep.indices] * sweep.coefficients
     return jnp.where(sweep.filled, sweep.coefficients + dot(sweep.inverse, gradient), 0)

@@ -23,7 +23,7 @@ def epc(X: Any, y: Any) -> Fit:
 
 @jax.jit
 def _epc(design: Design, y: Array) -> Fit:
-    totals = design.map_nonzero(jnp.reciprocal).rmatvec(y)
+    totals = design.map_nonzero(jnp.reciprocal).rmatvec(y * design.row_scale)
     counts = design.map_nonzero(lambda entries: entries / entries).column_sums()
     finite = jnp.isfinite(jnp.sum(0 * y) + jnp.sum(0 * counts))
     status = jnp.where(finite, Status.OK, Status.NON_FINITE)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from pcsg_jax.estimators.parts.checks import Data, checked_data
-from pcsg_jax.estimators.parts.linear import cholesky_solve
+from pcsg_jax.estimators.parts.linear import penalized_least_squares
 from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.result import Fit, Status
 
@@ -23,20 +23,20 @@ def ols(X: Any, y: Any, intercept: bool = False) -> Fit:
 
 @partial(jax.jit, static_argnames="intercept")
 def _ols(data: Data, intercept: bool) -> Fit:
-    problem = X, y = Problem.pose(*data, intercept)
+    problem = X, _ = Problem.pose(*data, intercept)
     rows, coalitions = X.shape
-    if rows < coalitions + intercept:
+    size = X.design.library_size()
+    if isinstance(size, int) and rows < size + intercept:
         return problem.answer(jnp.zeros_like(X.means), Status.NOT_APPLICABLE)
 
-    def solve() -> tuple[jax.Array, jax.Array]:
-        return cholesky_solve(
-            X.gram(),
-            residual_at=lambda solution: X.rmatvec(y.unit - X.matvec(solution)),
-            curvature=lambda vector: jnp.sum(X.matvec(vector) ** 2),
-        )
+    def not_applicable() -> tuple[jax.Array, jax.Array]:
+        return jnp.zeros_like(X.means), jnp.bool(False)
 
-    enough_rows = jnp.count_nonzero(X.design.row_scale) >= coalitions + intercept
+    padding = jnp.arange(coalitions) >= size
+    enough_rows = jnp.count_nonzero(X.design.row_scale) >= size + intercept
     coefficients, regular = jax.lax.cond(
-        enough_rows & X.usable.all(), solve, lambda: (jnp.zeros_like(X.means), jnp.bool(False))
+        enough_rows & (X.usable | padding).all(),
+        lambda: penalized_least_squares(problem, padding.astype(X.means.dtype)),
+        not_applicable,
     )
     return problem.answer(coefficients, jnp.where(regular, Status.OK, Status.NOT_APPLICABLE))

@@ -10,7 +10,11 @@ from jaxtyping import Array, ArrayLike
 from pcsg_jax.device.arrays import divide_or_zero, dot, epsilon
 from pcsg_jax.errors import require_choice
 from pcsg_jax.estimators.parts.checks import Data, check_at_least_zero, checked_data
-from pcsg_jax.estimators.parts.linear import cholesky_solve, conjugate_gradients
+from pcsg_jax.estimators.parts.linear import (
+    cholesky_solve,
+    conjugate_gradients,
+    penalized_least_squares,
+)
 from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.result import Fit, Status
 
@@ -58,7 +62,9 @@ def _ridge(
     penalties = jnp.where(X.usable, alpha * X.inverse_norms**2, 1)
     if direct:
         wide = X.shape[0] < X.shape[1]
-        coefficients, regular = _dual(problem, alpha) if wide else _primal(problem, penalties)
+        coefficients, regular = (
+            _dual(problem, alpha) if wide else penalized_least_squares(problem, penalties)
+        )
         status = jnp.where(regular, Status.OK, Status.NOT_APPLICABLE)
         return problem.answer(coefficients, status, alpha >= 0)
 
@@ -70,15 +76,6 @@ def _ridge(
     scaled, used, converged = conjugate_gradients(multiply, scale * y.correlations, tol, max_iter)
     status = jnp.where(converged, Status.OK, Status.ITERATION_LIMIT)
     return problem.answer(scale * scaled, status, alpha >= 0, iterations=used)
-
-
-def _primal(problem: Problem, penalties: Array) -> tuple[Array, Array]:
-    X, y = problem
-    return cholesky_solve(
-        X.gram() + jnp.diag(penalties),
-        residual_at=lambda solution: X.rmatvec(y.unit - X.matvec(solution)) - penalties * solution,
-        curvature=lambda vector: jnp.sum(X.matvec(vector) ** 2) + dot(penalties, vector**2),
-    )
 
 
 def _dual(problem: Problem, alpha: Array) -> tuple[Array, Array]:

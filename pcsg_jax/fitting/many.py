@@ -7,19 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from pcsg_jax.device.arrays import aligned_empty, float_type
-from pcsg_jax.device.mapping import BatchMap, on_host
+from pcsg_jax.device.arrays import aligned_empty, float_type, pytree
 from pcsg_jax.device.pool import current_device, run_unordered, thread_count
+from pcsg_jax.device.programs import program
 from pcsg_jax.device.sizing import BatchSize, even_batch_size, room, tree_bytes
 from pcsg_jax.errors import InputError
-from pcsg_jax.estimators.epc import epc
 from pcsg_jax.estimators.parts.checks import checked_count
-from pcsg_jax.estimators.parts.problem import Standardized, standardize, standardize_payoffs
-from pcsg_jax.estimators.result import Fit, Status
-from pcsg_jax.fitting.call import BUILT_IN, LARGEST_TABLE, Call, stages_for
-from pcsg_jax.model.storage import Dense, Design, as_design, as_real_array
-
-_GRAM_ROWS_PER_FIT = 8
+from pcsg_jax.estimators.parts.problem import Payoffs, Standardized, standardize_payoffs
+from pcsg_jax.estimators.result import Fit
+from pcsg_jax.fitting.call import Call, stages_for
+from pcsg_jax.fitting.pipeline import Pipeline, prepared
+from pcsg_jax.model.storage import Design, as_design, as_real_array
 
 
 def fit_many(
@@ -44,7 +42,8 @@ def fit_many(
 
     one = X if shared else jax.tree.map(lambda leaf: _shape_of(leaf.shape[1:], leaf.dtype), X)
     stages = stages_for(call, one.shape[1])
-    fitter = Fitter(stages, one.shape, X if shared else None, replicates=len(Y))
+    source = Given(prepared(X, call, len(Y)) if shared else None)
+    pipeline = Pipeline(stages, source, one.shape)
     # While the device prepares the design, the estimator sees its options, and may refuse them.
     example = jax.eval_shape(lambda X, y: call(X, y), one, _shape_of(Y.shape[1:], Y.dtype))
     batch = jax.tree.map(np.asarray, (None if shared else X, Y))
@@ -58,7 +57,8 @@ def fit_many(
 
     def fit_batch(first: int, count: int, size: int) -> None:
         designs, payoffs = jax.tree.map(lambda leaf: _padded(leaf[first:][:size], size), batch)
-        for whole, part in zip(fits, fitter(designs, payoffs, count), strict=True):
+        found = pipeline(source.items(designs, payoffs), count)
+        for whole, part in zip(fits, found, strict=True):
             whole[first : first + count] = part
 
     def fit_block(first: int) -> None:
@@ -94,70 +94,22 @@ def _padded(rows: Any, size: int) -> Any:
     return np.concatenate([rows, np.zeros((size - len(rows), *rows.shape[1:]), rows.dtype)])
 
 
-class Fitter:
-    """Runs the stages of one estimator over batches. `shared` is the design, if all use one."""
+@pytree
+class Given:
+    """The source of `fit_many`: an item is a design, or None for the shared one, and payoffs."""
 
-    def __init__(
-        self, stages: list[Call], shape: tuple[int, int], shared: Any, replicates: float = np.inf
-    ) -> None:
-        first = stages[0]
-        built_in = first.estimator in BUILT_IN
-        if shared is not None and built_in and first.estimator is not epc:
-            rows, coalitions = shape
-            affordable = coalitions * max(rows, coalitions) <= LARGEST_TABLE
-            tabulate = affordable and replicates * _GRAM_ROWS_PER_FIT >= coalitions
-            shared = _prepare(shared, bool(first.options.get("intercept")), tabulate)
-        self._stages, self._shape, self._shared = stages, shape, shared
+    shared: Any
 
-    def _wants_tiles(self, call: Call) -> bool:
-        """Products with one dense design become matrix products across a tile."""
-        if call.estimator not in BUILT_IN:
-            return True
-        if not isinstance(self._shared, Standardized):
-            return isinstance(self._shared, Dense | jax.Array)
-        reads_gram_rows = call.options.get("k_max") or call.options.get("working_set")
-        from_table = reads_gram_rows and self._shared.gram_table is not None
-        return isinstance(self._shared.design, Dense) and not from_table
-
-    def prepare(self, payoffs: Any) -> Any:
+    def items(self, designs: Any, payoffs: Any) -> tuple[Any, Any]:
         """With a shared design, Xᵀy for the whole batch is one matrix product."""
-        is_prepared = isinstance(self._shared, Standardized)
-        return _prepare_payoffs(self._shared, payoffs) if is_prepared else payoffs
+        is_prepared = isinstance(self.shared, Standardized)
+        return designs, _standardized(self.shared, payoffs) if is_prepared else payoffs
 
-    def __call__(self, designs: Any, payoffs: Any, count: int, **each: Any) -> Fit:
-        """The fits of a batch's first `count` replicates, as NumPy arrays.
-
-        `each` holds options with a value per replicate.
-        """
-        payoffs = self.prepare(payoffs)
-
-        def run(call: Call, rows: Any) -> Fit:
-            batch_map = BatchMap(
-                _fit_one, call.scratch_bytes(*self._shape), self._wants_tiles(call)
-            )
-            fits = batch_map((call, self._shared), (designs, payoffs, each), rows)
-            return on_host(fits, len(rows))
-
-        fits = run(self._stages[0], np.arange(count))
-        for stage in self._stages[1:]:
-            unfinished = np.flatnonzero(fits.status == Status.CAPACITY_REACHED)
-            if not len(unfinished):
-                break
-            fits = jax.tree.map(np.array, fits)
-            for whole, part in zip(fits, run(stage, unfinished), strict=True):
-                whole[unfinished] = part
-        return fits
+    def fit(self, call: Call, item: tuple[Any, Any]) -> Fit:
+        design, payoffs = item
+        return call(self.shared if design is None else design, payoffs)
 
 
-def _fit_one(shared: tuple[Call, Any], replicate: tuple[Any, Any, dict[str, Any]]) -> Fit:
-    (call, shared_design), (design, payoffs, options) = shared, replicate
-    return call(shared_design if design is None else design, payoffs, **options)
-
-
-@partial(jax.jit, static_argnames=("intercept", "tabulate"))
-def _prepare(X: Any, intercept: bool, tabulate: bool) -> Standardized:
-    prepared = standardize(as_design(X), intercept)
-    return prepared.tabulated() if tabulate else prepared
-
-
-_prepare_payoffs = jax.jit(jax.vmap(standardize_payoffs, in_axes=(None, 0)))
+@program("Xᵀy")
+def _standardized(X: Standardized, Y: Any) -> Payoffs:
+    return jax.vmap(standardize_payoffs, in_axes=(None, 0))(X, Y)

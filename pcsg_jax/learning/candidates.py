@@ -11,17 +11,20 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import coo_array
 
-from pcsg_jax.device.arrays import aligned_empty
+from pcsg_jax.device.arrays import aligned_empty, float_type
 from pcsg_jax.errors import InputError, listing
 from pcsg_jax.io.membership import Membership
 from pcsg_jax.model.library import Library
-from pcsg_jax.model.storage import Design, Packed, RowSparse
+from pcsg_jax.model.storage import Design, Packed, Padded, RowSparse
 from pcsg_jax.model.storage.packed import WORD, word_count
+from pcsg_jax.model.storage.padded import ROW_UNIT, padded_rows, snug_size
 
 MAX_CANDIDATES = 250_000
 MAX_ENTRIES = 15_000_000_000
 DEFAULT_MAX_SIZE = 2
 
+_FEWEST_COLUMNS = 32
+_PADDED_FREELY_UP_TO = 20_000_000  # entries; beyond, the fits outlast any compilation
 _WORDS_PER_CHUNK = 1 << 22
 _SPARSE_BELOW = 1 / 400  # a scattered addition costs about as much as 400 packed bits
 
@@ -100,17 +103,37 @@ class Candidates:
         counts, hashes = zip(*parts, strict=True)
         return np.concatenate(counts), np.concatenate(hashes)
 
-    def design(self, counts: NDArray[np.int64]) -> Design:
-        """Row-sparse where every episode activates few coalitions, and packed otherwise."""
-        few = _SPARSE_BELOW * len(self.library)
+    def design(self, counts: NDArray[np.int64], shape: tuple[int, int] | None = None) -> Design:
+        """Row-sparse where every episode activates few coalitions, and packed otherwise.
+
+        A larger `shape` adds rows that are switched off, and columns of zeros.
+        """
+        rows, coalitions = shape or (self.episodes, len(self.library))
+        in_use: Any = np.arange(rows) < self.episodes
+        row_scale, few = in_use.astype(float_type()), _SPARSE_BELOW * len(self.library)
         if counts.sum() < few * self.episodes:
             matrix = self._sparse_matrix()
             if np.diff(matrix.indptr).max() < few:
-                return RowSparse.from_matrix(matrix)
-        words = aligned_empty((self.bits.shape[1], len(self.library)), np.uint32)
+                matrix.resize(rows, coalitions)
+                return replace(RowSparse.from_matrix(matrix), row_scale=jax.device_put(row_scale))
+        words = aligned_empty((word_count(rows), coalitions), np.uint32)
+        words[:] = 0
         for columns, chunk in self.chunks():
-            words[:, columns] = chunk.T
-        return Packed.from_words(jax.device_put(words, may_alias=True), self.episodes)
+            words[: chunk.shape[1], : len(self.library)][:, columns] = chunk.T
+        used = _packed(coo_array(in_use[None]))[0]
+        words, used, row_scale = jax.device_put((words, used, row_scale), may_alias=True)
+        return Packed(words, used, row_scale, weighted=False)
+
+    def padded_design(self, counts: NDArray[np.int64], snug: bool = False) -> Design:
+        """In one of few shapes, so that logs of other sizes reuse what is compiled for this one."""
+        size = len(self.library)
+        if size * self.episodes > _PADDED_FREELY_UP_TO:
+            shape = self.episodes + -self.episodes % ROW_UNIT, size
+        else:
+            columns = snug_size(size, _FEWEST_COLUMNS)
+            rows = padded_rows(self.episodes, row_bytes=columns / 8)
+            shape = snug_size(self.episodes, ROW_UNIT // 2) if snug else rows, columns
+        return Padded(self.design(counts, shape), np.int32(self.episodes), np.int32(size))
 
     def _sparse_matrix(self) -> Any:
         rows, columns = [], []

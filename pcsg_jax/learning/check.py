@@ -53,22 +53,18 @@ def check_log(
             f"k must be from 1 to {len(varying):,}, the number of coalitions that vary."
         )
 
-    cases, theta = [], np.zeros(len(counts))
+    cases, theta, design = [], np.zeros(len(counts)), candidates.design(counts)
     if payoff is not None and k is None:
         data = data_of(log, candidates, counts)
         fit = fit_whole_log(
-            data, selector_for("bayes", len(log), len(counts), 1), {}, "bayes", notes
+            data, selector_for("bayes", len(log), data.design, 1), {}, "bayes", notes
         )
         refit = least_squares(data, fit.support)
         theta[fit.support] = refit.values
-        cases = [Case(data.design, theta, refit.sigma)] if len(fit.support) else []
+        cases = [Case(design, theta, refit.sigma)] if len(fit.support) else []
         basis = f"the {len(fit.support)} coalitions that Bayesian pursuit learns"
     if not cases:
-        design, random, k = (
-            candidates.design(counts),
-            np.random.default_rng(0),
-            k or min(_DEFAULT_K, len(varying)),
-        )
+        random, k = np.random.default_rng(0), k or min(_DEFAULT_K, len(varying))
         supports = (random.choice(varying, k, replace=False) for _ in range(_RANDOM_SUPPORTS))
         cases = [
             Case(design, np.bincount(support, minlength=len(counts)) * 1.0, None)

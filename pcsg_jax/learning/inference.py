@@ -1,7 +1,7 @@
 """What the log says about a chosen support: values, standard errors, and look-alikes."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pcsg_jax.csg.reduce import grouped
-from pcsg_jax.estimators.parts.problem import Standardized, standardize
+from pcsg_jax.device.arrays import put
+from pcsg_jax.device.programs import program
+from pcsg_jax.estimators.parts.problem import standardize
+from pcsg_jax.learning.reweighted import by_row
 from pcsg_jax.learning.validation import Data
+from pcsg_jax.model.storage import Design
+from pcsg_jax.model.storage.padded import snug_size
 
 Indices = NDArray[np.int64]
 
 _IN_THE_SPAN = 1e-5
 _INVOLVED = 1e-2
+_FEWEST_SLOTS = 32
 _RIVALS_EACH = 3
 
 
@@ -44,21 +50,32 @@ def least_squares(data: Data, support: Indices) -> Refit:
     return Refit(solution[1:], sigma * np.sqrt(np.diag(inverse)[1:]), intercept, sigma)
 
 
+@program("the look-alikes")
+def _relations(design: Design, indices: Any, count: Any, residuals: Any) -> tuple[Any, Any, Any]:
+    """Gram rows for the first `count` indices; which columns vary; and Xᵀr."""
+    X = standardize(design, intercept=True)
+
+    def write(slot: Any, rows: Any) -> Any:
+        return put(rows, slot, X.gram_row(indices[slot]))
+
+    rows = jax.lax.fori_loop(0, count, write, jnp.zeros((len(indices), X.shape[1])))
+    return rows, X.usable, X.rmatvec(residuals)
+
+
 class Neighbourhood:
     """How all other candidates relate to a support."""
 
     def __init__(self, data: Data, support: Indices, residuals: NDArray[np.float64]) -> None:
-        design: Standardized = jax.jit(standardize, static_argnums=1)(data.design, True)
-        gram_row = jax.jit(Standardized.gram_row)
-        self._support, usable = support, np.asarray(design.usable)
-        self._rows = np.array([gram_row(design, j) for j in support], float).reshape(
-            -1, len(usable)
-        )
+        indices = np.zeros(snug_size(len(support), _FEWEST_SLOTS), np.int32)
+        indices[: len(support)] = support
+        measured = _relations(data.design, indices, len(support), by_row(data.design, residuals))
+        size = len(data.candidates.library)
+        rows, usable, correlations = (np.asarray(each)[..., :size] for each in measured)
+        self._support, self._rows = support, rows[: len(support)].astype(float)
         self._regressions = np.linalg.pinv(self._rows[:, support], hermitian=True) @ self._rows
         outside_span = 1 - np.einsum("kj,kj->j", self._rows, self._regressions)
         self._spanned = usable & (outside_span < _IN_THE_SPAN)
         self._spanned[support] = False
-        correlations = np.asarray(jax.jit(Standardized.rmatvec)(design, jnp.asarray(residuals)))
         self._gains = correlations**2 / np.maximum(outside_span, _IN_THE_SPAN)
 
     def stand_ins(self) -> list[Indices]:

@@ -13,6 +13,7 @@ from pcsg_jax.csg.api import solve
 from pcsg_jax.csg.game import Rules
 from pcsg_jax.errors import InputError, require_choice
 from pcsg_jax.estimators.result import Status
+from pcsg_jax.fitting.registry import ESTIMATORS
 from pcsg_jax.io.coalitions import read_library
 from pcsg_jax.io.log import Log, read_log
 from pcsg_jax.io.membership import Membership
@@ -22,7 +23,7 @@ from pcsg_jax.learning.candidates import Candidates
 from pcsg_jax.learning.inference import Neighbourhood, Refit, identical_groups, least_squares
 from pcsg_jax.learning.result import Learned
 from pcsg_jax.learning.reweighted import Estimate, Job, fit_jobs
-from pcsg_jax.learning.selectors import MAX_SELECTED, METHODS, Selector, selector_for
+from pcsg_jax.learning.selectors import MAX_SELECTED, Selector, selector_for
 from pcsg_jax.learning.validation import Data, assign_folds, r_squared, singles_only_errors, tune
 from pcsg_jax.model.library import Coalition, Library
 
@@ -59,7 +60,7 @@ def learn(
     resamples, and `time_limit` bounds the search for the best structure, in seconds. The rest
     of the keywords settle ambiguous files, as the flags of `pcsg learn` do.
     """
-    require_choice("method", method, METHODS)
+    require_choice("method", method, ESTIMATORS)
     if not 0 <= bootstrap <= MAX_RESAMPLES or folds < 2 or seed < 0:
         raise InputError(
             f"bootstrap must be from 0 to {MAX_RESAMPLES:,}, folds at least 2, and seed at least 0."
@@ -72,8 +73,9 @@ def learn(
     rules = _rules(membership, team_size, teams)
     candidates = Candidates.of(membership, max_size, candidate_library(library))
     counts, hashes = candidates.census()
-    data = data_of(episodes, candidates, counts)
-    selector = selector_for(method, len(episodes), len(counts), float(data.payoffs.std()))
+    # Ridge's direct solver may pose a system with a side for each row, spare ones included.
+    data = data_of(episodes, candidates, counts, snug=method == "ridge")
+    selector = selector_for(method, len(episodes), data.design, float(data.payoffs.std()))
 
     fold_of = assign_folds(membership, folds, np.random.default_rng(seed))
     if not fold_of.any():
@@ -155,7 +157,9 @@ def _bootstrap_pool(
     indices = around.contenders(_CONTENDERS)
     notes.append(f"The bootstrap chose among the {len(indices):,} strongest contenders only.")
     contenders = data.candidates.take(indices)
-    return replace(data, candidates=contenders, design=contenders.design(counts[indices])), indices
+    return replace(
+        data, candidates=contenders, design=contenders.padded_design(counts[indices])
+    ), indices
 
 
 def _names(columns: str | Iterable[str]) -> list[str]:
@@ -179,14 +183,14 @@ def _rules(membership: Membership, team_size: int | None, teams: int | None) -> 
     return Rules("packing", "contained", largest if team_size is None else team_size, teams)
 
 
-def data_of(log: Log, candidates: Candidates, counts: Any) -> Data:
+def data_of(log: Log, candidates: Candidates, counts: Any, snug: bool = False) -> Data:
     assert log.payoffs is not None
     if len(log) < _FEWEST_EPISODES:
         raise InputError(
             f"The log has {len(log)} usable episodes; learning needs at least {_FEWEST_EPISODES}."
         )
     weights = np.ones(len(log)) if log.weights is None else log.weights / log.weights.mean()
-    return Data(candidates, candidates.design(counts), log.payoffs, weights)
+    return Data(candidates, candidates.padded_design(counts, snug), log.payoffs, weights)
 
 
 def fit_whole_log(

@@ -1,33 +1,35 @@
 """Payoff noise of variance 1. To add a noise, write a function and list it in `NOISES`.
 
-A noise's keyword arguments are the keys that a spec may give it.
+A noise gives `rows` numbers, for the episodes from `first` on. Its keyword arguments are the keys
+that a spec may give it.
 """
 
 import math
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from pcsg_jax.model.sampling import random_normals, random_words
-
-
-def gaussian(key: PRNGKeyArray, rows: int) -> Array:
-    return random_normals(key, (rows,))
+from pcsg_jax.device.arrays import Index
+from pcsg_jax.model.sampling import random_normals, random_uniforms, random_words
+from pcsg_jax.ranges import AboveTwo
 
 
-def uniform(key: PRNGKeyArray, rows: int) -> Array:
-    return jax.random.uniform(key, (rows,), jnp.float32, -math.sqrt(3), math.sqrt(3))
+def gaussian(key: PRNGKeyArray, rows: int, first: Index = 0) -> Array:
+    return random_normals(key, (rows,), first)
 
 
-def rademacher(key: PRNGKeyArray, rows: int) -> Array:
-    return jnp.where(random_words(key, (rows,)) & 1, jnp.float32(1), -1)
+def uniform(key: PRNGKeyArray, rows: int, first: Index = 0) -> Array:
+    return 2 * math.sqrt(3) * random_uniforms(key, (rows,), first) - math.sqrt(3)
 
 
-def student_t(key: PRNGKeyArray, rows: int, *, df: ArrayLike = 3.0) -> Array:
+def rademacher(key: PRNGKeyArray, rows: int, first: Index = 0) -> Array:
+    return jnp.where(random_words(key, (rows,), first) & 1, jnp.float32(1), -1)
+
+
+def student_t(key: PRNGKeyArray, rows: int, first: Index = 0, *, df: AboveTwo = 3.0) -> Array:
     """Heavy tails. Bailey's polar method needs no rejection loop, unlike a gamma draw."""
-    radius, angle = jax.random.uniform(key, (rows, 2), jnp.float32).T
+    radius, angle = random_uniforms(key, (rows, 2), first).T
     degrees = jnp.float32(df)
     squared = (degrees - 2) * jnp.expm1(-2 / degrees * jnp.log1p(-radius))
     return jnp.sqrt(squared) * jnp.cos(2 * jnp.pi * angle)

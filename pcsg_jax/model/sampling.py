@@ -1,7 +1,11 @@
-"""Random bits and random subsets, at a fraction of the usual cost."""
+"""Random bits and random subsets, at a fraction of the usual cost.
+
+The generator is Threefry (Salmon et al. 2011), which computes an entry from its index. So each
+function here can give any rows of an array, from `first` on, whatever the array's length.
+"""
 
 import math
-from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,34 +14,53 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 from numpy.typing import NDArray
 
-from pcsg_jax.device.arrays import put, pytree
+from pcsg_jax.device.arrays import Index, put, pytree
 
 _PLAIN_ROUNDS = 8
 _THREEFRY_PARITY = np.uint32(0x1BD11BDA)
 _THREEFRY_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
 
-@partial(jax.jit, static_argnames="shape")
-def random_words(key: PRNGKeyArray, shape: tuple[int, ...]) -> UInt32[Array, "..."]:
-    """The words of `jax.random.bits` for a Threefry key (Salmon et al. 2011), but faster.
-
-    On a CPU, JAX runs the rounds as a loop with a pass over memory each. Written out, they fuse.
-    """
-    first, second = jax.random.key_data(key)[:2]
+@jax.jit
+def _threefry(key: PRNGKeyArray, counters: UInt32[Array, "..."]) -> tuple[Array, Array]:
+    """On a CPU, JAX loops over the rounds, with a pass over memory each. Written out, they fuse."""
+    first, second = jax.random.key_data(key)
     schedule = first, second, first ^ second ^ _THREEFRY_PARITY
-    left, right = first, jnp.arange(math.prod(shape), dtype=jnp.uint32) + second
+    left, right = first, counters + second
     for group in range(5):
         for turn in _THREEFRY_ROTATIONS[group % 2]:
             left = left + right
             right = left ^ (right << turn | right >> 32 - turn)
         left = left + schedule[(group + 1) % 3]
         right = right + schedule[(group + 2) % 3] + (group + 1)
+    return left, right
+
+
+def subkey(key: PRNGKeyArray, number: ArrayLike) -> PRNGKeyArray:
+    return jax.random.fold_in(key, number)
+
+
+def random_words(
+    key: PRNGKeyArray, shape: tuple[int, ...], first: Index = 0
+) -> UInt32[Array, "..."]:
+    """The words of `jax.random.bits`."""
+    start = jnp.asarray(first).astype(jnp.uint32) * np.uint32(math.prod(shape[1:]))
+    left, right = _threefry(key, start + jnp.arange(math.prod(shape), dtype=jnp.uint32))
     return (left ^ right).reshape(shape)
 
 
-def random_normals(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
+def random_uniforms(
+    key: PRNGKeyArray, shape: tuple[int, ...], first: Index = 0
+) -> Float[Array, "..."]:
+    """The numbers of `jax.random.uniform` in float32."""
+    return (random_words(key, shape, first) >> 9).astype(jnp.int32).astype(jnp.float32) / 2**23
+
+
+def random_normals(
+    key: PRNGKeyArray, shape: tuple[int, ...], first: Index = 0
+) -> Float[Array, "..."]:
     """Standard normal numbers in float32."""
-    words = random_words(key, shape)
+    words = random_words(key, shape, first)
     # A loop makes XLA store the words and the rows, which it would recompute for each use.
     return _as_normals(words) if words.ndim < 2 else lax.map(_as_normals, words)
 
@@ -56,9 +79,9 @@ def random_below(words: UInt32[Array, "..."], bound: ArrayLike) -> Int[Array, ".
 class Chance:
     """A probability, or one per column, as 8 leading binary digits and the 32 that follow."""
 
-    leading: UInt32[Array, " n"]
-    trailing: UInt32[Array, " n"]
-    rounds: Int[Array, ""]
+    leading: UInt32[Any, " n"]
+    trailing: UInt32[Any, " n"]
+    rounds: Int[Any, ""]
 
     @classmethod
     def of(cls, p: ArrayLike | list[float]) -> "Chance":
@@ -67,13 +90,15 @@ class Chance:
         # Trailing zero digits decide nothing: p = 1/2 needs one round.
         used = int(np.bitwise_or.reduce(leading | (trailing > 0))) | 1 << _PLAIN_ROUNDS
         rounds = _PLAIN_ROUNDS + 1 - (used & -used).bit_length()
-        return cls(jnp.uint32(leading), jnp.uint32(trailing), jnp.int32(rounds))
+        return cls(leading.astype(np.uint32), trailing.astype(np.uint32), np.int32(rounds))
 
     @property
     def p(self) -> NDArray[np.float64]:
         return (np.asarray(self.leading) + np.asarray(self.trailing) / 2**32) / 2**_PLAIN_ROUNDS
 
-    def words(self, key: PRNGKeyArray, shape: tuple[int, int]) -> UInt32[Array, "W n"]:
+    def words(
+        self, key: PRNGKeyArray, shape: tuple[int, int], first: Index = 0
+    ) -> UInt32[Array, "W n"]:
         """Words of independent bits, each 1 with this probability.
 
         Each bit compares a uniform number with p, one binary digit a round, and 32 bits share
@@ -86,13 +111,13 @@ class Chance:
         def compare_digit(round_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             ones, tied = state
             digit = all_ones_if(self.leading >> (_PLAIN_ROUNDS - 1 - round_).astype(jnp.uint32))
-            decided = tied & random_words(jax.random.fold_in(key, round_), shape)
+            decided = tied & random_words(subkey(key, round_), shape, first)
             return ones | (decided & digit), tied ^ decided
 
         def settle_one(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             round_, ones, tied = state
             lowest = tied & (jnp.uint32(0) - tied)
-            won = random_words(jax.random.fold_in(key, round_), shape) < self.trailing
+            won = random_words(subkey(key, round_), shape, first) < self.trailing
             return round_ + 1, jnp.where(won, ones | lowest, ones), tied ^ lowest
 
         certain = jnp.broadcast_to(all_ones_if(self.leading >> _PLAIN_ROUNDS), shape)
@@ -102,10 +127,10 @@ class Chance:
 
 
 def random_subsets(
-    key: PRNGKeyArray, sizes: Int[Array, " T"], population: int, capacity: int
+    key: PRNGKeyArray, sizes: Int[Array, " T"], population: int, capacity: int, first: Index
 ) -> Int[Array, "capacity T"]:
     """A uniform subset of each size, padded with -1, by Floyd's algorithm."""
-    words = random_words(key, (len(sizes), capacity)).T
+    words = random_words(key, (len(sizes), capacity), first).T
 
     def add_one(slot: Array, chosen: Array) -> Array:
         newest = population - sizes + slot

@@ -1,7 +1,6 @@
 """How the true values θ* arise. To add a truth, write a class and list it in `TRUTHS`."""
 
-from collections.abc import Sequence
-from typing import Any, Protocol, Self
+from typing import Any, Literal, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pcsg_jax.device.arrays import put, pytree, static
+from pcsg_jax.device.arrays import put, pytree, static, take
 from pcsg_jax.errors import InputError, suggest
 from pcsg_jax.model.library import Library
-from pcsg_jax.model.sampling import random_below, random_words
+from pcsg_jax.model.sampling import random_below, random_uniforms, random_words, subkey
+from pcsg_jax.ranges import Count, Number, PositiveSize, Probabilities, Size
 
 
 class TruthSampler(Protocol):
@@ -33,10 +33,10 @@ class TruthSampler(Protocol):
 class Uniform:
     """k coalitions at random, with magnitudes uniform in [low, high]."""
 
-    k: Int[Array, ""]
-    low: Float[Array, ""]
-    high: Float[Array, ""]
-    mixed: Bool[Array, ""]
+    k: Int[Any, ""]
+    low: Float[Any, ""]
+    high: Float[Any, ""]
+    mixed: Bool[Any, ""]
     coalitions: int = static()
 
     @classmethod
@@ -44,10 +44,10 @@ class Uniform:
         cls,
         library: Library,
         *,
-        k: int,
-        low: float = 1.0,
-        high: float = 2.0,
-        signs: str = "positive",
+        k: Count,
+        low: Size = 1.0,
+        high: PositiveSize = 2.0,
+        signs: Literal["positive", "mixed"] = "positive",
     ) -> Self:
         if k > len(library):
             raise InputError(
@@ -56,18 +56,18 @@ class Uniform:
             )
         if low > high:
             raise InputError(f"low = {low:g} is above high = {high:g}. Swap them, or raise high.")
-        mixed = jnp.bool(signs == "mixed")
-        return cls(jnp.int32(k), jnp.float32(low), jnp.float32(high), mixed, len(library))
+        mixed = np.bool(signs == "mixed")
+        return cls(np.int32(k), np.float32(low), np.float32(high), mixed, len(library))
 
     def draw(self, key: PRNGKeyArray) -> Array:
         # Floyd's algorithm, with k traced so that a sweep over it compiles once.
         def add_one(newest: Array, theta: Array) -> Array:
-            place, magnitude = random_words(jax.random.fold_in(key, newest), (2,))
+            place, magnitude = random_words(subkey(key, newest), (2,))
             offer = random_below(place, newest + 1)
             share = ((magnitude >> 8) + 1).astype(jnp.float32) / 2**24
             value = self.low + share * (self.high - self.low)
             value = jnp.where(self.mixed & (magnitude & 1 == 1), -value, value)
-            return put(theta, jnp.where(theta[offer] != 0, newest, offer), value)
+            return put(theta, jnp.where(take(theta, offer) != 0, newest, offer), value)
 
         size = jnp.int32(self.coalitions)
         return lax.fori_loop(size - self.k, size, add_one, jnp.zeros(self.coalitions, jnp.float32))
@@ -86,26 +86,31 @@ class Uniform:
 class SpikeSlab:
     """The prior itself: θ_j is N(0, τ²) with probability p_j, else 0. `k` stands for p = k/m."""
 
-    p: Float[Array, " m"]
-    tau: Float[Array, ""]
+    p: Float[Any, " m"]
+    tau: Float[Any, ""]
 
     @classmethod
     def build(
-        cls, library: Library, *, p: Any = None, k: int | None = None, tau: float = 1.0
+        cls,
+        library: Library,
+        *,
+        p: Probabilities | None = None,
+        k: Count | None = None,
+        tau: PositiveSize = 1.0,
     ) -> Self:
         if (p is None) == (k is None):
             raise InputError("spike_slab needs either p, or k for the mean number of non-zeros.")
-        chances = np.atleast_1d(p if k is None else k / len(library))
+        chances = np.array(p if k is None else k / len(library), ndmin=1)
         if len(chances) not in (1, len(library)):
             raise InputError(f"p needs one entry, or one per coalition ({len(library):,}).")
         if chances.max() > 1:
             raise InputError(f"k = {k} is more than the library's {len(library):,} coalitions.")
-        return cls(jnp.float32(np.broadcast_to(chances, len(library))), jnp.float32(tau))
+        return cls(np.full(len(library), chances, np.float32), np.float32(tau))
 
     def draw(self, key: PRNGKeyArray) -> Array:
-        spike_key, slab_key = jax.random.split(key)
+        spike_key, slab_key = subkey(key, 0), subkey(key, 1)
         slab = self.tau * jax.random.normal(slab_key, self.p.shape, jnp.float32)
-        return jnp.where(jax.random.bernoulli(spike_key, self.p), slab, 0)
+        return jnp.where(random_uniforms(spike_key, self.p.shape) < self.p, slab, 0)
 
     def typical_size(self) -> int:
         return round(float(np.sum(np.asarray(self.p), dtype=float)))
@@ -122,11 +127,11 @@ class SpikeSlab:
 class Fixed:
     """The listed coalitions and values, in every replicate."""
 
-    theta: Float[Array, " m"]
+    theta: Float[Any, " m"]
 
     @classmethod
     def build(
-        cls, library: Library, *, coalitions: Sequence[Sequence[Any]], values: Sequence[float]
+        cls, library: Library, *, coalitions: list[list[int | str]], values: list[Number]
     ) -> Self:
         if len(coalitions) != len(values):
             raise InputError(f"There are {len(coalitions)} coalitions but {len(values)} values.")
@@ -144,10 +149,10 @@ class Fixed:
             planted[index] = value
         theta = np.zeros(len(library), np.float32)
         theta[list(planted)] = list(planted.values())
-        return cls(jnp.asarray(theta))
+        return cls(theta)
 
     def draw(self, key: PRNGKeyArray) -> Array:
-        return self.theta
+        return jnp.asarray(self.theta)
 
     def typical_size(self) -> int:
         return int(np.count_nonzero(self.theta))

@@ -1,26 +1,29 @@
 """One replicate of the model Y = Xθ* + ε, drawn from a key and a number."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
-from pcsg_jax.device.arrays import float_type, pytree, static
-from pcsg_jax.model.designs import DesignSampler
+from pcsg_jax.device.arrays import Index, float_type, put_rows, pytree, static
+from pcsg_jax.model.designs.base import DesignSampler
+from pcsg_jax.model.designs.own import OwnDesign
 from pcsg_jax.model.noises import gaussian
-from pcsg_jax.model.storage import Design
+from pcsg_jax.model.sampling import subkey
+from pcsg_jax.model.storage import Dense, Design, Padded
+from pcsg_jax.model.storage.padded import ROW_UNIT
 from pcsg_jax.model.truths import TruthSampler
 
-_SMALLEST_PADDING = 64
-_DOUBLING_UP_TO = 256
+_DENSE_BLOCK = 32
 
 
 class Replicate(NamedTuple):
-    """`design` is None where one design serves the whole cell."""
-
-    design: Design | None
+    design: Design
     payoffs: Float[Array, " T"]
     theta: Float[Array, " m"]
 
@@ -29,48 +32,65 @@ class Replicate(NamedTuple):
 class World:
     """Everything that decides the data of one cell of a study.
 
-    Arrays have `rows` rows, of which the first `episodes` are in use and the rest are zero.
-    Draws are made in float32, so that both precisions see the same data.
+    Arrays have `rows` rows, of which the first `episodes` are in use and the rest are zero. That
+    length changes no draw. Draws are made in float32, so that both precisions see the same data.
     """
 
-    key_data: UInt32[Array, " 2"]
+    key_data: UInt32[Any, " 2"]
     design: DesignSampler
     truth: TruthSampler
-    noise_options: dict[str, Array]
-    sigma: Float[Array, ""]
-    value_sigma: Float[Array, ""] | None
-    episodes: Int[Array, ""]
+    noise_options: dict[str, Any]
+    sigma: Float[Any, ""]
+    value_sigma: Float[Any, ""]
+    episodes: Int[Any, ""]
     rows: int = static()
     noise: Callable[..., Array] = static()
+    random_values: bool = static()
 
     def draw_design(self, replicate: ArrayLike) -> Design:
-        design = self.design.draw(self._keys(replicate)[0], self.rows)
-        return design.keep_rows(jnp.arange(self.rows) < self.episodes)
+        return self._design_from(subkey(self._key(replicate), 0))
 
     def draw(self, replicate: ArrayLike, shared: Design | None = None) -> Replicate:
-        _, truth_key, noise_key, value_key = self._keys(replicate)
-        design = self.draw_design(replicate) if shared is None else shared
+        """`shared` is the design, where one serves the whole cell."""
+        keys = jax.vmap(subkey, in_axes=(None, 0))(self._key(replicate), jnp.arange(4))
+        design_key, truth_key, noise_key, value_key = keys
+        design = self._design_from(design_key) if shared is None else shared
         theta = self.truth.draw(truth_key).astype(float_type())
-        noise = self.sigma * self.noise(noise_key, self.rows, **self.noise_options)
-        if self.value_sigma is not None:
+        noise = self.sigma * self._per_episode(partial(self.noise, noise_key, **self.noise_options))
+        if self.random_values:
             # A sum of independent normal values is one normal, whose variance is their sum.
             support = (theta != 0).astype(theta.dtype)
             variance = design.map_nonzero(jnp.square).sparse_matvec(support)
-            noise += self.value_sigma * jnp.sqrt(variance) * gaussian(value_key, self.rows)
-        payoffs = design.sparse_matvec(theta) + noise * design.row_scale
-        return Replicate(design if shared is None else None, payoffs, theta)
+            spread = self.value_sigma * jnp.sqrt(variance)
+            noise += spread * self._per_episode(partial(gaussian, value_key))
+        return Replicate(design, design.sparse_matvec(theta) + noise * design.row_scale, theta)
 
-    def _keys(self, replicate: ArrayLike) -> PRNGKeyArray:
-        key = jax.random.wrap_key_data(self.key_data, impl="threefry2x32")
-        return jax.random.split(jax.random.fold_in(key, replicate), 4)
+    def _key(self, replicate: ArrayLike) -> PRNGKeyArray:
+        return subkey(jax.random.wrap_key_data(self.key_data, impl="threefry2x32"), replicate)
+
+    def _design_from(self, key: PRNGKeyArray) -> Design:
+        if isinstance(self.design, OwnDesign):  # which draws all its episodes at once
+            return self.design.draw(key, self.rows)
+        is_dense = isinstance(design_shapes(self.design, ROW_UNIT), Dense)
+        size = _DENSE_BLOCK if is_dense else min(ROW_UNIT, self.rows)
+        return Padded.from_blocks(
+            lambda first: _draw_rows(self.design, key, size, first), self.episodes, self.rows
+        )
+
+    def _per_episode(self, draw: Callable[[int, Array], Array]) -> Float[Array, " T"]:
+        def write(number: Array, numbers: Array) -> Array:
+            return put_rows(numbers, number * ROW_UNIT, draw(ROW_UNIT, number * ROW_UNIT))
+
+        zeros = jnp.zeros(self.rows + -self.rows % ROW_UNIT, jnp.float32)
+        return lax.fori_loop(jnp.int32(0), -(-self.episodes // ROW_UNIT), write, zeros)[: self.rows]
 
 
-def padded_rows(episodes: int) -> int:
-    """The array length for a number of episodes: few lengths, so a sweep compiles few times.
+@partial(jax.jit, static_argnames="rows")
+def _draw_rows(sampler: DesignSampler, key: PRNGKeyArray, rows: int, first: Index) -> Design:
+    return sampler.draw(key, rows, first)
 
-    >>> [padded_rows(episodes) for episodes in (10, 100, 200, 300, 400, 700, 1000)]
-    [64, 128, 256, 384, 512, 768, 1024]
-    """
-    power = max(_SMALLEST_PADDING, 1 << (episodes - 1).bit_length())
-    between = 3 * power // 4
-    return between if power > _DOUBLING_UP_TO and episodes <= between else power
+
+def design_shapes(sampler: DesignSampler, rows: int) -> Design:
+    """A design of this many rows, with shapes in place of arrays."""
+    key = jax.ShapeDtypeStruct((), jax.random.key_dtype("threefry2x32"))
+    return _draw_rows.eval_shape(sampler, key, rows, np.int32(0))

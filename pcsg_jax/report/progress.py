@@ -9,16 +9,21 @@ _SECONDS_BETWEEN_LINES = 15
 
 @contextlib.contextmanager
 def progress_bar(title: str, enabled: bool) -> Iterator[Callable[[int, int], None]]:
-    """Yields a function of (done, total). Into a file it writes a line now and then instead."""
+    """Yields a function of (done, total). Into a file it writes a line now and then instead.
+
+    While anything is being compiled, it says so in place of the title.
+    """
     if not enabled:
         yield lambda done, total: None
         return
     from rich import progress
     from rich.console import Console
 
+    from pcsg_jax.device.programs import watching
+
     console = Console(stderr=True)
     columns = (
-        title,
+        progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.TaskProgressColumn(),
         progress.TimeElapsedColumn(),
@@ -28,7 +33,7 @@ def progress_bar(title: str, enabled: bool) -> Iterator[Callable[[int, int], Non
     )
     live = console.is_terminal or console.is_jupyter
     bar = progress.Progress(*columns, console=console, transient=True, redirect_stdout=False)
-    task, printed = bar.add_task(title, total=None), time.monotonic()
+    task, printed, announced = bar.add_task(title, total=None), time.monotonic(), set[str]()
 
     def advance(done: int, total: int) -> None:
         nonlocal printed
@@ -37,5 +42,12 @@ def progress_bar(title: str, enabled: bool) -> Iterator[Callable[[int, int], Non
             console.print(bar.get_renderable())
             printed = time.monotonic()
 
-    with bar if live else contextlib.nullcontext():
+    def show_compiling(labels: list[str]) -> None:
+        names = dict.fromkeys(labels)
+        bar.update(task, description=f"Compiling {', '.join(names)}" if names else title)
+        for name in () if live else names.keys() - announced:
+            announced.add(name)
+            console.print(f"Compiling {name}.", markup=False, highlight=False)
+
+    with bar if live else contextlib.nullcontext(), watching(show_compiling):
         yield advance

@@ -7,10 +7,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from pcsg_jax import theory
+from pcsg_jax.device.programs import program
 from pcsg_jax.estimators.ols import ols
 from pcsg_jax.estimators.parts.problem import Standardized, standardize
 from pcsg_jax.estimators.result import Status
@@ -76,10 +76,10 @@ def assess(
 ) -> Assessment:
     """`unlisted` names and counts coalitions that the library leaves out for never being seen."""
     rows, size = cases[0].design.shape
-    designs = {id(case.design): _standardize(case.design, intercept) for case in cases}
+    designs = {id(case.design): _standardize(case.design, intercept=intercept) for case in cases}
     compared = int(np.clip(_GRAM_BUDGET / (len(designs) * rows * size), 1, size))
-    columns = jnp.asarray(np.linspace(0, size - 1, compared).astype(np.int32))
-    nearest = {key: theory.nearest_columns(X, columns=columns) for key, X in designs.items()}
+    columns = np.linspace(0, size - 1, compared).astype(np.int32)
+    nearest = {key: jax.device_get(_nearest(X, columns)) for key, X in designs.items()}
     sizes = np.array([np.count_nonzero(case.theta) for case in cases])
     measure = partial(_measure, k_max=int(sizes.max()), search=rows * size <= _SEARCH_UP_TO)
     measured = [measure(designs[id(case.design)], case.theta) for case in cases]
@@ -90,9 +90,7 @@ def assess(
     episodes = round(float(first.design.episodes()))
     conditions = _conditions(values, sizes, episodes, size, first.sigma, complete=compared == size)
     unseen = np.flatnonzero(np.asarray(first.design.squared_norms()) == 0)
-    confusable = _confusable(
-        library, np.asarray(columns), *map(np.asarray, nearest[id(first.design)])
-    )
+    confusable = _confusable(library, columns, *nearest[id(first.design)])
     never_seen_count = len(unseen) + unlisted[1]
     advice = _advice({c.name: c.holds >= _MOSTLY for c in conditions}, confusable, never_seen_count)
     advice.append(_on_least_squares(first.design, episodes, size))
@@ -102,11 +100,17 @@ def assess(
     )
 
 
-_standardize = jax.jit(standardize, static_argnums=1)
+_standardize = program("the design")(standardize)
+_least_squares = program("ols")(ols)
 
 
-@partial(jax.jit, static_argnames=("k_max", "search"))
-def _measure(X: Standardized, theta: Any, k_max: int, search: bool) -> dict[str, Any]:
+@program("the coherence")
+def _nearest(X: Standardized, columns: Any) -> Any:
+    return theory.nearest_columns(X, columns=columns)
+
+
+@program("the conditions")
+def _measure(X: Standardized, theta: Any, *, k_max: int, search: bool) -> dict[str, Any]:
     return {
         "exact recovery": theory.exact_recovery(X, theta, k_max=k_max),
         "irrepresentable": theory.irrepresentable(X, theta, k_max=k_max),
@@ -230,6 +234,6 @@ def _on_least_squares(design: Design, episodes: int, size: int) -> str:
         return f"OLS does not apply: it needs at least {size:,} episodes."
     if size > _RANK_UP_TO:
         return "OLS may apply, but at this size its rank was not checked."
-    if ols(design, jnp.asarray(design.row_scale)).status == Status.OK:
+    if int(_least_squares(design, design.row_scale).status) == Status.OK:
         return "OLS applies. It selects nothing, so it pays only where most coalitions matter."
     return "OLS does not apply: some coalitions are combinations of others in these episodes."

@@ -6,24 +6,28 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pcsg_jax.device.arrays import float_type
-from pcsg_jax.model import designs
+from pcsg_jax.model.designs.attendance import Attendance
+from pcsg_jax.model.designs.base import DesignSampler
+from pcsg_jax.model.designs.bernoulli import Bernoulli
+from pcsg_jax.model.designs.gaussian import Gaussian
+from pcsg_jax.model.designs.log import LogRows
 from pcsg_jax.model.storage.packed import Packed, pack
 
 _SAMPLED_ROWS = 4096
 _SAMPLES = 256
 
 
-def population_gram(sampler: designs.DesignSampler) -> Float[Array, "m m"]:
+def population_gram(sampler: DesignSampler) -> Float[Array, "m m"]:
     """Exact where a closed form exists; else the mean over a million simulated episodes."""
     match sampler:
-        case designs.Gaussian():
+        case Gaussian():
             return jnp.eye(sampler.coalitions)
-        case designs.Bernoulli():
+        case Bernoulli():
             p = np.broadcast_to(sampler.chance.p, sampler.coalitions)
             return jnp.asarray(np.outer(p, p) + np.diag(p - p**2), float_type())
-        case designs.Attendance():
+        case Attendance():
             return _attendance_gram(sampler)
-        case designs.LogRows():
+        case LogRows():
             rows = len(sampler.presence)
             return (
                 Packed.from_presence(pack(sampler.presence), sampler.member_table, rows).gram()
@@ -38,7 +42,7 @@ def population_gram(sampler: designs.DesignSampler) -> Float[Array, "m m"]:
     return jax.lax.scan(add_sample, jnp.zeros((size, size)), keys)[0]
 
 
-def _attendance_gram(sampler: designs.Attendance) -> Array:
+def _attendance_gram(sampler: Attendance) -> Array:
     """Two coalitions are both active when every agent in their union is present."""
     table = np.asarray(sampler.member_table)
     member = np.zeros((table.shape[1], sampler.agents))

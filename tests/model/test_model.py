@@ -10,9 +10,10 @@ from scipy import stats
 import pcsg_jax as pcsg
 from pcsg_jax import theory
 from pcsg_jax.model import designs, truths
+from pcsg_jax.model.designs.log import LogRows
 from pcsg_jax.model.noises import NOISES
 from pcsg_jax.model.sampling import Chance, random_words
-from pcsg_jax.study.engine.simulate import Simulator
+from pcsg_jax.model.storage import Padded
 from tests.conftest import small_study
 
 KEY = jax.random.key(0)
@@ -64,14 +65,14 @@ def test_bits_have_their_probability_and_are_independent():
 
 
 def test_attendance_activates_a_coalition_when_all_members_come():
-    X = matrix(designs.Attendance.build(LIBRARY, p=[0.2, 0.4, 0.5, 0.7, 1.0]))
+    X = matrix(designs.attendance.Attendance.build(LIBRARY, p=[0.2, 0.4, 0.5, 0.7, 1.0]))
     assert np.array_equal(X, X[:, :5] @ MEMBERS.T == MEMBERS.sum(axis=1))
     assert_shares(X[:, :5].mean(axis=0), np.array([0.2, 0.4, 0.5, 0.7, 1.0]))
 
 
 @pytest.mark.parametrize("p", [0.15, [0.15] * 25])
 def test_a_row_cap_favours_no_index(p):
-    sampler = designs.Bernoulli.build(LIBRARY, p=p, q=3)
+    sampler = designs.bernoulli.Bernoulli.build(LIBRARY, p=p, q=3)
     X, counts = matrix(sampler), stats.binom(25, 0.15)
     shares = np.append(counts.pmf([0, 1, 2]), counts.sf(2))
     assert isinstance(sampler.draw(KEY, 4), pcsg.RowSparse)
@@ -81,12 +82,12 @@ def test_a_row_cap_favours_no_index(p):
 
 
 def test_a_row_cap_thins_unequal_chances_fairly():
-    X = matrix(designs.Bernoulli.build(pcsg.Library.up_to_size(2, 1), p=[0.2, 0.9], q=1))
+    X = matrix(designs.bernoulli.Bernoulli.build(pcsg.Library.up_to_size(2, 1), p=[0.2, 0.9], q=1))
     assert_shares(X.mean(axis=0), np.array([0.2, 0.9]) - 0.2 * 0.9 / 2)
 
 
 def test_allocations_are_disjoint_and_nearly_always_full():
-    X = matrix(designs.Allocation.build(LIBRARY, q=2))
+    X = matrix(designs.allocation.Allocation.build(LIBRARY, q=2))
     assert (X @ MEMBERS).max() == 1
     assert X.sum(axis=1).max() == 2
     assert X.sum(axis=1).mean() > 1.98
@@ -95,7 +96,7 @@ def test_allocations_are_disjoint_and_nearly_always_full():
 
 def test_log_rows_are_drawn_with_replacement():
     log = np.array([[1, 1, 0, 0, 0], [0, 1, 1, 1, 0], [0, 0, 0, 0, 1]], bool)
-    X = matrix(designs.LogRows(jnp.asarray(log), jnp.asarray(LIBRARY.member_table())))
+    X = matrix(LogRows(jnp.asarray(log), jnp.asarray(LIBRARY.member_table())))
     rows, counts = np.unique(X, axis=0, return_counts=True)
     assert np.array_equal(rows, np.unique(log * 1 @ MEMBERS.T == MEMBERS.sum(axis=1), axis=0))
     assert_shares(counts / ROWS, 1 / 3)
@@ -158,7 +159,7 @@ def test_spike_slab_and_fixed_truths():
 
 def test_payoffs_follow_the_model_with_random_values():
     study = small_study(design={"episodes": 50}, noise={"sigma": 0.5, "value_sigma": 2})
-    batch = Simulator(study.cells[0]).draw(0, 512, 512)
+    batch = jax.jit(jax.vmap(study.cells[0].world().draw))(jnp.arange(512))
     X = np.asarray(jax.vmap(lambda design: design.to_matrix())(batch.design))
     noise = np.asarray(batch.payoffs) - np.einsum("rtm,rm->rt", X, batch.theta)
     variance = 0.25 + 4 * np.einsum("rtm,rm->rt", X, np.asarray(batch.theta) != 0)
@@ -169,23 +170,28 @@ def test_payoffs_follow_the_model_with_random_values():
 
 @pytest.mark.parametrize("storage", [pcsg.Dense, pcsg.Packed, pcsg.RowSparse])
 @pytest.mark.parametrize("change", ["none", "keep", "scale"])
-def test_storages_match_numpy(storage, change):
+@pytest.mark.parametrize("padded", [False, True])
+def test_storages_match_numpy(storage, change, padded):
     random = np.random.default_rng(0)
-    X, v, r = (random.random((37, 11)) < 0.3) * 1.0, random.normal(size=11), random.normal(size=37)
-    design, scale = storage.from_matrix(X), np.ones(37)
+    rows, used = (512, 150) if padded else (37, 37)
+    X, v, r = random.random((rows, 11)) < 0.3, random.normal(size=11), random.normal(size=rows)
+    design, scale = storage.from_matrix(X * 1.0), np.arange(rows) < used
+    if padded:
+        design = Padded(design.keep_rows(jnp.asarray(scale)), used)
     if change == "keep":
-        design, scale = design.keep_rows(jnp.asarray(r > 0)), r > 0
+        design, scale = design.keep_rows(jnp.asarray(r > 0)), scale * (r > 0)
     elif change == "scale":
-        design, scale = design.scale_rows(jnp.abs(r)), np.abs(r)
-    X, v, r = X * scale[:, None], jnp.asarray(v * (v > 0)), jnp.asarray(r)
+        design, scale = design.scale_rows(jnp.abs(r)), scale * np.abs(r)
+    X, v, r = X * 1.0 * scale[:, None], jnp.asarray(v * (v > 0)), jnp.asarray(r)
     for actual, expected in [
         (design.to_matrix(), X),
         (design.matvec(v), X @ v),
         (design.sparse_matvec(v), X @ v),
         (design.rmatvec(r), r @ X),
+        (design.columns(jnp.array([7, 2])), X.T[[7, 2]]),
         (design.gram(), X.T @ X),
         (design.gram_row(3), X[:, 3] @ X),
         (design.column_sums(), scale @ X),
         (design.squared_norms(), (X**2).sum(axis=0)),
     ]:
-        np.testing.assert_allclose(actual, expected, atol=1e-5)
+        np.testing.assert_allclose(actual, expected, rtol=1e-6, atol=1e-5)

@@ -8,9 +8,8 @@ from sklearn.linear_model import orthogonal_mp
 
 import pcsg_jax as pcsg
 from pcsg_jax.device import mapping, pool
-from pcsg_jax.device.layout import choose_layout
-from pcsg_jax.fitting.many import _fit_one
-from pcsg_jax.study.engine.simulate import Simulator, draw_replicate
+from pcsg_jax.fitting.pipeline import _fit_item
+from pcsg_jax.study.engine.simulate import Simulator
 from pcsg_jax.study.store.blocks import STATUS_NAMES
 from tests.conftest import small_study
 from tests.csg import oracle
@@ -150,40 +149,29 @@ def test_vmap_tiles_agree_with_the_single_function(result, monkeypatch):
 
 
 def test_out_of_memory_halves_the_batch(result, monkeypatch):
-    draw = Simulator.draw
+    fit = Simulator.fit
 
-    def cramped(self, first, count, size, most=256):
+    def cramped(self, method, first, count, size, most=256):
         if size > most:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return draw(self, first, count, size)
+        return fit(self, method, first, count, size)
 
-    monkeypatch.setattr(Simulator, "draw", cramped)
+    monkeypatch.setattr(Simulator, "fit", cramped)
     pd.testing.assert_frame_equal(run().summary, result.summary)
-    monkeypatch.setattr(Simulator, "draw", lambda s, *a: cramped(s, *a, most=0))
+    monkeypatch.setattr(Simulator, "fit", lambda s, *a: cramped(s, *a, most=0))
     with pytest.raises(pcsg.InputError, match="One replicate alone"):
         run()
 
 
 def test_lapack_is_never_given_a_stack_of_matrices_on_the_cpu():
-    def layout(function):
-        return choose_layout(function, jnp.eye(3), jnp.ones((8, 3, 3)), "cpu", 1, False)
+    def tile(function):
+        arguments = None, None, jnp.eye(3), jnp.ones((8, 3, 3))
+        return mapping._staged(*arguments, function=function, tile=4, may_fuse=True).function.args[
+            1
+        ]
 
-    assert layout(lambda shared, own: jnp.linalg.solve(own, shared)) == (1, False)
-    assert layout(lambda shared, own: jnp.linalg.solve(shared, own)).tile > 1
-
-
-def test_sweeps_compile_nothing_new(result):
-    def compiled():
-        return sum(run._cache_size() for run in mapping.COMPILED.values())
-
-    before = compiled()
-    run(
-        replicates=2,
-        design={"p": [0.3, 0.7], "episodes": [5, 64]},
-        truth={"k": [1, 8], "high": [3, 4]},
-        noise={"sigma": [0, 2]},
-    )
-    assert compiled() == before > 0
+    assert tile(lambda shared, own: jnp.linalg.solve(own, shared)) == 1
+    assert tile(lambda shared, own: jnp.linalg.solve(shared, own)) == 4
 
 
 @pytest.mark.parametrize(
@@ -198,17 +186,12 @@ def test_sweeps_compile_nothing_new(result):
 )
 def test_the_study_kernel_lowers_for_accelerators(design):
     study = small_study(design=design, methods=["bgcp", "bayes", "fista", "ols", "ridge", "epc"])
-    simulator, layout = Simulator(study.cells[0]), mapping.Layout(tile=8)
+    pipelines = [Simulator(study.cells[0])._pipeline(method) for method in study.methods]
 
     def kernel(numbers):
-        batch = mapping.map_batch(
-            draw_replicate, layout, (study.cells[0].world(), None), numbers, numbers, 8
-        )
-        calls = [method.recipe(simulator.facts).stages[0] for method in study.methods]
-        items = batch.design, batch.payoffs, {}
         return [
-            mapping.map_batch(_fit_one, layout, (call, None), items, numbers, 8).theta
-            for call in calls
+            mapping.map_tiles(_fit_item, 8, 8, numbers, (each.source, each.stages[0]), numbers)
+            for each in pipelines
         ]
 
     assert (

@@ -10,6 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from pcsg_jax.device.arrays import divide_or_zero, dot
+from pcsg_jax.estimators.parts.problem import Problem
 
 Operator = Callable[[Array], Array]
 
@@ -48,6 +49,18 @@ def cholesky_solve(
     (solution, _), probes = lax.scan(refine, (jnp.zeros_like(probe), probe), length=_REFINEMENTS)
     start, weakest = probes[0] / jnp.linalg.norm(probes[0]), probes[1]
     return solution, jnp.abs(curvature(weakest) / dot(weakest, start) - 1) < _WORST_CONTRACTION
+
+
+def penalized_least_squares(
+    problem: Problem, penalties: Float[Array, " m"]
+) -> tuple[Float[Array, " m"], Bool[Array, ""]]:
+    """Minimise ‖y - Xβ‖² + Σ penalty_j β_j², by `cholesky_solve`."""
+    X, y = problem
+    return cholesky_solve(
+        X.gram() + jnp.diag(penalties),
+        residual_at=lambda solution: X.rmatvec(y.unit - X.matvec(solution)) - penalties * solution,
+        curvature=lambda vector: jnp.sum(X.matvec(vector) ** 2) + dot(penalties, vector**2),
+    )
 
 
 class Descent(NamedTuple):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln, xlog1py
 from jaxtyping import Array, ArrayLike, Float
 
-from pcsg_jax.device.arrays import divide_or_zero, epsilon, pytree, static
+from pcsg_jax.device.arrays import divide_or_zero, epsilon, pytree
 from pcsg_jax.estimators.parts.problem import Problem
 
 _G_PER_COALITION = 4
@@ -34,7 +34,7 @@ class Posterior:
     noise_variance: Float[Array, ""] | None
     ridge: Float[Array, " m"] | None
     log_odds: Float[Array, " m"] | None
-    coalitions: int = static()
+    coalitions: Float[Array, ""]
 
     @classmethod
     def of(
@@ -55,7 +55,9 @@ class Posterior:
         if prior is not None:
             chances = jnp.broadcast_to(jnp.asarray(prior, X.means.dtype), X.means.shape)
             log_odds = jnp.log(chances) - jnp.log1p(-jnp.minimum(chances, 1 - epsilon()))
-        return cls(degrees, variance, ridge, log_odds, X.shape[1])
+        return cls(
+            degrees, variance, ridge, log_odds, jnp.asarray(X.design.library_size(), degrees.dtype)
+        )
 
     @property
     def treats_columns_alike(self) -> bool:

@@ -11,9 +11,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from pcsg_jax.device.arrays import divide_or_zero, dot, epsilon, pytree, static
+from pcsg_jax.device.arrays import (
+    Index,
+    divide_or_zero,
+    dot,
+    epsilon,
+    pytree,
+    static,
+    take,
+    take_each,
+    take_rows,
+)
 from pcsg_jax.estimators.result import Fit, Status, make_fit
 from pcsg_jax.model.storage import Dense, Design
+
+_RESIDUAL_BLOCK = 64
 
 
 @pytree
@@ -55,21 +67,28 @@ class Standardized:
             product -= self.pending_means * dot(self.design.row_scale, residual)
         return product * self.inverse_norms
 
-    def columns(self, indices: Int[Array, " k"]) -> Float[Array, "k T"]:
+    def columns(
+        self, indices: Int[Array, " k"], block: Design | None = None, first: Index = 0
+    ) -> Float[Array, "k T"]:
+        """Whole, or within one of the design's blocks of rows."""
+        block = block or self.design
         if self.column_table is not None:
-            return self.column_table[indices]
-        columns = self.design.columns(indices)
+            return take_each(take_rows(self.column_table, first, block.shape[0], 1), indices)
+        columns = block.columns(indices)
         if self.pending_means is not None:
-            columns -= self.pending_means[indices, None] * self.design.row_scale
-        return columns * self.inverse_norms[indices, None]
+            columns -= take_each(self.pending_means, indices)[:, None] * block.row_scale
+        return columns * take_each(self.inverse_norms, indices)[:, None]
 
-    def gram_row(self, index: ArrayLike) -> Float[Array, " m"]:
+    def gram_row(self, index: Index, ridge: Array | None = None) -> Float[Array, " m"]:
+        """`ridge` is added to the diagonal."""
+        if ridge is not None:
+            return self.gram_row(index) + jnp.where(jnp.arange(len(ridge)) == index, ridge, 0)
         if self.gram_table is not None:
-            return self.gram_table[index]
+            return take(self.gram_table, index)
         row = self.design.gram_row(index)
         if self.pending_means is not None:
-            row -= self.pending_means * (self.pending_means[index] * self.episodes)
-        return row * self.inverse_norms * self.inverse_norms[index]
+            row -= self.pending_means * (take(self.pending_means, index) * self.episodes)
+        return row * self.inverse_norms * take(self.inverse_norms, index)
 
     def gram(self) -> Float[Array, "m m"]:
         if self.gram_table is not None:
@@ -89,12 +108,11 @@ def standardize(design: Design, intercept: bool) -> Standardized:
     episodes = design.episodes()
     raw = squared_norms = design.squared_norms()
     means, pending, negligible = jnp.zeros_like(raw), None, 0.0
-    if intercept and isinstance(design, Dense):
+    if intercept and isinstance(design.storage, Dense):
         # A second pass removes what the first one rounded, which matters under a large offset.
         for _ in range(2):
             shift = design.column_sums() / episodes
-            design = Dense(design.matrix - design.row_scale[:, None] * shift, design.row_scale)
-            means += shift
+            design, means = design.shifted(shift), means + shift
         squared_norms, negligible = design.squared_norms(), (2 * epsilon()) ** 2
     elif intercept:
         sums = design.column_sums()
@@ -142,6 +160,19 @@ class Problem(NamedTuple):
         if not isinstance(X, Standardized):
             X = standardize(X, intercept)
         return cls(X, y if isinstance(y, Payoffs) else standardize_payoffs(X, y))
+
+    def residual_of(
+        self, indices: Int[Array, " k"], coefficients: Float[Array, " k"]
+    ) -> tuple[Float[Array, " k"], Float[Array, ""]]:
+        """X_Sᵀr and ‖r‖² for a fit on some columns, from the data and not from Gram rows."""
+
+        def add(totals: tuple[Array, Array], block: Design, first: Index) -> Any:
+            columns = self.X.columns(indices, block, first)
+            residual = take_rows(self.y.unit, first, block.shape[0]) - dot(coefficients, columns)
+            return totals[0] + dot(columns, residual), totals[1] + dot(residual, residual)
+
+        zeros = jnp.zeros_like(coefficients)
+        return self.X.design.fold(add, (zeros, zeros[0]), _RESIDUAL_BLOCK)
 
     def answer(
         self,

@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from pcsg_jax.device.arrays import dot, put
+from pcsg_jax.device.arrays import dot, put, spread
+from pcsg_jax.estimators.parts.cholesky import Basis
 from pcsg_jax.estimators.parts.problem import Problem, span_tolerance
 
 
@@ -22,18 +24,24 @@ class Sweep(NamedTuple):
     unexplained: Float[Array, ""]
 
     @classmethod
-    def empty(cls, problem: Problem, capacity: int, ridge: Array | None) -> "Sweep":
-        correlations = problem.y.correlations
-        ones = jnp.ones_like(correlations)
+    def of(cls, problem: Problem, basis: Basis) -> "Sweep":
+        """The same fit, in a form that can also lose a column."""
+        size, filled = len(basis.correlations), basis.filled
+        inside = spread(filled.astype(basis.correlations.dtype), basis.chosen, size) > 0
+
+        def rows(weights: Array) -> tuple[Array, Array]:
+            return dot(weights, basis.recipes), dot(weights, basis.overlaps)
+
+        inverse, regressions = lax.map(rows, basis.recipes.T)
         return cls(
-            indices=jnp.full(capacity, -1, jnp.int32),
-            outside=problem.X.usable,
-            inverse=jnp.zeros((capacity, capacity), ones.dtype),
-            regressions=jnp.zeros((capacity, len(ones)), ones.dtype),
-            coefficients=jnp.zeros(capacity, ones.dtype),
-            correlations=correlations,
-            outside_span=ones if ridge is None else ones + ridge,
-            unexplained=ones[0],
+            indices=jnp.where(filled, basis.chosen, -1),
+            outside=problem.X.usable & ~inside,
+            inverse=inverse,
+            regressions=regressions,
+            coefficients=basis.coefficients(),
+            correlations=basis.correlations,
+            outside_span=basis.outside_span,
+            unexplained=basis.unexplained,
         )
 
     @property
@@ -54,9 +62,7 @@ class Sweep(NamedTuple):
         """With `column` in the first empty slot."""
         slots = jnp.arange(len(self.indices))
         slot = jnp.min(jnp.where(self.filled, len(slots) - 1, slots))
-        row = problem.X.gram_row(column)
-        if ridge is not None:
-            row = put(row, column, row[column] + ridge[column])
+        row = problem.X.gram_row(column, ridge)
         new_part = row - dot(jnp.where(self.filled, row[self.indices], 0), self.regressions)
         pivot = self.outside_span[column]
         direction = self.regressions[:, column] - (slots == slot)

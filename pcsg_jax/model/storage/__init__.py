@@ -8,9 +8,10 @@ from pcsg_jax.errors import InputError
 from pcsg_jax.model.storage.base import Design
 from pcsg_jax.model.storage.dense import Dense
 from pcsg_jax.model.storage.packed import Packed
+from pcsg_jax.model.storage.padded import Padded
 from pcsg_jax.model.storage.row_sparse import RowSparse
 
-__all__ = ["Dense", "Design", "Packed", "RowSparse", "as_design", "as_real_array"]
+__all__ = ["Dense", "Design", "Packed", "Padded", "RowSparse", "as_design", "as_real_array"]
 
 
 def as_real_array(name: str, values: Any) -> Any:

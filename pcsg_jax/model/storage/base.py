@@ -2,11 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
+
+from pcsg_jax.device.arrays import Index, put_rows, take_rows
+
+State = TypeVar("State")
 
 
 class Design(ABC):
@@ -18,6 +22,7 @@ class Design(ABC):
     """
 
     row_scale: Float[Array, " T"]
+    row_axis: ClassVar[int] = 0  # of every array in the storage
 
     @property
     @abstractmethod
@@ -33,12 +38,12 @@ class Design(ABC):
         """Xᵀ r."""
 
     @abstractmethod
-    def column(self, index: ArrayLike) -> Float[Array, " T"]:
+    def column(self, index: Index) -> Float[Array, " T"]:
         """One column."""
 
     @abstractmethod
     def map_nonzero(self, function: Callable[[Array], Array]) -> Self:
-        """An unweighted design with `function`, which must keep 1 at 1, on each non-zero."""
+        """With `function`, which must keep 1 at 1, on each non-zero before its row's scale."""
 
     @abstractmethod
     def scale_rows(self, scale: Float[Array, " T"]) -> Self:
@@ -56,7 +61,7 @@ class Design(ABC):
         """Some columns, one to a row of the result."""
         return jax.vmap(self.column)(indices)
 
-    def gram_row(self, index: ArrayLike) -> Float[Array, " m"]:
+    def gram_row(self, index: Index) -> Float[Array, " m"]:
         """One row of XᵀX."""
         return self.rmatvec(self.column(index))
 
@@ -79,3 +84,59 @@ class Design(ABC):
     def to_matrix(self) -> Float[Array, "T m"]:
         """The dense matrix."""
         return self.columns(jnp.arange(self.shape[1])).T
+
+    def shifted(self, shift: Float[Array, " m"]) -> Self:
+        """With a number taken from each column. Only a dense storage can hold that."""
+        raise NotImplementedError
+
+    @property
+    def storage(self) -> "Design":
+        """The design that holds the entries."""
+        return self
+
+    def library_size(self) -> Index:
+        """The columns that are not padding."""
+        return self.shape[1]
+
+    @property
+    def block_rows(self) -> int:
+        """How many rows are best worked on at a time."""
+        return 128
+
+    def fold(
+        self, step: Callable[[State, "Design", Index], State], start: State, size: int = 0
+    ) -> State:
+        """`step(state, block, first row)` over blocks that cover the rows in use: here, one."""
+        return step(start, self, 0)
+
+    def block(self, first: Index, size: int) -> Self:
+        """`size` rows, from a multiple of that size."""
+
+        def part(leaf: Array) -> Array:
+            packing = self._rows_per_entry(leaf)
+            return take_rows(leaf, _quotient(first, packing), size // packing, self.row_axis)
+
+        return jax.tree.map(part, self)
+
+    def with_block(self, first: Index, block: Self) -> Self:
+        def write(leaf: Array, part: Array) -> Array:
+            return put_rows(leaf, _quotient(first, self._rows_per_entry(leaf)), part, self.row_axis)
+
+        return jax.tree.map(write, self, block)
+
+    def blank(self, rows: int) -> Self:
+        """A design like this one, with so many rows, all switched off."""
+
+        def zeros(leaf: Any) -> Array:
+            shape = list(leaf.shape)
+            shape[self.row_axis] = rows // self._rows_per_entry(leaf)
+            return jnp.zeros(shape, leaf.dtype)
+
+        return jax.tree.map(zeros, self)
+
+    def _rows_per_entry(self, leaf: Any) -> int:
+        return self.shape[0] // leaf.shape[self.row_axis]
+
+
+def _quotient(row: Index, divisor: int) -> Index:
+    return row if divisor == 1 else jax.lax.div(row, jnp.int32(divisor))

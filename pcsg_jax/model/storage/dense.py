@@ -1,12 +1,13 @@
 """A design of real numbers, stored as it is."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from pcsg_jax.device.arrays import dot, float_type, pytree
+from pcsg_jax.device.arrays import Index, dot, float_type, pytree, take
 from pcsg_jax.model.storage.base import Design
 
 
@@ -24,24 +25,36 @@ class Dense(Design):
     def shape(self) -> tuple[int, int]:
         return self.matrix.shape[-2], self.matrix.shape[-1]
 
+    @property
+    def block_rows(self) -> int:
+        return 8
+
     def matvec(self, theta: Array) -> Array:
         return dot(self.matrix, theta)
 
     def rmatvec(self, residual: Array) -> Array:
-        return dot(residual, self.matrix)
+        if len(residual) > self.block_rows:
+            return dot(residual, self.matrix)
+        # Written out, it reads a block where it lies; a product would copy it first.
+        return reduce(jnp.add, map(jnp.multiply, residual, self.matrix))
 
-    def column(self, index: ArrayLike) -> Array:
-        return self.matrix[:, index]
+    def column(self, index: Index) -> Array:
+        return take(self.matrix, index, axis=1)
 
     def gram(self) -> Array:
         return dot(self.matrix.T, self.matrix)
 
     def squared_norms(self) -> Array:
         # As a product it runs along the rows; a sum down the columns would stride through memory.
-        return dot(jnp.ones_like(self.row_scale), self.matrix**2)
+        return type(self)(self.matrix**2, self.row_scale).rmatvec(jnp.ones_like(self.row_scale))
 
     def map_nonzero(self, function: Callable[[Array], Array]) -> Self:
-        return type(self)(jnp.where(self.matrix != 0, function(self.matrix), 0), self.row_scale)
+        scale = self.row_scale[:, None]
+        entries = jnp.where(self.matrix != 0, function(self.matrix / scale) * scale, 0)
+        return type(self)(entries, self.row_scale)
+
+    def shifted(self, shift: Array) -> Self:
+        return type(self)(self.matrix - self.row_scale[:, None] * shift, self.row_scale)
 
     def scale_rows(self, scale: Array) -> Self:
         return type(self)(self.matrix * scale[:, None], self.row_scale * scale)

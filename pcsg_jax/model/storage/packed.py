@@ -10,7 +10,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
-from pcsg_jax.device.arrays import IN_BOUNDS, float_type, in_groups, pytree, static, take
+from pcsg_jax.device.arrays import (
+    IN_BOUNDS,
+    Index,
+    float_type,
+    in_groups,
+    put_rows,
+    pytree,
+    static,
+    take,
+)
 from pcsg_jax.model.storage.base import Design
 
 WORD = 32
@@ -119,25 +128,28 @@ class Packed(Design):
         zeros = jnp.zeros(words.shape[1], rows.dtype)
         return lax.scan(add_word, zeros, (words, rows))[0][: self.shape[1]]
 
-    def column(self, index: ArrayLike) -> Array:
-        active = self.words[:, index, None] & _BITS != 0
+    def column(self, index: Index) -> Array:
+        active = take(self.words, index, axis=1)[:, None] & _BITS != 0
         return jnp.where(active.ravel()[: self.shape[0]], self.row_scale, 0)
 
     def columns(self, indices: Array) -> Array:
-        words, scales = self.words[:, indices, None], _in_words(self.row_scale)
+        words, scales = (
+            self.words.at[:, indices].get(**IN_BOUNDS)[:, :, None],
+            _in_words(self.row_scale),
+        )
 
         # A word at a time, or XLA finds each row's bit by division and cannot vectorise.
         def unpack(word: Array, columns: Array) -> Array:
             rows = jnp.where(take(words, word) & _BITS != 0, take(scales, word), 0)
-            return lax.dynamic_update_slice_in_dim(columns, rows, word * WORD, axis=1)
+            return put_rows(columns, word * WORD, rows, axis=1)
 
         empty = jnp.zeros((len(indices), scales.size), scales.dtype)
         return lax.fori_loop(0, len(words), unpack, empty)[:, : self.shape[0]]
 
-    def gram_row(self, index: ArrayLike) -> Array:
+    def gram_row(self, index: Index) -> Array:
         if self.weighted:
             return super().gram_row(index)
-        return self._count_within(self.words[:, index] & self.used)
+        return self._count_within(take(self.words, index, axis=1) & self.used)
 
     def gram(self) -> Array:
         if self.weighted:

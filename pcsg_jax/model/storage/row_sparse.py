@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
-from pcsg_jax.device.arrays import IN_BOUNDS, float_type, pytree, static
+from pcsg_jax.device.arrays import IN_BOUNDS, Index, float_type, pytree, static
 from pcsg_jax.model.storage.base import Design
 
 
@@ -21,6 +21,7 @@ class RowSparse(Design):
     values: Float[Array, "q T"]
     row_scale: Float[Array, " T"]
     coalitions: int = static()
+    row_axis: ClassVar[int] = -1
 
     @classmethod
     def from_indices(cls, indices: Int[Array, "q T"], coalitions: int) -> Self:
@@ -48,13 +49,18 @@ class RowSparse(Design):
     def shape(self) -> tuple[int, int]:
         return self.indices.shape[-1], self.coalitions
 
+    @property
+    def block_rows(self) -> int:
+        # Enough that a pass over all columns for each block is a small part of its work.
+        return max(128, 1 << (self.coalitions // (4 * len(self.indices))).bit_length())
+
     def matvec(self, theta: Array) -> Array:
         return jnp.sum(self.values * theta.at[self.indices].get(**IN_BOUNDS), axis=0)
 
     def rmatvec(self, residual: Array) -> Array:
         return self._sum_by_column(self.values * residual)
 
-    def column(self, index: ArrayLike) -> Array:
+    def column(self, index: Index) -> Array:
         return jnp.sum(jnp.where(self.indices == index, self.values, 0), axis=0)
 
     def columns(self, indices: Array) -> Array:
@@ -73,7 +79,8 @@ class RowSparse(Design):
         return self._sum_by_column(self.values**2)
 
     def map_nonzero(self, function: Callable[[Array], Array]) -> Self:
-        return replace(self, values=jnp.where(self.values != 0, function(self.values), 0))
+        mapped = function(self.values / self.row_scale) * self.row_scale
+        return replace(self, values=jnp.where(self.values != 0, mapped, 0))
 
     def scale_rows(self, scale: Array) -> Self:
         return replace(self, values=self.values * scale, row_scale=self.row_scale * scale)

@@ -1,6 +1,5 @@
 """Which of the paper's conditions the cells of a study meet."""
 
-import jax
 import numpy as np
 
 from pcsg_jax.study.engine.simulate import Simulator
@@ -22,12 +21,10 @@ def check_study(study: Study) -> list[tuple[Cell, Assessment]]:
 
 
 def _check_cell(cell: Cell) -> Assessment:
-    simulator, cases = Simulator(cell), []
-    for number in range(
-        np.clip(_MOST_BYTES // simulator.stored_bytes, _FEWEST_REPLICATES, _REPLICATES)
-    ):
-        design, _, theta = jax.tree.map(
-            lambda leaf: np.asarray(leaf)[0], simulator.draw(number, 1, 1)
-        )
-        cases.append(Case(simulator.shared or design, theta, cell.sigma))
+    simulator = Simulator(cell)
+    count = np.clip(
+        _MOST_BYTES // cell.design_bytes(cell.snug_rows), _FEWEST_REPLICATES, _REPLICATES
+    )
+    replicates = map(simulator.replicate, range(count))
+    cases = [Case(design, theta, cell.sigma) for design, _, theta in replicates]
     return assess(cases, cell.library, simulator.facts.zero_one, f"{len(cases)} replicates")

@@ -8,12 +8,13 @@ from jaxtyping import Array
 
 from pcsg_jax import theory
 from pcsg_jax.device.arrays import pytree, static
+from pcsg_jax.errors import InputError, require_choice
 from pcsg_jax.estimators.parts.problem import Standardized, standardize
 from pcsg_jax.model.storage import Design
-from pcsg_jax.model.world import Replicate
+from pcsg_jax.model.world import World
 from pcsg_jax.theory.bounds import column_scales
 
-GRAM_DEVIATION_UP_TO = 4096
+_GRAM_DEVIATION_UP_TO = 4096
 
 Columns = dict[str, Array]
 
@@ -22,6 +23,7 @@ Columns = dict[str, Array]
 class Request:
     """What to measure, and what is the same for all replicates. `lam` is a Lasso's."""
 
+    world: World
     shared_design: Design | None
     population: Array | None
     sigma: float
@@ -118,11 +120,17 @@ DIAGNOSTICS: dict[str, Callable[[Case], Columns]] = {
 }
 
 
-def diagnose(request: Request, item: tuple[Replicate, Any]) -> Columns:
-    """The requested columns, for one replicate and its estimate."""
-    (own_design, payoffs, theta), estimate = item
-    design = own_design or request.shared_design
-    assert design is not None
+def check_diagnostics(names: list[str], coalitions: int) -> None:
+    for name in names:
+        require_choice("diagnostic", name, DIAGNOSTICS)
+    if "gram_deviation" in names and coalitions > _GRAM_DEVIATION_UP_TO:
+        raise InputError(f"gram_deviation takes up to {_GRAM_DEVIATION_UP_TO:,} coalitions.")
+
+
+def diagnose(request: Request, item: tuple[Any, Any]) -> Columns:
+    """The requested columns, for a replicate's number and its estimate."""
+    number, estimate = item
+    design, payoffs, theta = request.world.draw(number, request.shared_design)
     noise = payoffs - design.sparse_matvec(theta)
     case = Case(request, design, standardize(design, request.intercept), theta, noise, estimate)
     measured = (DIAGNOSTICS[name](case) for name in request.names)

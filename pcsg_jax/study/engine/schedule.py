@@ -35,6 +35,12 @@ def fits_in(task: Task) -> int:
     return (task.stop - task.start) * len(task.methods)
 
 
+def _first_calls(work: list[Task]) -> Iterator[Task]:
+    """An empty task for each method at each end of the grid, so that lanes compile side by side."""
+    for run in dict.fromkeys(work[-1:] + work[:1]):
+        yield from (run._replace(methods=(method,), stop=run.start) for method in run.methods[::-1])
+
+
 class Schedule:
     """`lanes` is how many tasks run at once. A `block_size` fixes the size of every task."""
 
@@ -43,9 +49,8 @@ class Schedule:
         self._sizes: dict[int, int] = {}
 
     def tasks(self, work: list[Task]) -> Iterator[Task]:
-        # Neighbouring lanes start on different cells and methods, and so compile different kernels.
+        yield from _first_calls(work)
         waiting, left = deque(work), sum(run.stop - run.start for run in work)
-        turns = itertools.count()
         while waiting:
             run = waiting.popleft()
             fair_share = max(left // self._lanes, _FIRST_BLOCK)
@@ -54,10 +59,11 @@ class Schedule:
             if stop < run.stop:
                 waiting.insert(2 * self._lanes - 1, run._replace(start=stop))
             left -= stop - run.start
-            methods = run.methods[::-1] if next(turns) % 2 else run.methods
-            yield run._replace(methods=methods, stop=stop)
+            yield run._replace(stop=stop)
 
     def observe(self, outcome: Outcome) -> None:
+        if not outcome.blocks:
+            return
         count, cell = outcome.task.stop - outcome.task.start, outcome.task.cell
         known = self._sizes.get(cell, _FIRST_BLOCK)
         in_time = int(count * _SECONDS_PER_BLOCK / outcome.seconds)

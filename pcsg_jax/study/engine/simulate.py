@@ -1,66 +1,91 @@
-"""The engine for one cell: draw a batch, fit every method to it, and score the fits."""
+"""The engine for one cell: fit every method to a run of replicates, and score the fits.
+
+Each method's program draws its own replicates from their numbers. A design then lives only while
+it is in use, in the processor's cache, and all methods still see the same data.
+"""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from pcsg_jax import theory
-from pcsg_jax.device.arrays import float_type
-from pcsg_jax.device.mapping import BatchMap
+from pcsg_jax.device.arrays import float_type, pytree, static
+from pcsg_jax.device.mapping import map_batch
 from pcsg_jax.device.pool import current_device
-from pcsg_jax.device.sizing import BatchSize, batch_size, tree_bytes
-from pcsg_jax.estimators.result import Fit
-from pcsg_jax.fitting.many import Fitter
+from pcsg_jax.device.programs import program
+from pcsg_jax.device.sizing import BatchSize, batch_size
+from pcsg_jax.estimators.parts.problem import Standardized
+from pcsg_jax.fitting.call import Call
+from pcsg_jax.fitting.pipeline import Pipeline, prepared
 from pcsg_jax.model.storage import Design
 from pcsg_jax.model.world import Replicate, World
-from pcsg_jax.study.engine.diagnostics import Request, diagnose
-from pcsg_jax.study.engine.scoring import Scorer
+from pcsg_jax.study.engine.scoring import Compared, Scorer, compare
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.feasibility import facts_of, replicate_bytes
-from pcsg_jax.study.spec.methods import Fista, Method
+from pcsg_jax.study.spec.methods import Method
+from pcsg_jax.study.spec.recipes import Fista
 from pcsg_jax.study.store.blocks import Records
 
 _SHARED_DESIGN_NUMBER = np.int32(2**31 - 1)  # above every replicate's
 _VECTORS_PER_REPLICATE = 2  # θ* and θ̂
 _DIAGNOSTIC_VECTORS = 256
 
-_draw_design = jax.jit(World.draw_design)
+
+@pytree
+class Drawn:
+    """The source of a study. `design` is the cell's one design, if it has one."""
+
+    world: World
+    design: Design | None
+    shared: Design | Standardized | None
+    told_k: str | None = static()
+    keeps_values: bool = static()
+
+    def fit(self, call: Call, number: Any) -> Compared:
+        design, payoffs, theta = self.world.draw(number, self.design)
+        told = {self.told_k: jnp.count_nonzero(theta)} if self.told_k else {}
+        return compare(call(self.shared or design, payoffs, **told), theta, self.keeps_values)
 
 
-def draw_replicate(shared: tuple[World, Design | None], number: Any) -> Replicate:
-    world, design = shared
+@program("the design")
+def _draw_shared(world: World) -> Design:
+    return world.draw_design(_SHARED_DESIGN_NUMBER)
+
+
+@program("the draws")
+def _draw(world: World, number: Any, design: Design | None) -> Replicate:
     return world.draw(number, design)
 
 
 class Simulator:
-    """Safe to share between threads. `most` caps the replicates on a device at once."""
+    """Safe to share between threads. `most` caps the replicates on a device at once.
+
+    θ̂ and θ* leave the device only if something needs them, or with `keeps_values`.
+    """
 
     def __init__(
-        self, cell: Cell, diagnostics: Sequence[str] = (), most: int | None = None
+        self,
+        cell: Cell,
+        diagnostics: Sequence[str] = (),
+        most: int | None = None,
+        keeps_values: bool = False,
     ) -> None:
-        self.cell, self._diagnostics = cell, tuple(diagnostics)
+        self.cell, self._diagnostics, self._most = cell, tuple(diagnostics), most
         self.facts, self._world = facts_of(cell), cell.world()
-        self.shared = None if cell.redraw else _draw_design(self._world, _SHARED_DESIGN_NUMBER)
-        vectors = _VECTORS_PER_REPLICATE * self.facts.coalitions + cell.rows
-        design_bytes = tree_bytes(cell.design_shapes()) if cell.redraw else 0
-        self.stored_bytes = design_bytes + vectors * float_type().itemsize
-        self._draw = BatchMap(draw_replicate, self.stored_bytes, self._draws_in_tiles())
-        self._most = most
+        self._keeps_values = keeps_values or bool(diagnostics) or cell.rules is not None
+        self.stored_bytes = _VECTORS_PER_REPLICATE * self.facts.coalitions * float_type().itemsize
         self._sizes: BatchSize | None = None
-        self._fitters: dict[Method, tuple[Fitter, str | None]] = {}
-
-    def _draws_in_tiles(self) -> bool:
-        own_code = callable(self.cell.sections["design"]["kind"])
-        return own_code or not (self.cell.redraw or self.facts.zero_one)
+        self._pipelines: dict[Method, Pipeline] = {}
+        self._worlds: dict[int, tuple[World, Design | None]] = {}
 
     def batch_size(self, methods: Sequence[Method]) -> BatchSize:
         if self._sizes is None:
-            size = batch_size(
-                current_device(), self.stored_bytes, replicate_bytes(self.cell, methods)
-            )
+            working_bytes = replicate_bytes(self.cell, methods)
+            size = batch_size(current_device(), self.stored_bytes, working_bytes)
             self._sizes = BatchSize(min(size, self._most or size))
         return self._sizes
 
@@ -68,12 +93,10 @@ class Simulator:
         """For each method, the records of these replicates."""
 
         def run_batch(first: int, count: int, size: int) -> list[Records]:
-            batch = self.draw(first, count, size)
-            scorer = Scorer(self.cell.library, self.cell.rules, np.asarray(batch.theta)[:count])
-            records = []
+            scorer, records = Scorer(self.cell.library, self.cell.rules), []
             for method in methods:
-                fits = self.fit(method, batch, count)
-                records.append(scorer(fits) | self._diagnose(method, batch, fits))
+                fits = self.fit(method, first, count, size)
+                records.append(scorer(fits) | self._diagnose(method, fits, first, size))
             return records
 
         batches = self.batch_size(methods).cover(start, stop, run_batch)
@@ -82,42 +105,72 @@ class Simulator:
             for parts in zip(*batches, strict=True)
         ]
 
-    def draw(self, first: int, count: int, size: int) -> Replicate:
-        """A batch of at least `size`, in which the first `count` replicates are real."""
-        numbers = np.arange(first, first + size).astype(np.int32)
-        return self._draw((self._world, self.shared), numbers, np.arange(count))
+    def prepare(self, methods: Sequence[Method]) -> None:
+        """Compile or load their programs, by fitting no replicate."""
 
-    def fit(self, method: Method, batch: Replicate, count: int) -> Fit:
-        if method not in self._fitters:
-            stages, told_k = method.recipe(self.facts)
-            shape = self.facts.rows, self.facts.coalitions
-            self._fitters[method] = Fitter(stages, shape, self.shared), told_k
-        fitter, told_k = self._fitters[method]
-        told = {told_k: np.count_nonzero(np.asarray(batch.theta), axis=1)} if told_k else {}
-        return fitter(batch.design, batch.payoffs, count, **told)
+        def fit_none(first: int, count: int, size: int) -> list[Compared]:
+            return [self.fit(method, first, 0, size) for method in methods]
+
+        self.batch_size(methods).cover(0, 1, fit_none)
+
+    def fit(self, method: Method, first: int, count: int, size: int) -> Compared:
+        """`count` replicates, by the program for batches of `size`."""
+        if method not in self._pipelines:
+            self._pipelines[method] = self._pipeline(method)
+        return self._pipelines[method](_numbers(first, size), count)
+
+    def replicate(self, number: int) -> Replicate:
+        """The data of one replicate, in a plain storage with few spare rows."""
+        world, shared = self._world_of(self.facts.snug_rows)
+        design, payoffs, theta = _draw(world, np.int32(number), shared)
+        return Replicate((shared or design).storage, *jax.device_get((payoffs, theta)))
+
+    def _world_of(self, rows: int) -> tuple[World, Design | None]:
+        """The world with arrays of this length, and its one design if it has one."""
+        if rows not in self._worlds:
+            world = replace(self._world, rows=rows)
+            self._worlds[rows] = world, None if self.cell.redraw else _draw_shared(world)
+        return self._worlds[rows]
+
+    def _pipeline(self, method: Method) -> Pipeline:
+        recipe = method.recipe(self.facts)
+        shape = recipe.shape(self.facts)
+        world, design = self._world_of(shape[0])
+        shared = design and prepared(design, recipe.stages[0])
+        source = Drawn(world, design, shared, recipe.told_k, self._keeps_values)
+        design_bytes = self.cell.design_bytes(shape[0]) if design is None else 0
+        return Pipeline(recipe.stages, source, shape, design_bytes, self.cell.has_own_design)
 
     @cached_property
     def _population(self) -> Any:
-        wanted = "gram_deviation" in self._diagnostics
-        return theory.population_gram(self._world.design) if wanted else None
+        from pcsg_jax.theory import population_gram
 
-    def _diagnose(self, method: Method, batch: Replicate, fits: Fit) -> Records:
+        wanted = "gram_deviation" in self._diagnostics
+        return population_gram(self._world.design) if wanted else None
+
+    def _diagnose(self, method: Method, fits: Compared, first: int, size: int) -> Records:
         if not self._diagnostics:
             return {}
-        facts, options, count = self.facts, method.options, len(fits.theta)
-        asked = getattr(options, "intercept", None)
+        from pcsg_jax.study.engine.diagnostics import Request, diagnose
+
+        facts, count = self.facts, len(fits.status)
+        asked = getattr(method.options, "intercept", None)
         request = Request(
-            shared_design=self.shared,
+            *self._world_of(facts.snug_rows),
             population=self._population,
             sigma=facts.sigma,
-            lam=options.penalty(facts) if isinstance(options, Fista) else None,
+            lam=method.options.penalty(facts) if isinstance(method.options, Fista) else None,
             names=self._diagnostics,
             intercept=facts.zero_one if asked is None else asked,
             k_max=facts.truth.largest_size(),
         )
-        estimates = np.pad(fits.theta, [(0, len(batch.theta) - count), (0, 0)])
-        scratch = _DIAGNOSTIC_VECTORS * facts.coalitions + self.stored_bytes
-        columns = BatchMap(diagnose, scratch, tiles_only=True)(
-            request, (batch, estimates), np.arange(count)
+        batch = _numbers(first, size), np.pad(fits.theta, [(0, size - count), (0, 0)])
+        scratch = _DIAGNOSTIC_VECTORS * facts.coalitions + self.cell.design_bytes(facts.snug_rows)
+        columns = map_batch(
+            "the diagnostics", diagnose, request, batch, np.arange(count), scratch, wide=True
         )
-        return {name: np.asarray(column)[:count].astype(float) for name, column in columns.items()}
+        return {name: column.astype(float) for name, column in columns.items()}
+
+
+def _numbers(first: int, size: int) -> Any:
+    return np.arange(first, first + size).astype(np.int32)

@@ -16,7 +16,10 @@ _CELLS_KEPT_PER_THREAD = 2
 
 
 class Task(NamedTuple):
-    """Replicates from `start` up to `stop`, of the study's cell and methods with these numbers."""
+    """Replicates from `start` up to `stop`, of the study's cell and methods with these numbers.
+
+    With no replicates, it only gets their programs ready.
+    """
 
     cell: int
     methods: tuple[int, ...]
@@ -47,11 +50,14 @@ class Worker:
         with jax.enable_x64(self._double):
             with self._lock:
                 simulator = self._simulator(task.cell, device)
+            sizes = simulator.batch_size(study.methods)
+            if task.start == task.stop:
+                simulator.prepare(methods)
+                return Outcome(task, [], 0.0, sizes.size, device.device_kind)
             records = simulator.run(methods, task.start, task.stop)
         blocks = []
         for method, each in zip(methods, records, strict=True):
             labels = {"method": method.name} | {k: v for k, v in cell.axes.items() if v is not None}
             labels |= method.axes
             blocks.append(encode(cell.id, method.id(study.diagnostics), task.start, labels, each))
-        size = simulator.batch_size(methods).size
-        return Outcome(task, blocks, time.perf_counter() - began, size, device.device_kind)
+        return Outcome(task, blocks, time.perf_counter() - began, sizes.size, device.device_kind)

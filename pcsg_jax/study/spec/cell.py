@@ -3,25 +3,29 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from pcsg_jax.csg.game import Rules
+from pcsg_jax.device.sizing import tree_bytes
 from pcsg_jax.errors import InputError, listing, suggest
-from pcsg_jax.model.designs import DESIGNS, DesignSampler, LogRows, OwnDesign
+from pcsg_jax.model.designs import DESIGNS
+from pcsg_jax.model.designs.base import DesignSampler
+from pcsg_jax.model.designs.log import LogRows
+from pcsg_jax.model.designs.own import OwnDesign
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.noises import NOISES
 from pcsg_jax.model.storage import Design
+from pcsg_jax.model.storage.padded import ROW_UNIT, padded_rows, snug_size
 from pcsg_jax.model.truths import TRUTHS, TruthSampler
-from pcsg_jax.model.world import World, padded_rows
+from pcsg_jax.model.world import World, design_shapes
 from pcsg_jax.study.spec.identity import digest
 from pcsg_jax.study.spec.inputs import READING_KEYS, Inputs
+from pcsg_jax.study.spec.sections import keywords_of, kinds_of
 
 _DRAWN_FROM = ("library", "design", "truth", "noise")
 _LOG_KEYS = ("file", "ignore", "members", *READING_KEYS)
@@ -39,17 +43,11 @@ def kind_keys(place: str, kind: Any) -> dict[str, Any]:
         return {}
     if place == "design" and kind == "log":
         return dict.fromkeys(_LOG_KEYS) | {"file": _REQUIRED}
-    registry = {"design": DESIGNS, "truth": TRUTHS, "noise": NOISES}[place]
+    registry = kinds_of(place)
     if not isinstance(kind, str) or kind not in registry:
         choices = [*registry, "log"] if place == "design" else registry
         raise InputError(f"Unknown {place}.kind {kind!r}. {suggest(kind, choices)}")
-    return _keyword_defaults(getattr(registry[kind], "build", registry[kind]))
-
-
-@cache
-def _keyword_defaults(function: Callable[..., Any]) -> dict[str, Any]:
-    parameters = inspect.signature(function).parameters.values()
-    return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+    return {each.name: each.default for each in keywords_of(registry[kind])}
 
 
 def completed(place: str, given: dict[str, Any], kinds: list[Any]) -> dict[str, Any]:
@@ -130,9 +128,29 @@ class Cell:
         )
 
     @property
+    def has_own_design(self) -> bool:
+        return callable(self.sections["design"]["kind"])
+
+    @cached_property
+    def block_shapes(self) -> Design:
+        """Some rows of this cell's design, with shapes in place of arrays."""
+        return design_shapes(
+            self.design_sampler(), self.episodes if self.has_own_design else ROW_UNIT
+        )
+
+    def design_bytes(self, rows: int) -> int:
+        return tree_bytes(self.block_shapes) * rows // self.block_shapes.shape[0]
+
+    @property
     def rows(self) -> int:
-        own = callable(self.sections["design"]["kind"])
-        return self.episodes if own else padded_rows(self.episodes)
+        """The length of its arrays, which it shares with many other numbers of episodes."""
+        if self.has_own_design:
+            return self.episodes
+        return padded_rows(self.episodes, self.design_bytes(ROW_UNIT) / ROW_UNIT)
+
+    @property
+    def snug_rows(self) -> int:
+        return self.episodes if self.has_own_design else snug_size(self.episodes, ROW_UNIT // 2)
 
     def design_sampler(self) -> DesignSampler:
         kind = self.sections["design"]["kind"]
@@ -149,23 +167,17 @@ class Cell:
         noise = self.sections["noise"]
         key = np.frombuffer(bytes.fromhex(self.data_id), ">u4").astype(np.uint32)
         return World(
-            key_data=jnp.asarray(key),
+            key_data=key,
             design=self.design_sampler(),
             truth=self.truth_sampler(),
-            noise_options={
-                key: jnp.float32(value) for key, value in self._options("noise").items()
-            },
-            sigma=jnp.float32(noise["sigma"]),
-            value_sigma=jnp.float32(noise["value_sigma"]) if noise["value_sigma"] else None,
-            episodes=jnp.int32(self.episodes),
+            noise_options={key: np.float32(value) for key, value in self._options("noise").items()},
+            sigma=np.float32(noise["sigma"]),
+            value_sigma=np.float32(noise["value_sigma"]),
+            episodes=np.int32(self.episodes),
             rows=self.rows,
             noise=NOISES[noise["kind"]],
+            random_values=bool(noise["value_sigma"]),
         )
-
-    def design_shapes(self) -> Design:
-        """A design of this cell, with shapes in place of arrays."""
-        key = jax.eval_shape(jax.random.key, 0)
-        return _draw_design.eval_shape(self.design_sampler(), key, self.rows)
 
     def _options(self, place: str) -> dict[str, Any]:
         return {k: v for k, v in self.sections[place].items() if k not in _COMMON_KEYS[place]}
@@ -176,9 +188,6 @@ class Cell:
             return kind.build(library, **self._options(place))
         except InputError as error:
             raise InputError(f"In [{place}]: {error}") from None
-
-
-_draw_design = jax.jit(lambda sampler, key, rows: sampler.draw(key, rows), static_argnums=2)
 
 
 @lru_cache(maxsize=16)
@@ -217,8 +226,8 @@ def _library(
 def _log_rows(inputs: Inputs, library: Library) -> LogRows:
     presence = np.asarray(inputs.presence)
     if inputs.logged is None:
-        return LogRows(jnp.asarray(presence), jnp.asarray(library.member_table()))
+        return LogRows(presence, library.member_table())
     # Each coalition is its own column; one that the log never lists gets a column of zeros.
     column_of = {frozenset(members): column for column, members in enumerate(inputs.logged)}
     columns = [column_of.get(frozenset(members), len(column_of)) for members in library]
-    return LogRows(jnp.asarray(np.pad(presence, [(0, 0), (0, 1)])), jnp.int32([columns]))
+    return LogRows(np.pad(presence, [(0, 0), (0, 1)]), np.array([columns], np.int32))

@@ -2,30 +2,38 @@
 
 from collections.abc import Callable, Hashable, Iterable
 
-from pcsg_jax.device.sizing import tree_bytes
-from pcsg_jax.errors import InputError, require_choice
+from pcsg_jax.errors import InputError
 from pcsg_jax.host import describe_bytes
 from pcsg_jax.model.storage import Dense
-from pcsg_jax.study.engine.diagnostics import DIAGNOSTICS, GRAM_DEVIATION_UP_TO
 from pcsg_jax.study.spec.cell import Cell
-from pcsg_jax.study.spec.methods import Facts, Method
+from pcsg_jax.study.spec.methods import Method
+from pcsg_jax.study.spec.recipes import Facts, Recipe
 
 MAX_REPLICATE_BYTES = 4 << 30
 
 
 def facts_of(cell: Cell) -> Facts:
-    zero_one = not isinstance(cell.design_shapes(), Dense)
+    zero_one = not isinstance(cell.block_shapes, Dense)
     return Facts(
-        cell.episodes, cell.rows, len(cell.library), cell.sigma, cell.truth_sampler(), zero_one
+        cell.episodes,
+        cell.rows,
+        cell.snug_rows,
+        len(cell.library),
+        cell.sigma,
+        cell.truth_sampler(),
+        zero_one,
     )
 
 
 def replicate_bytes(cell: Cell, methods: Iterable[Method]) -> int:
     """Roughly the memory of one replicate: its design, and the hungriest method's first stage."""
     facts = facts_of(cell)
-    shape = facts.rows, facts.coalitions
-    scratch = max(method.recipe(facts).stages[0].scratch_bytes(*shape) for method in methods)
-    return tree_bytes(cell.design_shapes()) + scratch
+
+    def needed(recipe: Recipe) -> int:
+        rows, coalitions = recipe.shape(facts)
+        return cell.design_bytes(rows) + recipe.stages[0].scratch_bytes(rows, coalitions)
+
+    return max(needed(method.recipe(facts)) for method in methods)
 
 
 def check_size(cell: Cell, methods: Iterable[Method]) -> None:
@@ -40,8 +48,10 @@ def check_size(cell: Cell, methods: Iterable[Method]) -> None:
 
 
 def check_feasible(cells: list[Cell], methods: list[Method], diagnostics: list[str]) -> None:
-    for name in diagnostics:
-        require_choice("diagnostic", name, DIAGNOSTICS)
+    if diagnostics:
+        from pcsg_jax.study.engine.diagnostics import check_diagnostics
+
+        check_diagnostics(diagnostics, max(len(cell.library) for cell in cells))
 
     def distinct(*places: str) -> Iterable[Cell]:
         """Of the cells that agree in these sections, episodes aside, the one with the most."""
@@ -52,8 +62,6 @@ def check_feasible(cells: list[Cell], methods: list[Method], diagnostics: list[s
 
     for cell in distinct("design"):
         check_size(cell, methods)
-        if "gram_deviation" in diagnostics and len(cell.library) > GRAM_DEVIATION_UP_TO:
-            raise InputError(f"gram_deviation takes up to {GRAM_DEVIATION_UP_TO:,} coalitions.")
     for cell in distinct("truth"):
         check_size(cell, methods)
     for cell in distinct("structure"):

@@ -1,25 +1,25 @@
 """The keys of a spec, one value each, and the wording of what is wrong with them."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Iterable, Mapping
+from functools import cache
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 
 from pcsg_jax.errors import InputError, suggest
+from pcsg_jax.ranges import Positive, Probabilities, Probability, Size
 
 MAX_REPLICATES = 2_000_000_000
 MAX_EPISODES = 10_000_000
 
-Count = Annotated[int, Field(ge=0, le=2**31 - 1)]
-Positive = Annotated[int, Field(ge=1, le=2**31 - 1)]
-Size = Annotated[float, Field(ge=0, le=1e30)]
-PositiveSize = Annotated[float, Field(ge=1e-30, le=1e30)]
-Probability = Annotated[float, Field(ge=0, le=1)]
 Replicates = Annotated[int, Field(ge=1, le=MAX_REPLICATES)]
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True
+    )
 
     def given(self, *skipped: str) -> dict[str, Any]:
         """The keys that have a value."""
@@ -43,12 +43,11 @@ class LibrarySection(Section):
 
 
 class DesignSection(Section):
+    """As with the truth and the noise, each kind adds the keys that it takes."""
+
     kind: Any
     episodes: Annotated[int, Field(ge=1, le=MAX_EPISODES)]
     redraw: bool = True
-    p: Probability | None = None
-    p_each: list[Probability] | None = None
-    q: Positive | None = None
     file: str | None = None
     ignore: list[str] | None = None
     members: list[str] | None = None
@@ -61,22 +60,12 @@ class DesignSection(Section):
 
 class TruthSection(Section):
     kind: str = "uniform"
-    k: Count | None = None
-    low: Size | None = None
-    high: PositiveSize | None = None
-    signs: Literal["positive", "mixed"] | None = None
-    p: Probability | None = None
-    p_each: list[Probability] | None = None
-    tau: PositiveSize | None = None
-    coalitions: list[list[int | str]] | None = None
-    values: list[Annotated[float, Field(ge=-1e30, le=1e30)]] | None = None
 
 
 class NoiseSection(Section):
     kind: str = "gaussian"
     sigma: Size = 1.0
     value_sigma: Size = 0.0
-    df: Annotated[float, Field(gt=2)] | None = None
 
 
 class StructureSection(Section):
@@ -99,6 +88,49 @@ TOP_KEYS = (*Top.model_fields, "methods", "options", *SECTIONS)
 S = TypeVar("S", bound=Section)
 
 
+def section_of(
+    base: type[S], parameters: Iterable[inspect.Parameter], with_defaults: bool
+) -> type[S]:
+    """`base` with a key for each parameter: as in its function, or else optional."""
+    keys: dict[str, Any] = {}
+    for each in parameters:
+        if with_defaults:
+            keys[each.name] = each.annotation, ... if each.default is each.empty else each.default
+        elif each.annotation in (Probabilities, Probabilities | None):
+            keys[each.name] = Probability | None, None
+            keys[f"{each.name}_each"] = list[Probability] | None, None
+        else:
+            keys[each.name] = each.annotation | None, None
+    return create_model(base.__name__, __base__=base, **keys)
+
+
+def kinds_of(place: str) -> dict[str, Any]:
+    """The registered kinds of design, truth or noise. This imports JAX."""
+    from pcsg_jax.model.designs import DESIGNS
+    from pcsg_jax.model.noises import NOISES
+    from pcsg_jax.model.truths import TRUTHS
+
+    registries: dict[str, dict[str, Any]] = {"design": DESIGNS, "truth": TRUTHS, "noise": NOISES}
+    return registries.get(place, {})
+
+
+@cache
+def keywords_of(kind: Any) -> list[inspect.Parameter]:
+    signature = inspect.signature(getattr(kind, "build", kind), eval_str=True)
+    return [each for each in signature.parameters.values() if each.kind is each.KEYWORD_ONLY]
+
+
+def model_of(place: str) -> type[Section]:
+    """A section with the keys of all its kinds."""
+    return _with_keys_of(SECTIONS[place], tuple(kinds_of(place).values()))
+
+
+@cache
+def _with_keys_of(base: type[Section], kinds: tuple[Any, ...]) -> type[Section]:
+    parameters = [each for kind in kinds for each in keywords_of(kind)]
+    return section_of(base, parameters, with_defaults=False) if parameters else base
+
+
 def validated(model: type[S], values: Mapping[str, Any], place: str) -> S:
     """The section, or an error that names each faulty key as `place.key`."""
     try:
@@ -118,7 +150,7 @@ def _describe(problem: Mapping[str, Any], model: type[Section], place: str, key:
     if problem["type"] == "missing":
         return f"{name} is missing."
     if problem["type"] == "extra_forbidden":
-        homes = [f"[{home}]" for home, other in SECTIONS.items() if key in other.model_fields]
+        homes = [f"[{home}]" for home in SECTIONS if key in model_of(home).model_fields]
         homes += ["the top, before any section"] * (key in TOP_KEYS)
         hint = suggest(key, model.model_fields if place else TOP_KEYS)
         return f"Unknown key {name!r}. " + (

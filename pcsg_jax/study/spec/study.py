@@ -15,7 +15,7 @@ from pcsg_jax.model.library import checked_count
 from pcsg_jax.study.spec.grid import MAX_CELLS, axes_of, column_names, expand, plain
 from pcsg_jax.study.spec.identity import function_name
 from pcsg_jax.study.spec.inputs import Inputs
-from pcsg_jax.study.spec.sections import SECTIONS, Top, validated
+from pcsg_jax.study.spec.sections import SECTIONS, Top, model_of, validated
 
 if TYPE_CHECKING:
     from pcsg_jax.study.spec.cell import Cell
@@ -76,11 +76,7 @@ class Study:
         options = tables.pop("options")
         _move_value_sigma(tables)
         _check_grid_size(tables, options)
-        points: dict[str, list[Any]] = {
-            place: [validated(model, point, place) for point in expand(tables[place], place)]
-            for place, model in SECTIONS.items()
-        }
-        for library in points["library"]:
+        for library in _points(SECTIONS["library"], tables, "library"):
             agents = len(library.agents) if isinstance(library.agents, list) else library.agents
             if agents and library.max_size and library.file is None:
                 checked_count(agents, library.max_size, library.size)
@@ -89,6 +85,7 @@ class Study:
         from pcsg_jax.study.spec.feasibility import check_feasible
         from pcsg_jax.study.spec.methods import method_tables, methods_of
 
+        points = {place: _points(model_of(place), tables, place) for place in SECTIONS}
         by_name = method_tables(self.spec.get("methods", []), options)
         self.methods: list[Method] = [m for item in by_name.items() for m in methods_of(*item)]
         sections = {place: _completed(place, points[place]) for place in SECTIONS}
@@ -110,6 +107,10 @@ class Study:
             cell = Cell(self.seed, point, labels, self.inputs)
             cells.setdefault(cell.id, cell)  # an axis that one kind ignores repeats its cell
         return list(cells.values())
+
+
+def _points(model: Any, tables: dict[str, Any], place: str) -> list[Any]:
+    return [validated(model, point, place) for point in expand(tables[place], place)]
 
 
 def _replicates(top: Top) -> int | None:

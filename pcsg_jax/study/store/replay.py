@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pcsg_jax.csg.batch import solve_rows
 from pcsg_jax.errors import InputError, listing, suggest
-from pcsg_jax.estimators.result import Fit, Status
+from pcsg_jax.estimators.result import Status
 from pcsg_jax.model.library import Coalition, Library, coalition_text
 from pcsg_jax.model.storage import Design
 from pcsg_jax.study.analysis.summary import method_label
@@ -116,13 +116,12 @@ def replay(
         return jax.tree.map(lambda leaf: leaf[0], tree)
 
     with jax.enable_x64(manifest.dtype == "float64"):
-        simulator = Simulator(cell)
+        simulator = Simulator(cell, keeps_values=True)
         # The study's own batch size, so that the same compiled code gives the same bits.
-        batch = simulator.draw(number, 1, simulator.batch_size(study.methods).size)
-        fits: list[Fit] = [simulator.fit(method, batch, 1) for method in study.methods]
-        design = simulator.shared or first(batch.design)
-    truth = np.asarray(batch.theta)[:1]
-    scorer, methods = Scorer(cell.library, cell.rules, truth), {}
+        size = simulator.batch_size(study.methods).size
+        fits = [simulator.fit(method, number, 1, size) for method in study.methods]
+        design, payoffs, theta = simulator.replicate(number)
+    scorer, methods = Scorer(cell.library, cell.rules), {}
     for method, fit in zip(study.methods, fits, strict=True):
         scores = first(scorer(fit))
         stored = store.read(cell.id, method.id(study.diagnostics), number, number + 1)
@@ -137,6 +136,6 @@ def replay(
             float(scores["gap"]),
             agrees,
         )
-    payoffs = np.array(batch.payoffs)[0, : cell.episodes]
-    best = structure_for(truth), float(scores["best_welfare"])
-    return Replay(number, cell.axes, cell.library, design, payoffs, truth[0].copy(), *best, methods)
+    best = structure_for(theta[None]), float(scores["best_welfare"])
+    data = design, np.array(payoffs[: cell.episodes]), np.array(theta)
+    return Replay(number, cell.axes, cell.library, *data, *best, methods)

@@ -1,0 +1,130 @@
+"""Compile each program once: one thread does it, and the process and the disk both remember."""
+
+import contextlib
+import re
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator
+from functools import partial, wraps
+from typing import Any, NamedTuple
+
+import jax
+
+from pcsg_jax.device import cache
+from pcsg_jax.device.pool import current_device
+
+Watcher = Callable[[list[str]], None]
+
+
+class Staged(NamedTuple):
+    """A function to compile, and the XLA options that suit it."""
+
+    function: Callable[..., Any]
+    options: dict[str, Any]
+
+
+_programs: dict[Hashable, Any] = {}
+_locks: defaultdict[Hashable, threading.Lock] = defaultdict(threading.Lock)
+_one_trace_at_a_time = threading.RLock()  # or threads that start together each trace the same
+_compiling: list[str] = []
+_watchers: list[Watcher] = []
+
+
+def run_program(label: str, stage: Callable[..., Staged], *arguments: Any, **static: Any) -> Any:
+    """Run `stage(*arguments, **static).function` on the arguments.
+
+    `stage` is called only for a program that is new: in its `static` keywords, or in the shapes and
+    static fields of its arguments. `label` is what the user is told is being compiled.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    request = stage, tuple(static.items()), structure, tuple(map(jax.typeof, leaves))
+    device = current_device()
+    key = request, device, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    if key not in _programs:
+        with _locks[key]:
+            if key not in _programs:
+                build = partial(_compile, label, partial(stage, **static), arguments)
+                _programs[key] = _from_disk_or(build, request, arguments, device)
+    return _programs[key](*arguments)
+
+
+def program(label: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit` with the disk cache, for calls from the host. Keyword arguments are static."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        return wraps(function)(partial(run_program, label, _as_written, function=function))
+
+    return decorate
+
+
+def _as_written(*arguments: Any, function: Callable[..., Any], **static: Any) -> Staged:
+    return Staged(partial(function, **static), {})
+
+
+@contextlib.contextmanager
+def watching(watcher: Watcher) -> Iterator[None]:
+    """Tell the watcher the labels of all that is being compiled, whenever they change."""
+    _watchers.append(watcher)
+    try:
+        yield
+    finally:
+        _watchers.remove(watcher)
+
+
+def _from_disk_or(build: Callable[[], Any], request: Any, arguments: Any, device: Any) -> Any:
+    try:
+        entry = cache.entry_for(_described(request), device)
+    except _ForeignCodeError:
+        entry = None
+    compiled = entry and cache.load(entry, arguments, device)
+    if not compiled:
+        compiled = build()
+        if entry:
+            cache.save(entry, compiled)
+    return compiled
+
+
+def _compile(label: str, stage: Callable[..., Staged], arguments: tuple[Any, ...]) -> Any:
+    def announce() -> None:
+        for watcher in list(_watchers):
+            watcher(list(_compiling))
+
+    _compiling.append(label)
+    try:
+        announce()
+        with _one_trace_at_a_time:
+            function, options = stage(*arguments)
+            lowered = jax.jit(function).lower(*arguments)
+        return _with_known_options(lowered, options)
+    finally:
+        _compiling.remove(label)
+        announce()
+
+
+def _with_known_options(lowered: Any, options: dict[str, Any]) -> Any:
+    """XLA's options come and go with its releases."""
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        unknown = re.search(r"No such compile option: '(\w+)'", str(error))
+        if not unknown or unknown[1] not in options:
+            raise
+        return _with_known_options(lowered, {k: v for k, v in options.items() if k != unknown[1]})
+
+
+class _ForeignCodeError(Exception):
+    """No description could tell when a user's function, or one that it calls, has changed."""
+
+
+def _described(part: Any) -> str:
+    """Text that is the same in every process, where only this package's code is involved."""
+    if isinstance(part, jax.tree_util.PyTreeDef):
+        return _described((part.node_data(), part.children()))
+    if isinstance(part, tuple | list):
+        return f"({','.join(map(_described, part))})"
+    if isinstance(part, str | int | float | jax.core.ShapedArray | None):
+        return repr(part)
+    name = f"{getattr(part, '__module__', '')}.{getattr(part, '__qualname__', '<')}"
+    if "<" in name or not name.startswith(("pcsg_jax.", "builtins.")):
+        raise _ForeignCodeError
+    return name

@@ -1,0 +1,173 @@
+"""A design whose size is a value, not a shape: one compiled program serves many sizes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from pcsg_jax.device.arrays import Index, put_rows, pytree, take_rows
+from pcsg_jax.model.storage.base import Design
+
+State = TypeVar("State")
+
+ROW_UNIT = 128  # every padded length is a multiple
+_FIRST_RUNG = 256
+_RUNG_STEP = 4
+_NARROW_ROW_BYTES = 512
+_MOST_BYTES_ON_RUNGS = 16 << 20
+_GRAM_BLOCK = 256  # each block adds to all of an m × m matrix
+
+
+def padded_rows(episodes: int, row_bytes: float) -> int:
+    """The array length for a number of episodes.
+
+    Spare rows cost only their memory, so lengths are few. They are closer where a design is so
+    large that memory counts, and compilation does not.
+
+    >>> [padded_rows(episodes, row_bytes=60) for episodes in (10, 1000, 1100)]
+    [1024, 1024, 4096]
+    >>> [padded_rows(episodes, row_bytes=40_000) for episodes in (10, 300, 1100)]
+    [256, 384, 1536]
+    """
+    rung = _FIRST_RUNG * (_RUNG_STEP if row_bytes <= _NARROW_ROW_BYTES else 1)
+    while rung < episodes:
+        rung *= _RUNG_STEP
+    return rung if rung * row_bytes <= _MOST_BYTES_ON_RUNGS else snug_size(episodes, ROW_UNIT)
+
+
+def snug_size(count: int, least: int) -> int:
+    """A power of two, or from 384 on three quarters of one.
+
+    >>> [snug_size(count, least=64) for count in (10, 100, 200, 300, 400, 700)]
+    [64, 128, 256, 384, 512, 768]
+    """
+    power = max(least, 1 << (count - 1).bit_length())
+    between = 3 * power // 4
+    return between if power > _FIRST_RUNG and count <= between else power
+
+
+@pytree
+class Padded(Design):
+    """The first `rows` rows and `coalitions` columns of `whole`, which is zero elsewhere.
+
+    Each product is a loop over blocks of rows that ends with the last one in use, so a small
+    design does not pay for the room around it.
+    """
+
+    whole: Design
+    rows: Int[Any, ""]
+    coalitions: Int[Any, ""] | None = None
+
+    @classmethod
+    def from_blocks(
+        cls, block_at: Callable[[Array], Design], rows: Int[Array, ""], length: int
+    ) -> Self:
+        """From a function that gives the block of rows that starts at a row."""
+        block_at = jax.jit(block_at)  # traced once, for its shapes and for the loop
+        example = jax.eval_shape(block_at, jnp.int32(0))
+        size = example.shape[0]
+
+        def write(number: Array, whole: Design) -> Design:
+            first = number * size
+            return whole.with_block(first, block_at(first).keep_rows(_below(rows - first, size)))
+
+        whole = lax.fori_loop(jnp.int32(0), -(-rows // size), write, example.blank(length))
+        return cls(whole, rows)
+
+    @property
+    def row_scale(self) -> Array:  # type: ignore[override]
+        return self.whole.row_scale
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.whole.shape
+
+    @property
+    def storage(self) -> Design:
+        return self.whole
+
+    def library_size(self) -> Index:
+        return self.shape[1] if self.coalitions is None else self.coalitions
+
+    def fold(
+        self, step: Callable[[State, Design, Index], State], start: State, size: int = 0
+    ) -> State:
+        size = math.gcd(size or self.whole.block_rows, self.shape[0])
+
+        def visit(number: Array, state: State) -> State:
+            return step(state, self.whole.block(number * size, size), number * size)
+
+        return lax.fori_loop(jnp.int32(0), -(-self.rows // size), visit, start)
+
+    def matvec(self, theta: Array) -> Array:
+        return self._by_row(lambda block: block.matvec(theta))
+
+    def sparse_matvec(self, theta: Array) -> Array:
+        if type(self.whole).sparse_matvec is Design.sparse_matvec:
+            return self.matvec(theta)
+        return self.whole.sparse_matvec(theta)  # finding the non-zeros costs more than spare rows
+
+    def rmatvec(self, residual: Array) -> Array:
+        def add(total: Array, block: Design, first: Index) -> Array:
+            return total + block.rmatvec(take_rows(residual, first, block.shape[0]))
+
+        return self.fold(add, self._zeros(self.shape[1]))
+
+    def column(self, index: Index) -> Array:
+        return self._by_row(lambda block: block.column(index))
+
+    def columns(self, indices: Array) -> Array:
+        return self._by_row(lambda block: block.columns(indices), len(indices))
+
+    def gram_row(self, index: Index) -> Array:
+        return self._by_column(lambda block: block.gram_row(index))
+
+    def gram(self) -> Array:
+        zeros = self._zeros(self.shape[1], self.shape[1])
+        return self.fold(lambda total, block, _: total + block.gram(), zeros, _GRAM_BLOCK)
+
+    def column_sums(self) -> Array:
+        return self._by_column(lambda block: block.column_sums())
+
+    def squared_norms(self) -> Array:
+        return self._by_column(lambda block: block.squared_norms())
+
+    def map_nonzero(self, function: Callable[[Array], Array]) -> Self:
+        return replace(self, whole=self.whole.map_nonzero(function))
+
+    def scale_rows(self, scale: Array) -> Self:
+        return replace(self, whole=self.whole.scale_rows(scale))
+
+    def keep_rows(self, keep: Array) -> Self:
+        return replace(self, whole=self.whole.keep_rows(keep))
+
+    def shifted(self, shift: Array) -> Self:
+        def write(whole: Design, block: Design, first: Index) -> Design:
+            return whole.with_block(first, block.shifted(shift))
+
+        return replace(self, whole=self.fold(write, self.whole.blank(self.shape[0])))
+
+    def to_matrix(self) -> Array:
+        return self.whole.to_matrix()
+
+    def _by_column(self, of_block: Callable[[Design], Array]) -> Float[Array, " m"]:
+        zeros = self._zeros(self.shape[1])
+        return self.fold(lambda total, block, _: total + of_block(block), zeros)
+
+    def _by_row(self, of_block: Callable[[Design], Array], *leading: int) -> Float[Array, "... T"]:
+        def write(result: Array, block: Design, first: Index) -> Array:
+            return put_rows(result, first, of_block(block), axis=-1)
+
+        return self.fold(write, self._zeros(*leading, self.shape[0]))
+
+    def _zeros(self, *shape: int) -> Array:
+        return jnp.zeros(shape, self.row_scale.dtype)
+
+
+def _below(count: Index, size: int) -> Array:
+    return jnp.arange(size, dtype=jnp.int32) < count

@@ -1,0 +1,179 @@
+"""How a study calls each estimator: its options, and the defaults that depend on the cell.
+
+An estimator needs a class here only for such defaults. Otherwise its signature serves.
+"""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from pcsg_jax.errors import InputError
+from pcsg_jax.estimators.bayes import bayes_pursuit
+from pcsg_jax.estimators.bgcp import bgcp
+from pcsg_jax.estimators.lasso import fista, ista
+from pcsg_jax.estimators.ridge import ridge
+from pcsg_jax.fitting.call import Call, bgcp_capacity, growing_capacity, stages_for
+from pcsg_jax.fitting.registry import ESTIMATORS
+from pcsg_jax.model.truths import TruthSampler
+from pcsg_jax.ranges import Count, Positive, PositiveSize, Probability, Size
+from pcsg_jax.study.spec.sections import Section, section_of
+
+_FIRST_BAYES_CAPACITY = 16
+_LARGEST_BAYES_CAPACITY = 256
+_SMALLEST_DEFAULT_ALPHA = 1e-2
+
+
+class Facts(NamedTuple):
+    """What a method may be told about a cell."""
+
+    episodes: int
+    rows: int
+    snug_rows: int
+    coalitions: int
+    sigma: float
+    truth: TruthSampler
+    zero_one: bool
+
+
+class Recipe(NamedTuple):
+    """`told_k` names an option that gets each replicate's own K, where that varies.
+
+    `snug` asks for few spare rows, at the price of a compilation for each size.
+    """
+
+    stages: list[Call]
+    told_k: str | None = None
+    snug: bool = False
+
+    def shape(self, facts: Facts) -> tuple[int, int]:
+        return facts.snug_rows if self.snug else facts.rows, facts.coalitions
+
+
+class Options(Section):
+    def recipe(self, facts: Facts) -> Recipe:
+        raise NotImplementedError
+
+
+class SparseOptions(Options):
+    intercept: bool | None = None
+
+    def fits_intercept(self, facts: Facts) -> bool:
+        return facts.zero_one if self.intercept is None else self.intercept
+
+
+def _count(
+    option: str, value: int | None, truth: TruthSampler
+) -> tuple[dict[str, Any], str | None]:
+    """A traced count, so that a sweep compiles once; None stands for the true K."""
+    if value is None and truth.largest_size() != truth.typical_size():
+        return {}, option
+    return {option: np.array(truth.typical_size() if value is None else value, np.int32)}, None
+
+
+class Bgcp(SparseOptions):
+    k_max: Count | None = None
+    eta: Size = 0.0
+
+    def recipe(self, facts: Facts) -> Recipe:
+        most = facts.truth.largest_size() if self.k_max is None else self.k_max
+        capacity = bgcp_capacity(most)
+        steps, told = _count("steps", self.k_max, facts.truth)
+        intercept = self.fits_intercept(facts)
+        return Recipe(
+            [Call.of(bgcp, k_max=capacity, eta=self.eta, intercept=intercept, **steps)], told
+        )
+
+
+class Bayes(SparseOptions):
+    k_max: Positive | None = None
+    sigma: Size | None = None
+    tau: PositiveSize | None = None
+    prior: Probability | None = None
+
+    def recipe(self, facts: Facts) -> Recipe:
+        options = self.given("k_max") | {"intercept": self.fits_intercept(facts)}
+        call = Call.of(bayes_pursuit, **options)
+        if self.k_max is not None:
+            return Recipe([call.with_options(k_max=self.k_max)])
+        most = min(facts.coalitions, max(facts.snug_rows // 2, 1), _LARGEST_BAYES_CAPACITY)
+        return Recipe(growing_capacity(call, _FIRST_BAYES_CAPACITY, most, share=0.5))
+
+
+class Fista(SparseOptions):
+    lam: Size | None = None
+    c0: Size = math.sqrt(2)
+    tol: Size = 1e-4
+    max_iter: Count = 10_000
+    standardize: bool = True
+    threshold: Size | None = None
+    keep: Count | Literal["k"] | None = None
+    refit: bool = False
+    working_set: bool = True
+
+    @property
+    def estimator(self) -> Callable[..., Any]:
+        return fista
+
+    def penalty(self, facts: Facts) -> float:
+        scale = facts.sigma * math.sqrt(math.log(facts.coalitions) / facts.episodes)
+        return self.c0 * scale if self.lam is None else self.lam
+
+    def recipe(self, facts: Facts) -> Recipe:
+        if {"lam", "c0"} <= self.model_fields_set:
+            raise InputError("Give the Lasso lam or c0, not both.")
+        options, told = self.given("c0", "keep", "working_set"), None
+        if self.keep is not None:
+            keep, told = _count("keep", None if self.keep == "k" else self.keep, facts.truth)
+            options |= keep
+        options |= {"lam": self.penalty(facts), "intercept": self.fits_intercept(facts)}
+        call = Call.of(self.estimator, **options)
+        return Recipe(stages_for(call, facts.coalitions) if self.working_set else [call], told)
+
+
+class Ista(Fista):
+    @property
+    def estimator(self) -> Callable[..., Any]:
+        return ista
+
+
+class Ridge(Options):
+    alpha: Size | None = None
+    intercept: bool = False
+    solver: Literal["auto", "direct", "cg"] = "auto"
+
+    def recipe(self, facts: Facts) -> Recipe:
+        variance = facts.truth.typical_size() * facts.truth.mean_square() / facts.coalitions
+        alpha = max(facts.sigma**2 / variance, _SMALLEST_DEFAULT_ALPHA) if variance else 1.0
+        # With fewer rows than columns, the direct solver's system has a side for each row.
+        snug = self.solver != "cg" and facts.snug_rows < facts.coalitions
+        return Recipe([Call.of(ridge, **{"alpha": alpha} | self.given())], snug=snug)
+
+
+_TAILORED: dict[str, type[Options]] = {
+    "bayes": Bayes,
+    "bgcp": Bgcp,
+    "fista": Fista,
+    "ista": Ista,
+    "ridge": Ridge,
+}
+
+
+@cache
+def options_of(name: str) -> type[Options]:
+    """The model of `[options.NAME]`, for a registered estimator."""
+    if name in _TAILORED:
+        return _TAILORED[name]
+    estimator = ESTIMATORS[name]
+
+    class AsWritten(Options):
+        def recipe(self, facts: Facts) -> Recipe:
+            return Recipe([Call.of(estimator, **self.given())])
+
+    _, _, *options = inspect.signature(estimator, eval_str=True).parameters.values()
+    return section_of(AsWritten, options, with_defaults=True)
