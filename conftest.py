@@ -7,7 +7,7 @@ from pathlib import Path
 _CACHE = Path(__file__).parent / ".pytest_cache"
 
 os.environ.setdefault("PCSG_CACHE", str(_CACHE / "pcsg"))
-# Single functions set both for themselves, so those are tested exactly as users get them.
+# Batches set their own level, so these two reach only direct calls and the emitters of tiles.
 _FLAGS = ["--xla_backend_optimization_level=0"]
 if version("jaxlib").startswith("0.10."):  # later releases have dropped the quicker emitters
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")

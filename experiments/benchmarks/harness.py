@@ -18,8 +18,14 @@ class Side(NamedTuple):
 
 
 class Target(NamedTuple):
+    """Times as fast as the peer; or with `as_long`, at most so many times as long."""
+
     must: float | None = None
     aim: float | None = None
+    as_long: bool = False
+
+    def is_met(self, ratio: float, level: float) -> bool:
+        return ratio <= level if self.as_long else ratio >= level
 
 
 @dataclass
@@ -31,30 +37,36 @@ class Comparison:
     target: Target
     ours: list[float]
     theirs: list[float]
-    first_call: float
+    first_call: float | None
     agreement: str
 
     @property
     def ratios(self) -> list[float]:
-        return [peer / own for own, peer in zip(self.ours, self.theirs, strict=True)]
+        pairs = zip(self.ours, self.theirs, strict=True)
+        return [own / peer if self.target.as_long else peer / own for own, peer in pairs]
 
     @property
     def missed(self) -> bool:
-        return self.target.must is not None and statistics.median(self.ratios) < self.target.must
+        must = self.target.must
+        return must is not None and not self.target.is_met(statistics.median(self.ratios), must)
 
     def row(self) -> str:
-        must, aim = self.target
+        must, aim, as_long = self.target
         ratio = statistics.median(self.ratios)
-        verdict = "" if must is None else f"{must:,.3g}× {'MISSED' if self.missed else 'met'}"
-        verdict += "" if aim is None else f"; aim {aim:,.0f}× {'met' if ratio >= aim else 'missed'}"
+        verdict = "" if must is None else f"{_short(must)}× {'MISSED' if self.missed else 'met'}"
+        if aim is not None:
+            verdict += (
+                f"; aim {_short(aim)}× {'met' if self.target.is_met(ratio, aim) else 'missed'}"
+            )
+        spread = f"{_short(min(self.ratios))}–{_short(max(self.ratios))}"
         cells = (
             self.workload,
             self.peer,
             duration(statistics.median(self.ours)),
             duration(statistics.median(self.theirs)),
-            f"{_short(ratio)}× ({_short(min(self.ratios))}–{_short(max(self.ratios))})",
+            f"{_short(ratio)}×{' as long' * as_long} ({spread})",
             verdict,
-            duration(self.first_call),
+            "" if self.first_call is None else duration(self.first_call),
             self.agreement,
         )
         return f"| {' | '.join(cells)} |"

@@ -13,7 +13,8 @@ from experiments.benchmarks.harness import duration
 from experiments.benchmarks.scaling import in_fresh_process
 from experiments.benchmarks.workloads import gaussian_problems, workload_a_study
 from pcsg_jax.fitting.call import Call, stages_for
-from pcsg_jax.fitting.many import Fitter
+from pcsg_jax.fitting.many import Given
+from pcsg_jax.fitting.pipeline import Pipeline, prepared
 from pcsg_jax.study.engine.scoring import Scorer
 from pcsg_jax.study.engine.simulate import Simulator
 from pcsg_jax.study.store import blocks
@@ -34,20 +35,18 @@ def _stages_of_a() -> Iterator[tuple[str, float, float]]:
     study = workload_a_study(1)
     cell, method = study.cells[0], study.methods[0]
     simulator = Simulator(cell)
-    batch = simulator.draw(0, _BATCH, _BATCH)
-    fits, truth = simulator.fit(method, batch, _BATCH), np.asarray(batch.theta)
+    fits = simulator.fit(method, 0, _BATCH, _BATCH)
     name, content = blocks.encode(
         cell.id, cell.id, 0, {}, records := simulator.run([method], 0, 32_768)[0]
     )
-    yield "A: draw", _fastest(lambda: simulator.draw(0, _BATCH, _BATCH)), 0
     yield (
-        "A: fit",
-        _fastest(lambda: simulator.fit(method, batch, _BATCH)),
+        "A: draw, fit and compare",
+        _fastest(lambda: simulator.fit(method, 0, _BATCH, _BATCH)),
         469 * (256 + 6 * (8 + 8)),
     )
     yield (
-        "A: solve twice and score",
-        _fastest(lambda: Scorer(cell.library, cell.rules, truth)(fits)),
+        "A: solve twice",
+        _fastest(lambda: Scorer(cell.library, cell.rules)(fits)),
         0,
     )
     yield (
@@ -61,12 +60,14 @@ def _stages_of_shared(
     name: str, shape: tuple[int, int, int], call: Call, work: int
 ) -> Iterator[tuple[str, float, float]]:
     X, Y = gaussian_problems(*shape)
-    fitter = Fitter(stages_for(call, shape[1]), X.shape, jax.numpy.asarray(X))
-    product = _fastest(lambda: fitter.prepare(Y[:_BATCH]))
+    source = Given(prepared(jax.numpy.asarray(X), call))
+    pipeline = Pipeline(stages_for(call, shape[1]), source, X.shape)
+    product = _fastest(lambda: source.items(None, Y[:_BATCH]))
+    items = source.items(None, Y[:_BATCH])
     yield f"{name}: Xᵀy", product, X.size
     yield (
         f"{name}: the rest of the fit",
-        _fastest(lambda: fitter(None, Y[:_BATCH], _BATCH)) - product,
+        _fastest(lambda: pipeline(items, _BATCH)),
         work,
     )
 

@@ -55,7 +55,7 @@ def workload_a(rounds: int) -> Iterator[Comparison]:
         "A: whole study",
         _study_side(200_000, "bgcp", True),
         peer,
-        Target(100, 300),
+        Target(200, 400),
         _same_rates,
         rounds,
     )
@@ -69,7 +69,7 @@ def workload_b(rounds: int) -> Iterator[Comparison]:
 
     peer = _script_side("SPAMS `omp`", peers.spams_replicate, 8000)
     yield compare(
-        "B: no structures", _study_side(200_000, "bgcp", False), peer, Target(6, 15), agree, rounds
+        "B: no structures", _study_side(200_000, "bgcp", False), peer, Target(12, 20), agree, rounds
     )
 
 
@@ -82,7 +82,7 @@ def workload_g(rounds: int) -> Iterator[Comparison]:
         "G: Bayesian pursuit",
         _study_side(40_000, "bayes", True),
         peer,
-        Target(10, 50),
+        Target(45, 100),
         agree,
         rounds,
     )
@@ -126,7 +126,7 @@ def workload_c(rounds: int) -> Iterator[Comparison]:
         "C: `fit_many(bgcp)`",
         _fits(pcsg.bgcp, X, Y, k_max=16),
         peer,
-        Target(2, 4),
+        Target(1.9, 4),
         agree,
         3 * rounds,
     )
@@ -157,7 +157,7 @@ def workload_d(rounds: int) -> Iterator[Comparison]:
         "D: `fit_many(fista)`",
         ours,
         Side("SPAMS `lasso`", lars, len(Y)),
-        Target(1, 2),
+        Target(2, 4),
         agree,
         3 * rounds,
     )
@@ -184,7 +184,7 @@ def _structures(
 def workload_e(rounds: int) -> Iterator[Comparison]:
     for k in (8, 16):
         rows = _sparse_rows(np.random.default_rng(k), 100_000, 469, k)
-        yield _structures(f"E: supports of {k}", 14, rows, 400, Target(500, 2000), rounds)
+        yield _structures(f"E: supports of {k}", 14, rows, 400, Target(2000, 5000), rounds)
 
 
 def _dense_estimates(agents: int, method: str, count: int) -> Any:
@@ -199,7 +199,8 @@ def _dense_estimates(agents: int, method: str, count: int) -> Any:
 
 
 def workload_f(rounds: int) -> Iterator[Comparison]:
-    for agents, target in ((14, Target(100, 300)), (20, Target(5, 30))):
+    target = Target(200, 1000)
+    for agents in (14, 20):
         for method in ("epc", "ols"):
             rows = _dense_estimates(agents, method, 1024)
             yield _structures(

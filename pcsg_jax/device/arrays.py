@@ -1,6 +1,7 @@
 """Small array operations, in forms that vectorise well and need no sort or scatter."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, dataclass_transform
 
@@ -106,23 +107,26 @@ def spread(values: Float[Array, " k"], indices: Int[Array, " k"], size: int) -> 
     return lax.fori_loop(0, len(values), add, jnp.zeros(size, values.dtype))
 
 
-def minus_rows(
-    vector: Float[Array, " n"],
-    weights: Float[Array, " k"],
-    table: Float[Array, "k n"],
-    count: Array,
+def sum_of_rows(
+    weights: Float[Array, " k"], table: Float[Array, "k n"], count: Array
 ) -> Float[Array, " n"]:
-    """`vector - weights @ table`, where only the first `count` weights can be non-zero.
+    """`weights @ table`, where only the first `count` weights can be non-zero.
 
     It reads just those rows, a few in each pass, and copies none.
     """
     weights = in_groups(weights, _ROWS_AT_ONCE)
 
-    def subtract(group: Array, rest: Array) -> Array:
+    def add(group: Array, total: Array) -> Array:
         factors, first = take(weights, group), group * _ROWS_AT_ONCE
-        return rest - sum(factors[i] * take(table, first + i) for i in range(_ROWS_AT_ONCE))
+        return total + sum(factors[i] * take(table, first + i) for i in range(_ROWS_AT_ONCE))
 
-    return lax.fori_loop(0, (count + _ROWS_AT_ONCE - 1) // _ROWS_AT_ONCE, subtract, vector)
+    groups = (count + _ROWS_AT_ONCE - 1) // _ROWS_AT_ONCE
+    return lax.fori_loop(0, groups, add, jnp.zeros_like(table[0]))
+
+
+def when(condition: Array, change: Callable[[T], T], state: T) -> T:
+    """A loop of no or one turn. It updates in place, where `lax.cond` would copy the state."""
+    return lax.fori_loop(0, condition.astype(int), lambda _, state: change(state), state)
 
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:

@@ -21,11 +21,8 @@ from pcsg_jax.device.programs import Staged
 _TESTED_RELEASES = ("0.10.", "0.11.", "0.12.")
 _NEEDS_THE_RUNTIME = ("scatter", "sort", "top_k")
 _OPTIONS = {
-    "xla_backend_optimization_level": 2,  # as fast as 3 here, and compiled in half the time
     "xla_cpu_use_fusion_emitters": True,  # XLA's default, whatever XLA_FLAGS says
-    # These hand work to other libraries or threads, which a single function cannot call.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "",  # a single function cannot call that library
 }
 
 

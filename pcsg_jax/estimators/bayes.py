@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from pcsg_jax.device.arrays import choose, dot, epsilon, first_largest, spread
+from pcsg_jax.device.arrays import choose, dot, epsilon, first_largest, spread, when
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.parts.checks import Data, check_at_least_zero, checked_count, checked_data
 from pcsg_jax.estimators.parts.cholesky import Basis
@@ -137,7 +137,8 @@ def _greedy(problem: Problem, posterior: Posterior, capacity: int, size: Array) 
         accepted = before.unexplained - after.unexplained > problem.y.rounding**2
         accepted &= before.unexplained > resolution()
         accepted &= offer.outside_span > span_tolerance() * offer.amplification
-        basis = basis.refit(slot, offer, problem.X.gram_row(column, posterior.ridge), accepted)
+        gram_row = problem.X.gram_row(column, posterior.ridge)
+        basis = basis.refit(slot, offer, accepted).updated(slot, offer, gram_row)
         return basis, choose(accepted, after, before)
 
     zero = jnp.zeros_like(problem.y.norm)
@@ -180,13 +181,9 @@ def _search(problem: Problem, posterior: Posterior, capacity: int, room: Array) 
 def _apply(
     problem: Problem, posterior: Posterior, search: Search, move: Move, accepted: Array
 ) -> Search:
-    def repeat_if(condition: Array, change: Any, sweep: Sweep) -> Sweep:
-        # A loop of no or one turn updates in place, where `lax.cond` would copy the state.
-        return lax.fori_loop(0, (accepted & condition).astype(int), lambda _, s: change(s), sweep)
-
-    sweep = repeat_if(move.slot >= 0, lambda s: s.drop(move.slot), search.sweep)
-    sweep = repeat_if(
-        move.column >= 0, lambda s: s.add(problem, move.column, posterior.ridge), sweep
+    sweep = when(accepted & (move.slot >= 0), lambda s: s.drop(move.slot), search.sweep)
+    sweep = when(
+        accepted & (move.column >= 0), lambda s: s.add(problem, move.column, posterior.ridge), sweep
     )
     column_terms = jnp.where(accepted, move.evidence.column_terms, search.column_terms)
     return Search(sweep, column_terms, search.moves + accepted, accepted)

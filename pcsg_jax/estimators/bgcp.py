@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from pcsg_jax.device.arrays import epsilon, first_largest, spread, take
+from pcsg_jax.device.arrays import Index, epsilon, first_largest, spread, take, when
 from pcsg_jax.estimators.parts.checks import Data, check_at_least_zero, checked_count, checked_data
 from pcsg_jax.estimators.parts.cholesky import Basis
 from pcsg_jax.estimators.parts.problem import Problem
@@ -44,20 +44,25 @@ class State(NamedTuple):
     rounding: Float[Array, ""]  # how far off those correlations may be by now
 
 
-def _step(problem: Problem, k: Array, state: State) -> State:
+def _step(problem: Problem, length: Index, k: Array, state: State) -> State:
     """Step k of the definition. Once one is masked, so is each after it."""
     basis, rounding = state
 
     # Selection: the largest |X_jᵀr| among the columns outside the span of S.
-    scores = jnp.where(basis.independent, jnp.abs(basis.correlations), 0)
-    best = basis.offer(first_largest(scores))
+    best = basis.offer(first_largest(jnp.abs(basis.correlations)))
 
     # Steps that chase rounding errors would amplify them without bound.
-    accepted = take(basis.independent, best.column) & (jnp.abs(best.correlation) > rounding)
+    accepted = jnp.abs(best.correlation) > rounding
     accepted &= best.outside_span >= 4 * epsilon() * (1 + best.amplification)
 
-    # Projection and residual update: least squares on the new S, and its correlations.
-    basis = basis.refit(k, best, problem.X.gram_row(best.column), accepted)
+    # Projection: least squares on the new S.
+    basis = basis.refit(k, best, accepted)
+
+    # The residual's new correlations, which only a further step needs.
+    def update(basis: Basis) -> Basis:
+        return basis.updated(k, best, problem.X.gram_row(best.column))
+
+    basis = when(k + 1 < length, update, basis)
     moved = jnp.abs(take(basis.payoff_along, k) * take(basis.recipes, k))
     return State(basis, rounding + epsilon() * jnp.sum(moved))
 
@@ -69,7 +74,7 @@ def _bgcp(data: Data, eta: Array, steps: Array | None, k_max: int, intercept: bo
     # Initialisation: S is empty, and r = y.
     start = State(Basis.empty(problem, max(k_max, 1)), jnp.full_like(y.norm, 2 * epsilon()))
     length = k_max if steps is None else jnp.minimum(steps, k_max).astype(int)
-    basis = lax.fori_loop(0, length, partial(_step, problem), start).basis
+    basis = lax.fori_loop(0, length, partial(_step, problem, length), start).basis
 
     # Termination: each step taken from ‖r‖ ≤ η is masked. That norm is exact only now.
     payoff_along, residual_norms = basis.refined(problem)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from pcsg_jax.device.arrays import dot, minus_rows, put, take
+from pcsg_jax.device.arrays import dot, put, sum_of_rows, take
 from pcsg_jax.estimators.parts.problem import Problem, span_tolerance
 
 
@@ -36,8 +36,8 @@ class Basis(NamedTuple):
     overlaps: Float[Array, "k m"]  # q_iᵀX: at the chosen columns, the Cholesky factor
     recipes: Float[Array, "k k"]  # row i makes q_i from the chosen columns: that factor's inverse
     payoff_along: Float[Array, " k"]  # q_iᵀy
-    correlations: Float[Array, " m"]  # Xᵀr
-    outside_span: Float[Array, " m"]  # each column's squared distance from the span
+    correlations: Float[Array, " m"]  # Xᵀr, and 0 for a column that is numerically in the span
+    outside_span: Float[Array, " m"]  # each column's squared distance from the span; ≤ 0 if chosen
 
     @classmethod
     def empty(cls, problem: Problem, capacity: int, ridge: Array | None = None) -> "Basis":
@@ -58,11 +58,6 @@ class Basis(NamedTuple):
         return jnp.diagonal(self.recipes) != 0
 
     @property
-    def independent(self) -> Bool[Array, " m"]:
-        """The columns that are not numerically in the span of those chosen."""
-        return self.outside_span > span_tolerance()
-
-    @property
     def unexplained(self) -> Float[Array, ""]:
         return 1 - dot(self.payoff_along, self.payoff_along)
 
@@ -75,23 +70,29 @@ class Basis(NamedTuple):
         correlation, distance = take(self.correlations, column), take(self.outside_span, column)
         return Offer(column, correlation, distance, overlaps, dot(overlaps, self.recipes))
 
-    def refit(self, slot: Array, offer: Offer, gram_row: Array, accepted: Array) -> "Basis":
+    def refit(self, slot: Array, offer: Offer, accepted: Array) -> "Basis":
         """With the column in `slot`, the first unused one; unchanged unless `accepted`."""
         scale = jnp.where(accepted, lax.rsqrt(offer.outside_span), 0)  # 0 masks the whole step
-        overlaps = put(
-            self.overlaps, slot, scale * minus_rows(gram_row, offer.overlaps, self.overlaps, slot)
-        )
-        new, along = take(overlaps, slot), scale * offer.correlation
         direction = (jnp.arange(len(self.chosen)) == slot) - offer.regression
-        return Basis(
+        return self._replace(
             chosen=put(self.chosen, slot, offer.column),
-            overlaps=overlaps,
             recipes=put(self.recipes, slot, scale * direction),
-            payoff_along=put(self.payoff_along, slot, along),
-            correlations=self.correlations - along * new,
-            outside_span=put(
-                self.outside_span - new**2, offer.column, offer.outside_span * ~accepted
-            ),
+            payoff_along=put(self.payoff_along, slot, scale * offer.correlation),
+            outside_span=put(self.outside_span, offer.column, offer.outside_span * ~accepted),
+        )
+
+    def updated(self, slot: Array, offer: Offer, gram_row: Float[Array, " m"]) -> "Basis":
+        """After `refit`, with all columns brought up to date from the new one's Gram row."""
+        scale = take(take(self.recipes, slot), slot)
+        known = sum_of_rows(offer.overlaps, self.overlaps, slot)
+        overlaps = put(self.overlaps, slot, scale * (gram_row - known))
+        new = take(overlaps, slot)  # or XLA would work it out again for each use
+        outside_span = self.outside_span - new**2
+        correlations = self.correlations - take(self.payoff_along, slot) * new
+        return self._replace(
+            overlaps=overlaps,
+            correlations=jnp.where(outside_span > span_tolerance(), correlations, 0),
+            outside_span=outside_span,
         )
 
     def refined(self, problem: Problem) -> tuple[Float[Array, " k"], Float[Array, " k"]]:

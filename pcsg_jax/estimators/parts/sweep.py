@@ -39,8 +39,8 @@ class Sweep(NamedTuple):
             inverse=inverse,
             regressions=regressions,
             coefficients=basis.coefficients(),
-            correlations=basis.correlations,
-            outside_span=basis.outside_span,
+            correlations=problem.y.correlations - dot(basis.payoff_along, basis.overlaps),
+            outside_span=jnp.where(inside, 0, basis.outside_span),
             unexplained=basis.unexplained,
         )
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import Bool, Int, PRNGKeyArray
 
 from pcsg_jax.device.arrays import Index, pytree, take_each
