@@ -116,12 +116,12 @@ def sum_of_rows(
     """
     weights = in_groups(weights, _ROWS_AT_ONCE)
 
-    def add(group: Array, total: Array) -> Array:
+    def add(group: Index, total: Any) -> Array:
         factors, first = take(weights, group), group * _ROWS_AT_ONCE
         return total + sum(factors[i] * take(table, first + i) for i in range(_ROWS_AT_ONCE))
 
     groups = (count + _ROWS_AT_ONCE - 1) // _ROWS_AT_ONCE
-    return lax.fori_loop(0, groups, add, jnp.zeros_like(table[0]))
+    return lax.fori_loop(1, groups, add, add(0, 0))
 
 
 def when(condition: Array, change: Callable[[T], T], state: T) -> T:

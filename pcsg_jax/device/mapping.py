@@ -28,8 +28,14 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_copy_insertion_use_region_analysis": True,  # or nested loops copy their tables
     "xla_backend_optimization_level": 1,  # as fast as the default here, and compiled sooner
-    # These split work for XLA's own threads, where ours fill the cores already.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    "xla_disable_hlo_passes": ",".join(
+        (
+            # These split work for XLA's own threads, where ours fill the cores already.
+            "cpu-parallel-task-assigner",
+            "tree_reduction_rewriter",
+            "while-loop-invariant-code-motion",  # it copies rows that a loop could read in place
+        )
+    ),
 }
 
 
