@@ -108,17 +108,20 @@ def spread(values: Float[Array, " k"], indices: Int[Array, " k"], size: int) -> 
 
 
 def sum_of_rows(
-    weights: Float[Array, " k"], table: Float[Array, "k n"], count: Array
+    weights: Float[Array, " k"],
+    table: Float[Array, "rows n"],
+    indices: Int[Array, " k"],
+    count: Array,
 ) -> Float[Array, " n"]:
-    """`weights @ table`, where only the first `count` weights can be non-zero.
+    """`weights @ table[indices]`, where only the first `count` weights can be non-zero.
 
     It reads just those rows, a few in each pass, and copies none.
     """
-    weights = in_groups(weights, _ROWS_AT_ONCE)
+    weights, indices = in_groups(weights, _ROWS_AT_ONCE), in_groups(indices, _ROWS_AT_ONCE)
 
     def add(group: Index, total: Any) -> Array:
-        factors, first = take(weights, group), group * _ROWS_AT_ONCE
-        return total + sum(factors[i] * take(table, first + i) for i in range(_ROWS_AT_ONCE))
+        factors, rows = take(weights, group), take(indices, group)
+        return total + sum(factors[i] * take(table, rows[i]) for i in range(_ROWS_AT_ONCE))
 
     groups = (count + _ROWS_AT_ONCE - 1) // _ROWS_AT_ONCE
     return lax.fori_loop(1, groups, add, add(0, 0))

@@ -133,12 +133,11 @@ def _greedy(problem: Problem, posterior: Posterior, capacity: int, size: Array) 
         column, after = _best_column(
             posterior, before, problem.X.usable, basis.correlations, basis.outside_span
         )
-        offer = basis.offer(column)
+        offer = basis.offer(problem.X, column)
         accepted = before.unexplained - after.unexplained > problem.y.rounding**2
         accepted &= before.unexplained > resolution()
         accepted &= offer.outside_span > span_tolerance() * offer.amplification
-        gram_row = problem.X.gram_row(column, posterior.ridge)
-        basis = basis.refit(slot, offer, accepted).updated(slot, offer, gram_row)
+        basis = basis.refit(slot, offer, accepted).updated(problem.X, slot, posterior.ridge)
         return basis, choose(accepted, after, before)
 
     zero = jnp.zeros_like(problem.y.norm)

@@ -49,7 +49,7 @@ def _step(problem: Problem, length: Index, k: Array, state: State) -> State:
     basis, rounding = state
 
     # Selection: the largest |X_jᵀr| among the columns outside the span of S.
-    best = basis.offer(first_largest(jnp.abs(basis.correlations)))
+    best = basis.offer(problem.X, first_largest(jnp.abs(basis.correlations)))
 
     # Steps that chase rounding errors would amplify them without bound.
     accepted = jnp.abs(best.correlation) > rounding
@@ -59,10 +59,7 @@ def _step(problem: Problem, length: Index, k: Array, state: State) -> State:
     basis = basis.refit(k, best, accepted)
 
     # The residual's new correlations, which only a further step needs.
-    def update(basis: Basis) -> Basis:
-        return basis.updated(k, best, problem.X.gram_row(best.column))
-
-    basis = when(k + 1 < length, update, basis)
+    basis = when(k + 1 < length, lambda basis: basis.updated(problem.X, k), basis)
     moved = jnp.abs(take(basis.payoff_along, k) * take(basis.recipes, k))
     return State(basis, rounding + epsilon() * jnp.sum(moved))
 

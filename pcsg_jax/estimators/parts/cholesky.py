@@ -1,7 +1,8 @@
 """A least-squares fit that grows a column at a time, by a Cholesky update of the Gram matrix.
 
 Column i joins as a unit vector q_i, its part outside the span of the earlier ones. No q_i is ever
-formed: one Gram row tells how every column overlaps with it, and that is all that a step needs.
+formed: the chosen columns' Gram rows tell how every column overlaps with it (Rubinstein, Zibulevsky
+and Elad's Batch-OMP).
 """
 
 from typing import NamedTuple
@@ -10,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from pcsg_jax.device.arrays import dot, put, sum_of_rows, take
-from pcsg_jax.estimators.parts.problem import Problem, span_tolerance
+from pcsg_jax.device.arrays import IN_BOUNDS, dot, put, sum_of_rows, take
+from pcsg_jax.estimators.parts.problem import Problem, Standardized, span_tolerance
 
 
 class Offer(NamedTuple):
@@ -20,7 +21,6 @@ class Offer(NamedTuple):
     column: Int[Array, ""]
     correlation: Float[Array, ""]  # with the residual
     outside_span: Float[Array, ""]
-    overlaps: Float[Array, " k"]  # with each q_i
     regression: Float[Array, " k"]  # on the chosen columns
 
     @property
@@ -30,11 +30,11 @@ class Offer(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """Unused slots hold zeros throughout."""
+    """An unused slot repeats the latest column, whose row is in the cache, with weights of zero."""
 
     chosen: Int[Array, " k"]
-    overlaps: Float[Array, "k m"]  # q_iᵀX: at the chosen columns, the Cholesky factor
-    recipes: Float[Array, "k k"]  # row i makes q_i from the chosen columns: that factor's inverse
+    gram_rows: Float[Array, "k m"] | None  # of the chosen columns, unless X holds all rows
+    recipes: Float[Array, "k k"]  # row i makes q_i from the chosen columns: L⁻¹, for G_SS = LLᵀ
     payoff_along: Float[Array, " k"]  # q_iᵀy
     correlations: Float[Array, " m"]  # Xᵀr, and 0 for a column that is numerically in the span
     outside_span: Float[Array, " m"]  # each column's squared distance from the span; ≤ 0 if chosen
@@ -44,9 +44,10 @@ class Basis(NamedTuple):
         """`ridge` is added to the diagonal of the Gram matrix."""
         correlations = problem.y.correlations
         ones = jnp.ones_like(correlations)
+        is_tabulated = problem.X.gram_table is not None and ridge is None
         return cls(
             chosen=jnp.zeros(capacity, jnp.int32),
-            overlaps=jnp.zeros((capacity, len(ones)), ones.dtype),
+            gram_rows=None if is_tabulated else jnp.zeros((capacity, len(ones)), ones.dtype),
             recipes=jnp.zeros((capacity, capacity), ones.dtype),
             payoff_along=jnp.zeros(capacity, ones.dtype),
             correlations=correlations,
@@ -65,32 +66,40 @@ class Basis(NamedTuple):
         """The least-squares fit on the chosen columns, or the one with this part along each q_i."""
         return dot(self.payoff_along if payoff_along is None else payoff_along, self.recipes)
 
-    def offer(self, column: Array) -> Offer:
-        overlaps = take(self.overlaps, column, axis=1)
+    def gram_table(self, X: Standardized) -> tuple[Float[Array, "rows m"], Int[Array, " k"]]:
+        """A table, and where in it the chosen columns' Gram rows are."""
+        if self.gram_rows is not None:
+            return self.gram_rows, jnp.arange(len(self.chosen))
+        assert X.gram_table is not None
+        return X.gram_table, self.chosen
+
+    def offer(self, X: Standardized, column: Array) -> Offer:
+        table, rows = self.gram_table(X)
+        overlaps = dot(self.recipes, table.at[rows, column].get(**IN_BOUNDS))
         correlation, distance = take(self.correlations, column), take(self.outside_span, column)
-        return Offer(column, correlation, distance, overlaps, dot(overlaps, self.recipes))
+        return Offer(column, correlation, distance, dot(overlaps, self.recipes))
 
     def refit(self, slot: Array, offer: Offer, accepted: Array) -> "Basis":
         """With the column in `slot`, the first unused one; unchanged unless `accepted`."""
         scale = jnp.where(accepted, lax.rsqrt(offer.outside_span), 0)  # 0 masks the whole step
-        direction = (jnp.arange(len(self.chosen)) == slot) - offer.regression
+        slots = jnp.arange(len(self.chosen))
+        direction = (slots == slot) - offer.regression
         return self._replace(
-            chosen=put(self.chosen, slot, offer.column),
+            chosen=jnp.where(slots < slot, self.chosen, offer.column),
             recipes=put(self.recipes, slot, scale * direction),
             payoff_along=put(self.payoff_along, slot, scale * offer.correlation),
             outside_span=put(self.outside_span, offer.column, offer.outside_span * ~accepted),
         )
 
-    def updated(self, slot: Array, offer: Offer, gram_row: Float[Array, " m"]) -> "Basis":
-        """After `refit`, with all columns brought up to date from the new one's Gram row."""
-        scale = take(take(self.recipes, slot), slot)
-        known = sum_of_rows(offer.overlaps, self.overlaps, slot)
-        overlaps = put(self.overlaps, slot, scale * (gram_row - known))
-        new = take(overlaps, slot)  # or XLA would work it out again for each use
+    def updated(self, X: Standardized, slot: Array, ridge: Array | None = None) -> "Basis":
+        """After `refit`, with every column's correlation and distance brought up to date."""
+        if self.gram_rows is not None:
+            row = X.gram_row(take(self.chosen, slot), ridge)
+            self = self._replace(gram_rows=put(self.gram_rows, slot, row))
+        new = sum_of_rows(take(self.recipes, slot), *self.gram_table(X), slot + 1)  # Xᵀq
         outside_span = self.outside_span - new**2
         correlations = self.correlations - take(self.payoff_along, slot) * new
         return self._replace(
-            overlaps=overlaps,
             correlations=jnp.where(outside_span > span_tolerance(), correlations, 0),
             outside_span=outside_span,
         )

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from pcsg_jax.device.arrays import dot, put, spread
+from pcsg_jax.device.arrays import dot, put, spread, take_each
 from pcsg_jax.estimators.parts.cholesky import Basis
 from pcsg_jax.estimators.parts.problem import Problem, span_tolerance
 
@@ -29,17 +29,21 @@ class Sweep(NamedTuple):
         size, filled = len(basis.correlations), basis.filled
         inside = spread(filled.astype(basis.correlations.dtype), basis.chosen, size) > 0
 
-        def rows(weights: Array) -> tuple[Array, Array]:
-            return dot(weights, basis.recipes), dot(weights, basis.overlaps)
+        table, rows = basis.gram_table(problem.X)
+        gram_rows, coefficients = take_each(table, rows), basis.coefficients()
 
-        inverse, regressions = lax.map(rows, basis.recipes.T)
+        def regress(weights: Array) -> tuple[Array, Array]:
+            inverse = dot(weights, basis.recipes)
+            return inverse, dot(inverse, gram_rows)
+
+        inverse, regressions = lax.map(regress, basis.recipes.T)
         return cls(
             indices=jnp.where(filled, basis.chosen, -1),
             outside=problem.X.usable & ~inside,
             inverse=inverse,
             regressions=regressions,
-            coefficients=basis.coefficients(),
-            correlations=problem.y.correlations - dot(basis.payoff_along, basis.overlaps),
+            coefficients=coefficients,
+            correlations=problem.y.correlations - dot(coefficients, gram_rows),
             outside_span=jnp.where(inside, 0, basis.outside_span),
             unexplained=basis.unexplained,
         )
