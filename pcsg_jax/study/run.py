@@ -97,6 +97,7 @@ class _Run:
             (self._store.folder / name).unlink(missing_ok=True)
         total = self._done + sum(map(fits_in, work))
         self._advance(self._done, total)
+        self._runner.prepare(work)
         with contextlib.closing(self._runner.run(self._schedule.tasks(work))) as outcomes:  # type: ignore[type-var]
             for outcome in outcomes:
                 if self._manifest.record_environment(outcome.device):

@@ -23,6 +23,7 @@ _TASKS_PER_THREAD = 2
 class Runner(NamedTuple):
     run: Callable[[Iterable[Task]], Iterator[Outcome]]
     lanes: int
+    prepare: Callable[[list[Task]], None] = lambda work: None
 
 
 @contextlib.contextmanager
@@ -37,7 +38,8 @@ def open_runner(
     """`scheduler` is an address or a `Client`, which stays open."""
     if workers is None and scheduler is None:
         threads = thread_count()
-        yield Runner(partial(run_unordered, Worker(study, dtype, block_size, threads)), threads)
+        worker = Worker(study, dtype, block_size, threads)
+        yield Runner(partial(run_unordered, worker), threads, worker.prepare)
         return
     with _connected(workers, scheduler) as client:
         if not client.nthreads():

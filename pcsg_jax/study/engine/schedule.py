@@ -35,12 +35,6 @@ def fits_in(task: Task) -> int:
     return (task.stop - task.start) * len(task.methods)
 
 
-def _first_calls(work: list[Task]) -> Iterator[Task]:
-    """An empty task for each method at each end of the grid, so that lanes compile side by side."""
-    for run in dict.fromkeys(work[-1:] + work[:1]):
-        yield from (run._replace(methods=(method,), stop=run.start) for method in run.methods[::-1])
-
-
 class Schedule:
     """`lanes` is how many tasks run at once. A `block_size` fixes the size of every task."""
 
@@ -49,7 +43,6 @@ class Schedule:
         self._sizes: dict[int, int] = {}
 
     def tasks(self, work: list[Task]) -> Iterator[Task]:
-        yield from _first_calls(work)
         waiting, left = deque(work), sum(run.stop - run.start for run in work)
         while waiting:
             run = waiting.popleft()
@@ -62,8 +55,6 @@ class Schedule:
             yield run._replace(stop=stop)
 
     def observe(self, outcome: Outcome) -> None:
-        if not outcome.blocks:
-            return
         count, cell = outcome.task.stop - outcome.task.start, outcome.task.cell
         known = self._sizes.get(cell, _FIRST_BLOCK)
         in_time = int(count * _SECONDS_PER_BLOCK / outcome.seconds)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pcsg_jax.csg.game import Rules
-from pcsg_jax.device.arrays import divide_or_zero, dot
+from pcsg_jax.device.arrays import divide_or_zero, dot, float_type
 from pcsg_jax.estimators.result import Fit, Status
 from pcsg_jax.model.library import Library
 from pcsg_jax.study.store.blocks import Records
@@ -51,6 +51,15 @@ def compare(fit: Fit, truth: Float[Array, " m"], keeps_values: bool) -> Compared
         theta=theta if keeps_values else None,
         truth=truth if keeps_values else None,
     )
+
+
+def load_solver(rules: Rules, dense: bool) -> None:
+    """Compile or load the solver's kernels, on a toy game with many valued coalitions or none."""
+    from pcsg_jax.csg.batch import solve_rows
+
+    toy = Library.up_to_size(8, 2)
+    values = np.full((1, len(toy)), dense, float_type())
+    solve_rows(toy, values, Rules(rules.cover, rules.rule, teams=rules.teams and 4))
 
 
 class Scorer:

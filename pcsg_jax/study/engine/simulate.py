@@ -6,7 +6,7 @@ it is in use, in the processor's cache, and all methods still see the same data.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -15,7 +15,7 @@ import numpy as np
 
 from pcsg_jax.device.arrays import float_type, pytree, static
 from pcsg_jax.device.mapping import map_batch
-from pcsg_jax.device.pool import current_device
+from pcsg_jax.device.pool import current_device, run_unordered, thread_count
 from pcsg_jax.device.programs import program
 from pcsg_jax.device.sizing import BatchSize, batch_size
 from pcsg_jax.estimators.parts.problem import Standardized
@@ -23,7 +23,7 @@ from pcsg_jax.fitting.call import Call
 from pcsg_jax.fitting.pipeline import Pipeline, prepared
 from pcsg_jax.model.storage import Design
 from pcsg_jax.model.world import Replicate, World
-from pcsg_jax.study.engine.scoring import Compared, Scorer, compare
+from pcsg_jax.study.engine.scoring import Compared, Scorer, compare, load_solver
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.feasibility import facts_of, replicate_bytes
 from pcsg_jax.study.spec.methods import Method
@@ -33,6 +33,7 @@ from pcsg_jax.study.store.blocks import Records
 _SHARED_DESIGN_NUMBER = np.int32(2**31 - 1)  # above every replicate's
 _VECTORS_PER_REPLICATE = 2  # θ* and θ̂
 _DIAGNOSTIC_VECTORS = 256
+_COMPILATIONS_PER_THREAD = 3  # with one, the last of them would leave cores idle
 
 
 @pytree
@@ -105,13 +106,11 @@ class Simulator:
             for parts in zip(*batches, strict=True)
         ]
 
-    def prepare(self, methods: Sequence[Method]) -> None:
-        """Compile or load their programs, by fitting no replicate."""
-
-        def fit_none(first: int, count: int, size: int) -> list[Compared]:
-            return [self.fit(method, first, 0, size) for method in methods]
-
-        self.batch_size(methods).cover(0, 1, fit_none)
+    def prepare(self, method: Method, methods: Sequence[Method]) -> None:
+        """Compile or load the program of one of the methods, by fitting no replicate."""
+        self.batch_size(methods).cover(
+            0, 1, lambda first, _, size: self.fit(method, first, 0, size)
+        )
 
     def fit(self, method: Method, first: int, count: int, size: int) -> Compared:
         """`count` replicates, by the program for batches of `size`."""
@@ -170,6 +169,17 @@ class Simulator:
             "the diagnostics", diagnose, request, batch, np.arange(count), scratch, wide=True
         )
         return {name: column.astype(float) for name, column in columns.items()}
+
+
+def prepare_together(wanted: list[tuple[Simulator, Method]], methods: Sequence[Method]) -> None:
+    """Get these programs and the solver ready, all at once: XLA compiles outside Python's lock."""
+    jobs = [partial(simulator.prepare, method, methods) for simulator, method in wanted]
+    if wanted and (rules := wanted[0][0].cell.rules):
+        dense = any(not method.recipe(each.facts).stages[0].capacity for each, method in wanted)
+        jobs.insert(0, partial(load_solver, rules, dense))
+    threads = min(len(jobs), _COMPILATIONS_PER_THREAD * thread_count())
+    for _ in run_unordered(lambda job: job(), jobs, threads):
+        pass
 
 
 def _numbers(first: int, size: int) -> Any:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 
 from pcsg_jax.device.pool import current_device
-from pcsg_jax.study.engine.simulate import Simulator
+from pcsg_jax.study.engine.simulate import Simulator, prepare_together
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.blocks import BlockName, encode
 
@@ -16,10 +16,7 @@ _CELLS_KEPT_PER_THREAD = 2
 
 
 class Task(NamedTuple):
-    """Replicates from `start` up to `stop`, of the study's cell and methods with these numbers.
-
-    With no replicates, it only gets their programs ready.
-    """
+    """Replicates from `start` up to `stop`, of the study's cell and methods with these numbers."""
 
     cell: int
     methods: tuple[int, ...]
@@ -44,16 +41,25 @@ class Worker:
     def _new_simulator(self, cell: int, device: object) -> Simulator:
         return Simulator(self._study.cells[cell], self._study.diagnostics, self._block_size)
 
+    def _simulator_for(self, cell: int) -> Simulator:
+        with self._lock:
+            return self._simulator(cell, current_device())
+
+    def prepare(self, work: list[Task]) -> None:
+        """Compile side by side what the first and the last of this work need: mostly all of it."""
+        study, ends = self._study, work[:1] + work[-1:]
+        pairs = dict.fromkeys((task.cell, number) for task in ends for number in task.methods)
+        with jax.enable_x64(self._double):
+            prepare_together(
+                [(self._simulator_for(cell), study.methods[n]) for cell, n in pairs], study.methods
+            )
+
     def __call__(self, task: Task) -> Outcome:
         study, device, began = self._study, current_device(), time.perf_counter()
         cell, methods = study.cells[task.cell], [study.methods[number] for number in task.methods]
         with jax.enable_x64(self._double):
-            with self._lock:
-                simulator = self._simulator(task.cell, device)
+            simulator = self._simulator_for(task.cell)
             sizes = simulator.batch_size(study.methods)
-            if task.start == task.stop:
-                simulator.prepare(methods)
-                return Outcome(task, [], 0.0, sizes.size, device.device_kind)
             records = simulator.run(methods, task.start, task.stop)
         blocks = []
         for method, each in zip(methods, records, strict=True):
