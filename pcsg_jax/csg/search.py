@@ -70,7 +70,8 @@ def search(
 
     # A short first dive sets the scale. Each later pass is exhaustive below its allowance.
     chosen, count = np.zeros(agents, np.int64), -1
-    allowance, ruled_out, budget, used = ceiling, 0.0, 64 * agents, 0
+    allowance, ruled_out, budget = ceiling, 0.0, 64 * agents
+    used: Any = np.int64(0)  # a plain 0 would compile `_descend` again, for that literal
     diving = True
     while True:
         slack, found, used = _descend(

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pcsg_jax.csg.game import Rules
-from pcsg_jax.device.arrays import divide_or_zero, dot, float_type
+from pcsg_jax.device.arrays import divide_or_zero, dot
 from pcsg_jax.estimators.result import Fit, Status
 from pcsg_jax.model.library import Library
 from pcsg_jax.study.store.blocks import Records
@@ -53,12 +53,12 @@ def compare(fit: Fit, truth: Float[Array, " m"], keeps_values: bool) -> Compared
     )
 
 
-def load_solver(rules: Rules, dense: bool) -> None:
+def load_solver(rules: Rules, dense: bool, dtype: Any) -> None:
     """Compile or load the solver's kernels, on a toy game with many valued coalitions or none."""
     from pcsg_jax.csg.batch import solve_rows
 
     toy = Library.up_to_size(8, 2)
-    values = np.full((1, len(toy)), dense, float_type())
+    values = np.full((1, len(toy)), dense, dtype)
     solve_rows(toy, values, Rules(rules.cover, rules.rule, teams=rules.teams and 4))
 
 

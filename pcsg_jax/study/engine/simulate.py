@@ -4,9 +4,10 @@ Each method's program draws its own replicates from their numbers. A design then
 it is in use, in the processor's cache, and all methods still see the same data.
 """
 
+import threading
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ import numpy as np
 
 from pcsg_jax.device.arrays import float_type, pytree, static
 from pcsg_jax.device.mapping import map_batch
-from pcsg_jax.device.pool import current_device, run_unordered, thread_count
+from pcsg_jax.device.pool import current_device, limit_native_threads, run_unordered, thread_count
 from pcsg_jax.device.programs import program
 from pcsg_jax.device.sizing import BatchSize, batch_size
 from pcsg_jax.estimators.parts.problem import Standardized
@@ -94,11 +95,9 @@ class Simulator:
         """For each method, the records of these replicates."""
 
         def run_batch(first: int, count: int, size: int) -> list[Records]:
-            scorer, records = Scorer(self.cell.library, self.cell.rules), []
-            for method in methods:
-                fits = self.fit(method, first, count, size)
-                records.append(scorer(fits) | self._diagnose(method, fits, first, size))
-            return records
+            scorer = Scorer(self.cell.library, self.cell.rules)
+            fits = {method: self.fit(method, first, count, size) for method in methods}
+            return [scorer(fits[m]) | self._diagnose(m, fits[m], first, size) for m in methods]
 
         batches = self.batch_size(methods).cover(start, stop, run_batch)
         return [
@@ -173,13 +172,15 @@ class Simulator:
 
 def prepare_together(wanted: list[tuple[Simulator, Method]], methods: Sequence[Method]) -> None:
     """Get these programs and the solver ready, all at once: XLA compiles outside Python's lock."""
-    jobs = [partial(simulator.prepare, method, methods) for simulator, method in wanted]
-    if wanted and (rules := wanted[0][0].cell.rules):
-        dense = any(not method.recipe(each.facts).stages[0].capacity for each, method in wanted)
-        jobs.insert(0, partial(load_solver, rules, dense))
-    threads = min(len(jobs), _COMPILATIONS_PER_THREAD * thread_count())
-    for _ in run_unordered(lambda job: job(), jobs, threads):
-        pass
+    if not wanted:
+        return
+    with limit_native_threads():
+        if rules := wanted[0][0].cell.rules:
+            dense = any(not method.recipe(each.facts).stages[0].capacity for each, method in wanted)
+            # Nothing waits for it here: the first fits may have later stages to compile meanwhile.
+            threading.Thread(target=load_solver, args=(rules, dense, float_type())).start()
+        threads = _COMPILATIONS_PER_THREAD * thread_count()
+        list(run_unordered(lambda pair: pair[0].prepare(pair[1], methods), wanted, threads))
 
 
 def _numbers(first: int, size: int) -> Any:
