@@ -56,3 +56,23 @@ def spec_file(tmp_path):
     path = tmp_path / "study.toml"
     path.write_text(SPEC)
     return path
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """The name of each program that XLA compiles, in a process that knows none of ours yet."""
+    import jax
+
+    from pcsg_jax.device import programs
+
+    names = []
+
+    def note(event, seconds, fun_name=None, **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    monkeypatch.setenv("PCSG_CACHE", "off")
+    monkeypatch.setattr(programs, "_programs", {})
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(note)

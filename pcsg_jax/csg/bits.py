@@ -13,9 +13,7 @@ UNLIMITED = 1 << 62
 
 def kernel(function: F) -> F:
     """Compile on first use, keep the result on disk, and release the GIL while running."""
-    return cast(
-        F, njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
-    )
+    return cast(F, njit(cache=True, nogil=True, error_model="numpy")(function))
 
 
 @intrinsic

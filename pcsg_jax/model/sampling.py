@@ -127,15 +127,21 @@ class Chance:
 
 
 def random_subsets(
-    key: PRNGKeyArray, sizes: Int[Array, " T"], population: int, capacity: int, first: Index
-) -> Int[Array, "capacity T"]:
-    """A uniform subset of each size, padded with -1, by Floyd's algorithm."""
-    words = random_words(key, (len(sizes), capacity), first).T
+    key: PRNGKeyArray,
+    sizes: Int[Array, " T"],
+    population: int,
+    most: Array,
+    slots: int,
+    first: Index,
+) -> Int[Array, "slots T"]:
+    """A uniform subset of each size up to `most`, padded with -1, by Floyd's algorithm."""
+    starts = (first + jnp.arange(len(sizes))).astype(jnp.uint32) * most.astype(jnp.uint32)
 
     def add_one(slot: Array, chosen: Array) -> Array:
         newest = population - sizes + slot
-        offer = random_below(words[slot], newest + 1)
+        words = jnp.bitwise_xor(*_threefry(key, starts + slot.astype(jnp.uint32)))
+        offer = random_below(words, newest + 1)
         index = jnp.where((chosen == offer).any(axis=0), newest, offer)
         return put(chosen, slot, jnp.where(slot < sizes, index, -1))
 
-    return lax.fori_loop(0, capacity, add_one, jnp.full((capacity, len(sizes)), -1, jnp.int32))
+    return lax.fori_loop(0, most, add_one, jnp.full((slots, len(sizes)), -1, jnp.int32))

@@ -1,5 +1,6 @@
 import itertools
 from collections import Counter
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -92,6 +93,11 @@ def test_allocations_are_disjoint_and_nearly_always_full():
     assert X.sum(axis=1).max() == 2
     assert X.sum(axis=1).mean() > 1.98
     assert_shares(X[:, 5:15].mean(axis=0), X[:, 5:15].mean())
+
+
+def test_allocations_do_not_depend_on_how_agents_are_tracked():
+    sampler = designs.allocation.Allocation.build(LIBRARY, q=3)
+    assert np.array_equal(matrix(sampler, 500), matrix(replace(sampler, few_agents=False), 500))
 
 
 def test_log_rows_are_drawn_with_replacement():

@@ -11,4 +11,4 @@ def test_compilation_counts_once_where_the_cells_share_a_shape(monkeypatch):
     monkeypatch.setattr(dry_run, "thread_count", lambda: 2)
     forecast = dry_run.forecast(study, None)
     assert forecast.fits == 1800
-    assert forecast.seconds == pytest.approx(12 + 1800 * 0.01 / 2)
+    assert forecast.seconds == pytest.approx((12 + 1800 * 0.01) / 2)  # two methods side by side

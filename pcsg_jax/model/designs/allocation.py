@@ -1,15 +1,19 @@
 """Feasible allocations, as in an auction."""
 
+from functools import reduce
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from pcsg_jax.device.arrays import IN_BOUNDS, Index, pytree, static
+from pcsg_jax.device.arrays import IN_BOUNDS, Index, pytree, static, take
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.sampling import random_below, random_words, subkey
 from pcsg_jax.model.storage import Design, RowSparse
+from pcsg_jax.model.storage.packed import WORD, member_masks
+from pcsg_jax.model.storage.row_sparse import slots_for
 from pcsg_jax.ranges import Positive
 
 _OFFERS_PER_SLOT = 16
@@ -23,14 +27,19 @@ class Allocation:
     """
 
     member_table: Int[Any, "s m"]
-    q: int = static()
+    q: Int[Any, ""]
+    slots: int = static()
+    few_agents: bool = static()
 
     @classmethod
     def build(cls, library: Library, *, q: Positive) -> Self:
-        return cls(library.member_table(), min(q, len(library.agents)))
+        q = min(q, len(library.agents))
+        return cls(library.member_table(), np.int32(q), slots_for(q), len(library.agents) <= WORD)
 
     def draw(self, key: PRNGKeyArray, rows: int, first: Index = 0) -> Design:
-        largest, coalitions = self.member_table.shape
+        table = jnp.asarray(self.member_table)
+        if self.few_agents:  # a coalition is then one word, with a bit for each member
+            table = member_masks(table)[None]
         State = tuple[Array, Array, Array, Array]
 
         def unfinished(state: State) -> Array:
@@ -39,19 +48,29 @@ class Allocation:
 
         def offer_one(state: State) -> State:
             offers, counts, taken, busy = state
-            offer = random_below(random_words(subkey(key, offers), (rows,), first), coalitions)
-            members = jnp.asarray(self.member_table).at[:, offer].get(**IN_BOUNDS)
-
-            def also_clashes(clash: Array, agents: Array) -> tuple[Array, None]:
-                for member in members:
-                    clash |= agents == member
-                return clash, None
-
-            clash = lax.scan(also_clashes, counts >= self.q, busy.reshape(-1, rows))[0]
-            slot = (jnp.arange(self.q)[:, None] == counts) & ~clash
-            busy = jnp.where(slot[:, None], members, busy)
+            offer = random_below(random_words(subkey(key, offers), (rows,), first), table.shape[1])
+            members = table.at[:, offer].get(**IN_BOUNDS)
+            clash = (counts >= self.q) | self._overlap(members, busy)
+            slot = (jnp.arange(self.slots)[:, None] == counts) & ~clash
+            if self.few_agents:
+                busy |= jnp.where(clash, 0, members)
+            else:
+                busy = jnp.where(slot[:, None], members, busy)
             return offers + 1, counts + ~clash, jnp.where(slot, offer, taken), busy
 
-        nobody = jnp.full((self.q, largest, rows), -1, jnp.int32)
-        start = jnp.int32(0), jnp.zeros(rows, jnp.int32), nobody[:, 0], nobody
-        return RowSparse.from_indices(lax.while_loop(unfinished, offer_one, start)[2], coalitions)
+        nothing = jnp.full((self.slots, rows), -1, jnp.int32)
+        nobody = jnp.repeat(nothing[:, None], len(table), axis=1)
+        busy = jnp.zeros((1, rows), jnp.uint32) if self.few_agents else nobody
+        start = jnp.int32(0), jnp.zeros(rows, jnp.int32), nothing, busy
+        taken = lax.while_loop(unfinished, offer_one, start)[2]
+        return RowSparse.from_indices(taken, table.shape[1], self.q)
+
+    def _overlap(self, members: Array, busy: Array) -> Bool[Array, " T"]:
+        if self.few_agents:
+            return (members & busy)[0] != 0
+
+        def also(place: Array, clash: Array) -> Array:
+            agents = take(busy.reshape(-1, len(clash)), place)
+            return reduce(jnp.logical_or, (agents == member for member in members), clash)
+
+        return lax.fori_loop(0, self.q * len(members), also, jnp.zeros(members.shape[1], bool))

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from pcsg_jax.device.arrays import Index, pytree, static
 from pcsg_jax.model.designs.base import DesignSampler, probabilities
@@ -13,6 +13,7 @@ from pcsg_jax.model.library import Library
 from pcsg_jax.model.sampling import Chance, random_subsets, random_uniforms, random_words, subkey
 from pcsg_jax.model.storage import Design, Packed, RowSparse
 from pcsg_jax.model.storage.packed import WORD, word_count
+from pcsg_jax.model.storage.row_sparse import slots_for
 from pcsg_jax.ranges import Positive, Probabilities
 
 
@@ -31,12 +32,14 @@ class Bernoulli:
         if q is None or q >= len(library):
             return cls(Chance.of(chances), len(library))
         if len(chances) > 1:
-            return CappedUnequalBernoulli(chances.astype(np.float32), q)
+            return CappedUnequalBernoulli(
+                chances.astype(np.float32), np.int32(q), min(slots_for(q), len(library))
+            )
         from scipy.special import bdtr
 
-        at_most = bdtr(np.arange(q), len(library), chances[0])
+        at_most = bdtr(np.minimum(np.arange(slots_for(q)), q), len(library), chances[0])
         thresholds = np.minimum(np.round(at_most * 2.0**32), 2**32 - 1)
-        return CappedBernoulli(thresholds.astype(np.uint32), len(library))
+        return CappedBernoulli(thresholds.astype(np.uint32), np.int32(q), len(library))
 
     def draw(self, key: PRNGKeyArray, rows: int, first: Index = 0) -> Design:
         return Packed.from_words(
@@ -48,17 +51,18 @@ class Bernoulli:
 class CappedBernoulli:
     """Draws how many are active, then which: O(q) random numbers a row, whatever m is."""
 
-    count_thresholds: UInt32[Any, " q"]
+    count_thresholds: UInt32[Any, " slots"]
+    q: Int[Any, ""]
     coalitions: int = static()
 
     def draw(self, key: PRNGKeyArray, rows: int, first: Index = 0) -> Design:
         count_key, subset_key = subkey(key, 0), subkey(key, 1)
         passed = random_words(count_key, (rows,), first) >= self.count_thresholds[:, None]
-        sizes = jnp.sum(passed, axis=0, dtype=jnp.int32)
+        sizes = jnp.minimum(jnp.sum(passed, axis=0, dtype=jnp.int32), self.q)
         indices = random_subsets(
-            subset_key, sizes, self.coalitions, len(self.count_thresholds), first
+            subset_key, sizes, self.coalitions, self.q, len(self.count_thresholds), first
         )
-        return RowSparse.from_indices(indices, self.coalitions)
+        return RowSparse.from_indices(indices, self.coalitions, self.q)
 
 
 @pytree
@@ -66,13 +70,16 @@ class CappedUnequalBernoulli:
     """With a p per coalition there is no shortcut: every coalition draws in every row."""
 
     p: Float[Any, " m"]
-    q: int = static()
+    q: Int[Any, ""]
+    slots: int = static()
 
     def draw(self, key: PRNGKeyArray, rows: int, first: Index = 0) -> Design:
         def row(number: Array) -> Array:
             uniform = random_uniforms(subkey(key, number), self.p.shape)
             # Given that it is below p, u / p is uniform again, and so a fair priority.
-            priority, indices = lax.top_k(jnp.where(uniform < self.p, uniform / self.p, -1), self.q)
-            return jnp.where(priority >= 0, indices, -1)
+            priority, indices = lax.top_k(
+                jnp.where(uniform < self.p, uniform / self.p, -1), self.slots
+            )
+            return jnp.where((priority >= 0) & (jnp.arange(self.slots) < self.q), indices, -1)
 
-        return RowSparse.from_indices(lax.map(row, first + jnp.arange(rows)).T, len(self.p))
+        return RowSparse.from_indices(lax.map(row, first + jnp.arange(rows)).T, len(self.p), self.q)

@@ -22,7 +22,7 @@ class Design(ABC):
     """
 
     row_scale: Float[Array, " T"]
-    row_axis: ClassVar[int] = 0  # of every array in the storage
+    row_axis: ClassVar[int] = 0  # of every array in the storage that is not one number
 
     @property
     @abstractmethod
@@ -113,6 +113,8 @@ class Design(ABC):
         """`size` rows, from a multiple of that size."""
 
         def part(leaf: Array) -> Array:
+            if not leaf.ndim:
+                return leaf
             packing = self._rows_per_entry(leaf)
             return take_rows(leaf, _quotient(first, packing), size // packing, self.row_axis)
 
@@ -120,6 +122,8 @@ class Design(ABC):
 
     def with_block(self, first: Index, block: Self) -> Self:
         def write(leaf: Array, part: Array) -> Array:
+            if not leaf.ndim:
+                return part
             return put_rows(leaf, _quotient(first, self._rows_per_entry(leaf)), part, self.row_axis)
 
         return jax.tree.map(write, self, block)
@@ -129,7 +133,8 @@ class Design(ABC):
 
         def zeros(leaf: Any) -> Array:
             shape = list(leaf.shape)
-            shape[self.row_axis] = rows // self._rows_per_entry(leaf)
+            if shape:
+                shape[self.row_axis] = rows // self._rows_per_entry(leaf)
             return jnp.zeros(shape, leaf.dtype)
 
         return jax.tree.map(zeros, self)

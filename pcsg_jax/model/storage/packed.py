@@ -43,9 +43,14 @@ def _in_words(rows: Array) -> Array:
     return in_groups(rows, WORD)
 
 
+def member_masks(member_table: Int[Array, "s m"]) -> UInt32[Array, " m"]:
+    """For up to 32 agents: each coalition as a word, with a bit for each member."""
+    return reduce(jnp.bitwise_or, np.uint32(1) << member_table.astype(jnp.uint32))
+
+
 def _all_of_few(present: Array, member_table: Array) -> Array:
     """With a bit per agent, masked ANDs over whole rows beat looking up each member."""
-    masks = reduce(jnp.bitwise_or, np.uint32(1) << member_table.astype(jnp.uint32))
+    masks = member_masks(member_table)
     words = jnp.full((len(present), len(masks)), _ALL_ROWS)
     for agent in range(present.shape[1]):
         words &= present[:, agent, None] | (masks >> agent & 1) - 1

@@ -9,25 +9,37 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from pcsg_jax.device.arrays import IN_BOUNDS, Index, float_type, pytree, static
+from pcsg_jax.device.arrays import (
+    IN_BOUNDS,
+    Index,
+    float_type,
+    pytree,
+    static,
+    take_each,
+    take_rows,
+)
 from pcsg_jax.model.storage.base import Design
 
 
 @pytree
 class RowSparse(Design):
-    """Row `t` has `values[:, t]` in the distinct columns `indices[:, t]`; spare slots hold 0."""
+    """Row `t` has `values[:, t]` in the distinct columns `indices[:, t]`; spare slots hold 0.
+
+    Where `q` is given, no row uses more slots than that, and products pass over the others.
+    """
 
     indices: Int[Array, "q T"]
     values: Float[Array, "q T"]
     row_scale: Float[Array, " T"]
     coalitions: int = static()
+    q: Int[Any, ""] | None = None
     row_axis: ClassVar[int] = -1
 
     @classmethod
-    def from_indices(cls, indices: Int[Array, "q T"], coalitions: int) -> Self:
+    def from_indices(cls, indices: Int[Array, "q T"], coalitions: int, q: Any = None) -> Self:
         """A 0/1 design from each row's active columns, with -1 in spare slots."""
         values = (indices >= 0).astype(float_type())
-        return cls(jnp.maximum(indices, 0), values, jnp.ones_like(values[0]), coalitions)
+        return cls(jnp.maximum(indices, 0), values, jnp.ones_like(values[0]), coalitions, q)
 
     @classmethod
     def from_matrix(cls, X: Any) -> Self:
@@ -55,7 +67,10 @@ class RowSparse(Design):
         return max(128, 1 << (self.coalitions // (4 * len(self.indices))).bit_length())
 
     def matvec(self, theta: Array) -> Array:
-        return jnp.sum(self.values * theta.at[self.indices].get(**IN_BOUNDS), axis=0)
+        def add(total: Array, indices: Array, values: Array) -> Array:
+            return total + jnp.sum(values * take_each(theta, indices), axis=0)
+
+        return self._over_slots(add, jnp.zeros_like(self.row_scale), self.values)
 
     def rmatvec(self, residual: Array) -> Array:
         return self._sum_by_column(self.values * residual)
@@ -71,9 +86,12 @@ class RowSparse(Design):
         return empty.at[jnp.arange(self.shape[0]), self.indices].add(self.values, **IN_BOUNDS)
 
     def gram(self) -> Array:
-        products = self.values[:, None] * self.values
-        empty = jnp.zeros((self.coalitions, self.coalitions), products.dtype)
-        return empty.at[self.indices[:, None], self.indices].add(products, **IN_BOUNDS)
+        def add(total: Array, indices: Array, values: Array) -> Array:
+            products = values[:, None] * self.values
+            return total.at[indices[:, None], self.indices].add(products, **IN_BOUNDS)
+
+        empty = jnp.zeros((self.coalitions, self.coalitions), self.values.dtype)
+        return self._over_slots(add, empty, self.values)
 
     def squared_norms(self) -> Array:
         return self._sum_by_column(self.values**2)
@@ -86,4 +104,22 @@ class RowSparse(Design):
         return replace(self, values=self.values * scale, row_scale=self.row_scale * scale)
 
     def _sum_by_column(self, entries: Float[Array, "q T"]) -> Float[Array, " m"]:
-        return jnp.zeros(self.coalitions, entries.dtype).at[self.indices].add(entries, **IN_BOUNDS)
+        def add(total: Array, indices: Array, values: Array) -> Array:
+            return total.at[indices].add(values, **IN_BOUNDS)
+
+        return self._over_slots(add, jnp.zeros(self.coalitions, entries.dtype), entries)
+
+    def _over_slots(self, add: Callable[..., Array], total: Array, entries: Array) -> Array:
+        """`add(total, indices, entries)` for all slots at once, or for each of the first q."""
+        if self.q is None:
+            return add(total, self.indices, entries)
+
+        def add_slot(slot: Array, total: Array) -> Array:
+            return add(total, take_rows(self.indices, slot, 1), take_rows(entries, slot, 1))
+
+        return lax.fori_loop(0, self.q, add_slot, total)
+
+
+def slots_for(q: int) -> int:
+    """One of few sizes that hold q active coalitions, so that a sweep over q compiles little."""
+    return max(8, 1 << (q - 1).bit_length())

@@ -54,7 +54,7 @@ def forecast(study: Study, folder: Path | None, block_size: int | None = None) -
             missing[task.cell] += fits_in(task)
 
     # Time is interpolated between trial cells, by the size of the design.
-    sizes = np.array([cell.rows * len(cell.library) for cell in study.cells])
+    sizes = np.array([cell.snug_rows * len(cell.library) for cell in study.cells])
     ranks = np.unique(np.linspace(0, len(sizes) - 1, _TRIAL_CELLS).round().astype(int))
     trials = np.argsort(sizes)[ranks]
     with jax.enable_x64(manifest.dtype == "float64"), limit_native_threads():
@@ -74,7 +74,7 @@ def forecast(study: Study, folder: Path | None, block_size: int | None = None) -
         seconds=float(
             working / thread_count()
             # Trials that share a shape compile only once, so the slowest tells the cost.
-            + shapes * max(compiling) / min(thread_count(), shapes or 1)
+            + shapes * max(compiling) / min(thread_count(), shapes * len(study.methods) or 1)
         ),
     )
 

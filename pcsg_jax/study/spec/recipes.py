@@ -132,6 +132,7 @@ class Fista(SparseOptions):
             keep, told = _count("keep", None if self.keep == "k" else self.keep, facts.truth)
             options |= keep
         options |= {"lam": self.penalty(facts), "intercept": self.fits_intercept(facts)}
+        options["max_iter"] = np.array(self.max_iter, np.int32)  # an array is traced
         call = Call.of(self.estimator, **options)
         return Recipe(stages_for(call, facts.coalitions) if self.working_set else [call], told)
 

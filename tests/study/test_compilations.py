@@ -1,0 +1,81 @@
+"""What a user varies is a value, not a shape."""
+
+import re
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pcsg_jax as pcsg
+from experiments.benchmarks.startup import H1, H2
+from pcsg_jax.model.storage import padded
+from tests.conftest import small_study
+
+
+def run(spec, progress=False, **changes):
+    return pcsg.run_study(pcsg.Study(**spec | changes), progress=progress)
+
+
+@pytest.mark.parametrize(
+    ("spec", "inside"),
+    [
+        (H1, [{"episodes": [64, 333], "p": 0.4}, {"k": [3, 5], "high": 3}]),
+        (H2, [{"episodes": [20, 100]}, {"k": [3, 10, 39]}]),
+    ],
+    ids=["H1", "H2"],
+)
+def test_a_method_compiles_at_most_twice_and_then_never(spec, inside, compilations, capsys):
+    run(spec, progress=True)
+    assert 0 < len(compilations) <= 2 * len(spec["methods"])
+    announced = re.findall(r"Compiling (\w+)\.", capsys.readouterr().err)
+    assert Counter(announced) == Counter(spec["methods"])
+
+    compilations.clear()
+    design, truth = spec["design"] | inside[0], spec["truth"] | inside[1]
+    run(spec, seed=7, replicates=37, noise={"sigma": [0.45, 0.6]}, design=design, truth=truth)
+    assert not compilations
+
+
+def test_penalties_and_step_counts_are_values(compilations):
+    def sweep(lam, k_max):
+        options = {"fista": {"lam": lam, "keep": k_max}, "bgcp": {"k_max": k_max}}
+        pcsg.run_study(small_study(replicates=5, methods=["bgcp", "fista"], options=options))
+
+    sweep(0.1, 3)
+    compilations.clear()
+    sweep([0.05, 0.3], [1, 8])
+    assert not compilations
+
+
+@pytest.mark.parametrize("kind", ["allocation", "bernoulli"])
+def test_the_cap_on_a_row_is_a_value(kind, compilations):
+    pcsg.run_study(
+        small_study(replicates=5, methods=["epc"], design={"kind": kind, "q": [1, 3, 6]})
+    )
+    assert len(compilations) == 1
+
+
+def test_learn_reuses_its_code_for_a_log_of_another_size(compilations):
+    def learn(rows, agents):
+        present = np.random.default_rng(rows).integers(2, size=(rows, agents))
+        log = pd.DataFrame(present, columns=list("abcdefg"[:agents]))
+        return pcsg.learn(log.assign(y=3 * log.a * log.b + np.sin(range(rows)) / 9), "y")
+
+    learn(16, 6)
+    compilations.clear()
+    for rows, agents in (23, 6), (100, 5), (700, 7):
+        assert learn(rows, agents).coalitions["members"][0] == ("a", "b")
+    assert not compilations
+
+
+@pytest.mark.parametrize("kind", ["attendance", "gaussian"])
+def test_spare_rows_change_no_result(kind, monkeypatch):
+    def replicates():
+        design = {"kind": kind, "episodes": [30, 200]}
+        return pcsg.run_study(small_study(replicates=50, design=design)).replicates
+
+    roomy = replicates()
+    monkeypatch.setattr(padded, "_MOST_BYTES_ON_RUNGS", 0)
+    assert [cell.rows for cell in small_study(design={"episodes": [30, 200]}).cells] == [128, 256]
+    pd.testing.assert_frame_equal(replicates(), roomy, rtol=1e-4, atol=1e-5)
