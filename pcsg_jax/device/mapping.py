@@ -24,9 +24,9 @@ from pcsg_jax.device.sizing import tile_size
 
 OfOne = Callable[[Any, Any], Any]
 
+# Not among them: copy insertion by region analysis, with which JAX 0.12 gives wrong results.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_copy_insertion_use_region_analysis": True,  # or nested loops copy their tables
     "xla_backend_optimization_level": 1,  # as fast as the default here, and compiled sooner
     "xla_disable_hlo_passes": ",".join(
         (

@@ -20,10 +20,7 @@ from pcsg_jax.device.programs import Staged
 
 _TESTED_RELEASES = ("0.10.", "0.11.", "0.12.")
 _NEEDS_THE_RUNTIME = ("scatter", "sort", "top_k")
-_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": True,  # XLA's default, whatever XLA_FLAGS says
-    "xla_cpu_experimental_ynn_fusion_type": "",  # a single function cannot call that library
-}
+_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}  # a library that it could not call
 
 
 def is_wanted() -> bool:

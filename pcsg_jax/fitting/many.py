@@ -70,7 +70,8 @@ def fit_many(
 
 
 def _checked_batch(X: Any, Y: Any) -> tuple[Any, Any, bool]:
-    Y = as_real_array("Y", Y).astype(float_type())
+    is_on_host = isinstance(Y, np.ndarray) and Y.dtype.kind == "f"  # where the batches are cut
+    Y = (Y if is_on_host else as_real_array("Y", Y)).astype(float_type(), copy=False)
     if isinstance(X, Design) or hasattr(X, "tocsr"):
         X = as_design(X)
         shape = (*X.row_scale.shape[:-1], *X.shape)

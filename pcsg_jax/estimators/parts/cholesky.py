@@ -37,7 +37,7 @@ class Basis(NamedTuple):
     recipes: Float[Array, "k k"]  # row i makes q_i from the chosen columns: L⁻¹, for G_SS = LLᵀ
     payoff_along: Float[Array, " k"]  # q_iᵀy
     correlations: Float[Array, " m"]  # Xᵀr, and 0 for a column that is numerically in the span
-    outside_span: Float[Array, " m"]  # each column's squared distance from the span; ≤ 0 if chosen
+    outside_span: Float[Array, " m"]  # each column's squared distance from the span
 
     @classmethod
     def empty(cls, problem: Problem, capacity: int, ridge: Array | None = None) -> "Basis":
@@ -56,7 +56,7 @@ class Basis(NamedTuple):
 
     @property
     def filled(self) -> Bool[Array, " k"]:
-        return jnp.diagonal(self.recipes) != 0
+        return self.payoff_along != 0
 
     @property
     def unexplained(self) -> Float[Array, ""]:
@@ -76,8 +76,9 @@ class Basis(NamedTuple):
     def offer(self, X: Standardized, column: Array) -> Offer:
         table, rows = self.gram_table(X)
         overlaps = dot(self.recipes, table.at[rows, column].get(**IN_BOUNDS))
-        correlation, distance = take(self.correlations, column), take(self.outside_span, column)
-        return Offer(column, correlation, distance, dot(overlaps, self.recipes))
+        is_chosen = jnp.any(self.filled & (self.chosen == column))  # whatever rounding has left
+        distance = jnp.where(is_chosen, 0, take(self.outside_span, column))
+        return Offer(column, take(self.correlations, column), distance, dot(overlaps, self.recipes))
 
     def refit(self, slot: Array, offer: Offer, accepted: Array) -> "Basis":
         """With the column in `slot`, the first unused one; unchanged unless `accepted`."""
@@ -88,15 +89,16 @@ class Basis(NamedTuple):
             chosen=jnp.where(slots < slot, self.chosen, offer.column),
             recipes=put(self.recipes, slot, scale * direction),
             payoff_along=put(self.payoff_along, slot, scale * offer.correlation),
-            outside_span=put(self.outside_span, offer.column, offer.outside_span * ~accepted),
         )
 
     def updated(self, X: Standardized, slot: Array, ridge: Array | None = None) -> "Basis":
         """After `refit`, with every column's correlation and distance brought up to date."""
+        recipe = take(self.recipes, slot)
         if self.gram_rows is not None:
-            row = X.gram_row(take(self.chosen, slot), ridge)
+            # The mask also orders this write after the offer's reads, or XLA copies the table.
+            row = jnp.where(take(recipe, slot) != 0, X.gram_row(take(self.chosen, slot), ridge), 0)
             self = self._replace(gram_rows=put(self.gram_rows, slot, row))
-        new = sum_of_rows(take(self.recipes, slot), *self.gram_table(X), slot + 1)  # Xᵀq
+        new = sum_of_rows(recipe, *self.gram_table(X), slot + 1)  # Xᵀq
         outside_span = self.outside_span - new**2
         correlations = self.correlations - take(self.payoff_along, slot) * new
         return self._replace(
