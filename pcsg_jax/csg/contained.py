@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcsg_jax.csg import tiny
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.game import MASK_BITS, Game, Indices
 from pcsg_jax.csg.listed import solve_listed
@@ -87,6 +88,7 @@ def _solve_linked(game: Game, team_size: int, method: str, clock: Clock) -> Assi
     team_size = min(team_size, game.agents)
     attempts: dict[str, list[Callable[..., Assignment | None]]] = {
         "auto": [
+            _by_trying_all,
             partial(_by_search, steps=_BRIEF_STEPS),
             partial(_by_listing, method="auto"),
             partial(_by_search, steps=_PATIENT_STEPS),
@@ -121,9 +123,20 @@ def _by_search(game: Game, team_size: int, clock: Clock, steps: int) -> Assignme
     arguments = game.masks(), game.values, game.agents, game.partition, team_size, count
     job = partial(assign, *arguments, steps, clock.stop)
     masks, proved = job() if steps <= _BRIEF_STEPS else clock.run(job)
-    inside = masks[:, None] >> np.arange(game.agents) & 1
-    team_of = np.where(inside.any(axis=0), inside.argmax(axis=0), IDLE)
-    return Assignment(team_of, math.inf, proved, "search")
+    return Assignment(_labels(masks, game.agents), math.inf, proved, "search")
+
+
+def _by_trying_all(game: Game, team_size: int, clock: Clock) -> Assignment | None:
+    if game.agents > tiny.MOST_AGENTS:
+        return None
+    return Assignment(
+        _labels(tiny.best_teams(game, team_size), game.agents), math.inf, True, "search"
+    )
+
+
+def _labels(masks: Indices, agents: int) -> Indices:
+    inside = masks[:, None] >> np.arange(agents) & 1
+    return np.where(inside.any(axis=0), inside.argmax(axis=0), IDLE)
 
 
 def _by_listing(game: Game, team_size: int, clock: Clock, method: str) -> Assignment | None:

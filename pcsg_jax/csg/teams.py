@@ -30,6 +30,17 @@ def earnings(teams: Library, library: Library, values: Values) -> Values:
     return np.concatenate([containment(teams.take(piece), library) @ values for piece in pieces])
 
 
+def subset_sums(library: Library, values: Values) -> Values:
+    """What each set of agents earns, indexed by its bit mask."""
+    agents = len(library.agents)
+    table = np.zeros(1 << agents)
+    np.add.at(table, library.totals(2.0 ** np.arange(agents)).astype(np.int64), values)
+    for agent in range(agents):
+        halves = table.reshape(-1, 2, 1 << agent)
+        halves[:, 1] += halves[:, 0]
+    return table
+
+
 def candidate_teams(
     library: Library, values: Values, team_size: int, linked_only: bool
 ) -> tuple[Library, Values] | None:
@@ -40,11 +51,7 @@ def candidate_teams(
     """
     agents = len(library.agents)
     if agents <= _TABLE_UP_TO:
-        table = np.zeros(1 << agents)
-        np.add.at(table, library.totals(2.0 ** np.arange(agents)).astype(np.int64), values)
-        for agent in range(agents):  # sums over subsets, one agent at a time
-            halves = table.reshape(-1, 2, 1 << agent)
-            halves[:, 1] += halves[:, 0]
+        table = subset_sums(library, values)
         masks = np.flatnonzero(np.bitwise_count(np.arange(len(table))) <= team_size)[1:]
         return library_of_masks(library.agents, masks), table[masks]
 

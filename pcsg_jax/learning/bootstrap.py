@@ -93,8 +93,10 @@ def _earned(best: Solution, library: Library, rules: Rules) -> NDArray[np.bool_]
 def _stays_best(
     library: Library, earned: NDArray[np.bool_], rules: Rules, fit: Estimate
 ) -> bool | None:
+    enough = fit.values[earned[fit.support]].sum() + 1e-9 * np.abs(fit.values).sum()
+    if fit.values.clip(0).sum() <= enough:  # it collects every gain, and no loss
+        return True
     rival = solve(
         library.take(fit.support), fit.values, time_limit=_SECONDS_PER_SOLVE, **vars(rules)
     )
-    enough = fit.values[earned[fit.support]].sum() + 1e-9 * np.abs(fit.values).sum()
     return False if rival.welfare > enough else True if rival.bound <= enough else None
