@@ -14,18 +14,27 @@ for _name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
 
 
 def main() -> int:
-    from experiments.benchmarks import accuracy, limits, scaling, solvers, startup, workloads
+    from experiments.benchmarks import (
+        accuracy,
+        designs,
+        limits,
+        scaling,
+        solvers,
+        startup,
+        workloads,
+    )
     from experiments.benchmarks.harness import HEADER
     from pcsg_jax.host import core_count
 
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=[*"ABCDEFG", "H1", "H2", "H3"])
+    parser.add_argument("names", nargs="*", default=[*"ABCDEFG", "H1", "H2", "H3", *"IJKL"])
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument(
         "--data", type=Path, default=Path("../shared/data"), help="with csg/ and logs/"
     )
     arguments = parser.parse_args()
     ratios = {letter: getattr(workloads, f"workload_{letter.lower()}") for letter in "ABCDEFG"}
+    ratios |= {letter: getattr(designs, f"workload_{letter.lower()}") for letter in "IJKL"}
     ratios |= {
         "H1": startup.workload_h1,
         "H2": startup.workload_h2,

@@ -21,7 +21,7 @@ from pcsg_jax.fitting.registry import name_of
 LARGEST_TABLE = 1 << 26  # entries in a table of Gram rows or columns
 
 _NEVER_CROWDED = np.int32(2**31 - 1)
-_WORKING_SETS = (32, 96, 384)
+_WORKING_SETS = (32, 96, 192, 384)
 
 
 @pytree
@@ -102,11 +102,12 @@ def _as_fit(result: Any, coalitions: int) -> Fit:
     return result if isinstance(result, Fit) else make_fit(theta.astype(float_type()))
 
 
-def stages_for(call: Call, coalitions: int) -> list[Call]:
-    """The Lasso gets growing working sets, and the whole library last, unless told otherwise."""
+def stages_for(call: Call, coalitions: int, least: int = 0) -> list[Call]:
+    """The Lasso gets growing working sets, from `least` on, and the whole library last."""
     if not call.takes("working_set") or "working_set" in call.options:
         return [call]
-    sizes = sorted({min(size, coalitions) for size in _WORKING_SETS})
+    least = min(least, _WORKING_SETS[-1])
+    sizes = sorted({min(size, coalitions) for size in _WORKING_SETS if size >= least})
     affordable = [size for size in sizes if size * coalitions <= LARGEST_TABLE]
     return [*(call.with_options(working_set=size) for size in affordable), call]
 

@@ -15,8 +15,10 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 from numpy.typing import NDArray
 
 from pcsg_jax.device.arrays import Index, put, pytree
+from pcsg_jax.model.normal import normal_quantile
 
 _PLAIN_ROUNDS = 8
+_PIECES = 4
 _THREEFRY_PARITY = np.uint32(0x1BD11BDA)
 _THREEFRY_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
@@ -61,13 +63,15 @@ def random_normals(
 ) -> Float[Array, "..."]:
     """Standard normal numbers in float32."""
     words = random_words(key, shape, first)
-    # A loop makes XLA store the words and the rows, which it would recompute for each use.
-    return _as_normals(words) if words.ndim < 2 else lax.map(_as_normals, words)
+    # A loop makes XLA store the words and the numbers, which it would recompute for each use.
+    if words.size % _PIECES or words.ndim < 2:
+        return _as_normals(words)
+    return lax.map(_as_normals, words.reshape(_PIECES, -1)).reshape(shape)
 
 
 def _as_normals(words: Array) -> Array:
     odd = (words.astype(jnp.int32) >> 7 | 1).astype(jnp.float32)
-    return math.sqrt(2) * lax.erf_inv(odd / 2**24)
+    return normal_quantile(odd / 2**24)
 
 
 def random_below(words: UInt32[Array, "..."], bound: ArrayLike) -> Int[Array, "..."]:

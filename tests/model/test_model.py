@@ -13,8 +13,10 @@ from pcsg_jax import theory
 from pcsg_jax.model import designs, truths
 from pcsg_jax.model.designs.log import LogRows
 from pcsg_jax.model.noises import NOISES
+from pcsg_jax.model.normal import normal_quantile
 from pcsg_jax.model.sampling import Chance, random_words
 from pcsg_jax.model.storage import Padded
+from pcsg_jax.model.storage.signs import Signs
 from tests.conftest import small_study
 
 KEY = jax.random.key(0)
@@ -52,6 +54,12 @@ def test_a_subset_can_be_drawn_from_a_library_too_large_to_list():
 def test_random_words_are_those_of_jax():
     for key in jax.random.split(KEY, 3):
         assert np.array_equal(random_words(key, (5, 70)), jax.random.bits(key, (5, 70)))
+
+
+def test_the_normal_quantile_is_scipys_for_every_word():
+    x = np.arange(1, 2**24, 2, dtype=np.float32) / 2**24
+    expected = stats.norm.isf((1 - x.astype(float)) / 2)
+    np.testing.assert_allclose(jax.jit(normal_quantile)(-x), -expected, rtol=1e-5)
 
 
 def test_bits_have_their_probability_and_are_independent():
@@ -174,7 +182,7 @@ def test_payoffs_follow_the_model_with_random_values():
     assert stats.kstest((noise / np.sqrt(variance))[:, :50].ravel(), stats.norm.cdf).pvalue > 1e-3
 
 
-@pytest.mark.parametrize("storage", [pcsg.Dense, pcsg.Packed, pcsg.RowSparse])
+@pytest.mark.parametrize("storage", [pcsg.Dense, pcsg.Packed, pcsg.RowSparse, Signs])
 @pytest.mark.parametrize("change", ["none", "keep", "scale"])
 @pytest.mark.parametrize("padded", [False, True])
 def test_storages_match_numpy(storage, change, padded):
@@ -182,6 +190,7 @@ def test_storages_match_numpy(storage, change, padded):
     rows, used = (512, 150) if padded else (37, 37)
     X, v, r = random.random((rows, 11)) < 0.3, random.normal(size=11), random.normal(size=rows)
     design, scale = storage.from_matrix(X * 1.0), np.arange(rows) < used
+    X = 2.0 * X - 1 if storage is Signs else X
     if padded:
         design = Padded(design.keep_rows(jnp.asarray(scale)), used)
     if change == "keep":
@@ -195,6 +204,7 @@ def test_storages_match_numpy(storage, change, padded):
         (design.sparse_matvec(v), X @ v),
         (design.rmatvec(r), r @ X),
         (design.columns(jnp.array([7, 2])), X.T[[7, 2]]),
+        (design.map_nonzero(jnp.square).to_matrix(), np.abs(X)),
         (design.gram(), X.T @ X),
         (design.gram_row(3), X[:, 3] @ X),
         (design.column_sums(), scale @ X),

@@ -54,6 +54,10 @@ class Standardized:
     def usable(self) -> Bool[Array, " m"]:
         return self.inverse_norms > 0
 
+    @property
+    def has_cheap_gram_rows(self) -> bool:
+        return self.gram_table is not None or not isinstance(self.design.storage, Dense)
+
     def matvec(self, coefficients: Array) -> Array:
         theta = coefficients * self.inverse_norms
         product = self.design.matvec(theta)

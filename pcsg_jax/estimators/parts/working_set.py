@@ -5,14 +5,15 @@ problem on its Gram matrix, and measures the duality gap over the whole library.
 column is screened out of the iterations, which then cost O(k²) and not O(Tm).
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from pcsg_jax.device.arrays import dot, first_largest, put, spread
-from pcsg_jax.estimators.parts.problem import Problem
+from pcsg_jax.device.arrays import dot, first_largest, put, put_rows, spread
+from pcsg_jax.estimators.parts.problem import Problem, Standardized
 from pcsg_jax.estimators.parts.proximal import Objective, Point, descend, relative_gap
 from pcsg_jax.estimators.parts.pruning import Pruning
 
@@ -20,11 +21,36 @@ _GAP_SHARE_PER_ROUND = 0.02  # solving more finely is wasted while columns are s
 
 
 class WorkingSet(NamedTuple):
-    """Slot i holds column `indices[i]`, or nothing while that is -1."""
+    """Slot i holds column `indices[i]`, or nothing while that is -1.
+
+    `table` has each member's Gram row. Where that would cost a pass over a dense design, it has
+    the column itself, and one pass a round gives all correlations.
+    """
 
     indices: Int[Array, " k"]
-    gram_rows: Float[Array, "k m"]
+    table: Float[Array, "k n"]
     gram: Float[Array, "k k"]
+
+    @classmethod
+    def empty(cls, X: Standardized, capacity: int) -> "WorkingSet":
+        zeros = partial(jnp.zeros, dtype=X.means.dtype)
+        table = zeros((capacity, X.shape[1] if X.has_cheap_gram_rows else X.shape[0]))
+        return cls(jnp.full(capacity, -1, jnp.int32), table, zeros((capacity, capacity)))
+
+    def with_member(self, X: Standardized, slot: Array, column: Array) -> "WorkingSet":
+        indices = put(self.indices, slot, column)
+        entry = X.gram_row(column) if X.has_cheap_gram_rows else X.columns(column[None])[0]
+        table = put(self.table, slot, entry)
+        products = entry[indices] if X.has_cheap_gram_rows else dot(table, entry)
+        products = jnp.where(indices >= 0, products, 0)
+        gram = put_rows(put(self.gram, slot, products), slot, products[:, None], axis=1)
+        return WorkingSet(indices, table, gram)
+
+    def correlations(self, problem: Problem, coefficients: Array) -> Float[Array, " m"]:
+        """Xᵀr for these coefficients of the members."""
+        X, y = problem
+        combined = dot(coefficients, self.table)
+        return y.correlations - combined if X.has_cheap_gram_rows else X.rmatvec(y.unit - combined)
 
 
 class Round(NamedTuple):
@@ -47,7 +73,7 @@ def solve_on_working_set(
 ) -> tuple[Float[Array, " m"], Array, Array, Array]:
     """The pruned coefficients, the gap, the iterations, and whether any refit converged."""
     X, y = problem
-    size, dtype = len(penalties), penalties.dtype
+    size = len(penalties)
 
     def restricted(members: WorkingSet) -> Objective:
         filled = members.indices >= 0
@@ -69,7 +95,7 @@ def solve_on_working_set(
             accelerated,
         )
         coefficients = end.point.coefficients
-        correlations = y.correlations - dot(coefficients, members.gram_rows)
+        correlations = members.correlations(problem, coefficients)
         whole = Point(spread(coefficients, members.indices, size), correlations)
         gap = relative_gap(y.correlations, penalties, whole)
         iterations = state.iterations + end.iterations
@@ -78,11 +104,7 @@ def solve_on_working_set(
     def unfinished(state: Round) -> Array:
         return (state.gap > tol) & (state.iterations < max_iter) & state.progressed
 
-    empty = WorkingSet(
-        jnp.full(capacity, -1, jnp.int32),
-        jnp.zeros((capacity, size), dtype),
-        jnp.zeros((capacity, capacity), dtype),
-    )
+    empty = WorkingSet.empty(X, capacity)
     gap = relative_gap(y.correlations, penalties, Point(jnp.zeros_like(penalties), y.correlations))
     start = Round(empty, empty.gram[0], y.correlations, gap, jnp.int32(0), jnp.bool(True))
     end = lax.while_loop(unfinished, run_round, start)
@@ -107,11 +129,7 @@ def _admit(problem: Problem, state: Round, violations: Float[Array, " m"]) -> Wo
     ) -> tuple[WorkingSet, Array, Array]:
         members, vacancies, violations = carry
         slot, column = first_largest(vacancies), first_largest(violations)
-        indices, row = put(members.indices, slot, column), problem.X.gram_row(column)
-        products = jnp.where(indices >= 0, row[indices], 0)
-        gram = put(members.gram, slot, products)
-        gram = lax.dynamic_update_index_in_dim(gram, products, slot, axis=1)
-        members = WorkingSet(indices, put(members.gram_rows, slot, row), gram)
+        members = members.with_member(problem.X, slot, column)
         return members, put(vacancies, slot, 0), put(violations, column, 0)
 
     wanted = jnp.minimum(jnp.sum(idle), jnp.sum(violations > 0))

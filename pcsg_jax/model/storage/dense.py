@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from pcsg_jax.device.arrays import Index, dot, float_type, pytree, take
-from pcsg_jax.model.storage.base import Design
+from pcsg_jax.model.storage.base import Design, sum_over_nonzeros
 
 
 @pytree
@@ -31,6 +31,9 @@ class Dense(Design):
 
     def matvec(self, theta: Array) -> Array:
         return dot(self.matrix, theta)
+
+    def sparse_matvec(self, theta: Array) -> Array:
+        return sum_over_nonzeros(theta, self.column, self.matvec)
 
     def rmatvec(self, residual: Array) -> Array:
         if len(residual) > self.block_rows:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,13 +20,13 @@ from pcsg_jax.device.arrays import (
     static,
     take,
 )
-from pcsg_jax.model.storage.base import Design
+from pcsg_jax.model.storage.base import Design, sum_over_nonzeros
 
 WORD = 32
 _BITS = np.uint32(1) << np.arange(WORD, dtype=np.uint32)
 _LANES = 16
 _WORDS_AT_ONCE = 8  # with fewer, XLA counts a matrix of words one at a time
-_ALL_ROWS = np.uint32(0xFFFFFFFF)
+ALL_ROWS = np.uint32(0xFFFFFFFF)
 
 
 def word_count(rows: int) -> int:
@@ -51,7 +51,7 @@ def member_masks(member_table: Int[Array, "s m"]) -> UInt32[Array, " m"]:
 def _all_of_few(present: Array, member_table: Array) -> Array:
     """With a bit per agent, masked ANDs over whole rows beat looking up each member."""
     masks = member_masks(member_table)
-    words = jnp.full((len(present), len(masks)), _ALL_ROWS)
+    words = jnp.full((len(present), len(masks)), ALL_ROWS)
     for agent in range(present.shape[1]):
         words &= present[:, agent, None] | (masks >> agent & 1) - 1
     return words
@@ -61,7 +61,7 @@ def _all_of_many(present: Array, member_table: Array) -> Array:
     def also(words: Array, members: Array) -> tuple[Array, None]:
         return words & present.T.at[members].get(**IN_BOUNDS), None
 
-    everywhere = jnp.full((member_table.shape[1], len(present)), _ALL_ROWS)
+    everywhere = jnp.full((member_table.shape[1], len(present)), ALL_ROWS)
     return lax.scan(also, everywhere, member_table)[0].T
 
 
@@ -76,6 +76,7 @@ class Packed(Design):
     used: UInt32[Array, " W"]
     row_scale: Float[Array, " T"]
     weighted: bool = static()
+    unset: ClassVar[int] = 0  # the entry that a 0 bit stands for
 
     @classmethod
     def from_words(cls, words: UInt32[Array, "W m"], rows: int) -> Self:
@@ -101,30 +102,16 @@ class Packed(Design):
         return self.row_scale.shape[-1], self.words.shape[-1]
 
     def matvec(self, theta: Array) -> Array:
-        def rows_of(word: Array) -> Array:
-            return jnp.sum(jnp.where(word & _BITS[:, None] != 0, theta, 0), axis=1)
-
-        return lax.map(rows_of, self.words).ravel()[: self.shape[0]] * self.row_scale
+        return self._scaled(self._matvec_in_words(theta))
 
     def sparse_matvec(self, theta: Array) -> Array:
-        size = len(theta)
-        positions = jnp.where(theta != 0, jnp.arange(size), size)
-
-        def add_column(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            index, total = state
-            following = jnp.min(jnp.where(positions > index, positions, size))
-            active = take(self.words, index, axis=1)[:, None] & _BITS != 0
-            return following, total + jnp.where(active, take(theta, index), 0)
-
-        start = positions.min(), _in_words(jnp.zeros_like(self.row_scale))
-        total = lax.while_loop(lambda state: state[0] < size, add_column, start)[1]
-        return total.ravel()[: self.shape[0]] * self.row_scale
+        return self._scaled(sum_over_nonzeros(theta, self._column_in_words, self._matvec_in_words))
 
     def rmatvec(self, residual: Array) -> Array:
         def add_word(total: Array, word_and_rows: tuple[Array, Array]) -> tuple[Array, None]:
             word, rows = word_and_rows
             # Unrolled into one pass over the columns, as four independent sums.
-            terms = [jnp.where(word & _BITS[bit] != 0, rows[bit], 0) for bit in range(WORD)]
+            terms = [self._times(word & _BITS[bit], rows[bit]) for bit in range(WORD)]
             return total + sum(reduce(jnp.add, terms[first::4]) for first in range(4)), None
 
         rows = _in_words(residual * self.row_scale)
@@ -134,8 +121,7 @@ class Packed(Design):
         return lax.scan(add_word, zeros, (words, rows))[0][: self.shape[1]]
 
     def column(self, index: Index) -> Array:
-        active = take(self.words, index, axis=1)[:, None] & _BITS != 0
-        return jnp.where(active.ravel()[: self.shape[0]], self.row_scale, 0)
+        return self._scaled(self._column_in_words(index))
 
     def columns(self, indices: Array) -> Array:
         words, scales = (
@@ -145,7 +131,7 @@ class Packed(Design):
 
         # A word at a time, or XLA finds each row's bit by division and cannot vectorise.
         def unpack(word: Array, columns: Array) -> Array:
-            rows = jnp.where(take(words, word) & _BITS != 0, take(scales, word), 0)
+            rows = self._times(take(words, word) & _BITS, take(scales, word))
             return put_rows(columns, word * WORD, rows, axis=1)
 
         empty = jnp.zeros((len(indices), scales.size), scales.dtype)
@@ -154,23 +140,24 @@ class Packed(Design):
     def gram_row(self, index: Index) -> Array:
         if self.weighted:
             return super().gram_row(index)
-        return self._count_within(take(self.words, index, axis=1) & self.used)
+        return self._products_with(take(self.words, index, axis=1))
 
     def gram(self) -> Array:
         if self.weighted:
             return super().gram()
 
-        def add_words(total: Array, words: Array) -> tuple[Array, None]:
-            return total + sum(lax.population_count(word[:, None] & word) for word in words), None
+        def add_words(total: Array, group: tuple[Array, Array]) -> tuple[Array, None]:
+            pairs = zip(*group, strict=True)
+            return total + sum(self._count(word[:, None], word, used) for word, used in pairs), None
 
-        groups = in_groups(self.words & self.used[:, None], _WORDS_AT_ONCE)
+        groups = in_groups(self.words, _WORDS_AT_ONCE), in_groups(self.used, _WORDS_AT_ONCE)
         zeros = jnp.zeros((self.shape[1], self.shape[1]), jnp.uint32)
-        return self._as_floats(lax.scan(add_words, zeros, groups)[0])
+        return self._as_products(lax.scan(add_words, zeros, groups)[0])
 
     def column_sums(self) -> Array:
         if self.weighted:
             return super().column_sums()
-        return self._count_within(self.used)
+        return self._products_with(self.used)
 
     def squared_norms(self) -> Array:
         return self.column_sums()
@@ -186,15 +173,35 @@ class Packed(Design):
             self, used=self.used & pack(keep), row_scale=jnp.where(keep, self.row_scale, 0)
         )
 
-    def _count_within(self, rows: UInt32[Array, " W"]) -> Float[Array, " m"]:
-        """How many of each column's active episodes lie within a set of rows."""
+    def _matvec_in_words(self, theta: Array) -> Float[Array, "W 32"]:
+        def rows_of(word: Array) -> Array:
+            return jnp.sum(self._times(word & _BITS[:, None], theta), axis=1)
 
-        def add_word(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
-            return total + lax.population_count(pair[0] & pair[1]), None
+        return lax.map(rows_of, self.words)
 
-        zeros = jnp.zeros_like(self.words[0])
-        return self._as_floats(lax.scan(add_word, zeros, (self.words, rows), unroll=4)[0])
+    def _column_in_words(self, index: Index) -> Float[Array, "W 32"]:
+        one = jnp.ones((), self.row_scale.dtype)
+        return self._times(take(self.words, index, axis=1)[:, None] & _BITS, one)
 
-    def _as_floats(self, counts: Array) -> Array:
+    def _scaled(self, in_words: Float[Array, "W 32"]) -> Float[Array, " T"]:
+        return in_words.ravel()[: self.shape[0]] * self.row_scale
+
+    def _times(self, bits: Array, values: Array) -> Array:
+        """The entries that these bits stand for, times the values."""
+        return jnp.where(bits != 0, values, self.unset * values if self.unset else 0)
+
+    def _products_with(self, column: UInt32[Array, " W"]) -> Float[Array, " m"]:
+        """Each column's product with a packed one."""
+
+        def add_word(total: Array, words: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            return total + self._count(*words), None
+
+        zeros, words = jnp.zeros_like(self.words[0]), (column, self.words, self.used)
+        return self._as_products(lax.scan(add_word, zeros, words, unroll=4)[0])
+
+    def _count(self, first: Array, second: Array, used: Array) -> Array:
+        return lax.population_count(first & used & second)
+
+    def _as_products(self, counts: Array) -> Array:
         # Processors convert signed integers in one instruction, and unsigned ones in several.
         return counts.astype(jnp.int32).astype(self.row_scale.dtype)

@@ -108,8 +108,6 @@ class Padded(Design):
         return self._by_row(lambda block: block.matvec(theta))
 
     def sparse_matvec(self, theta: Array) -> Array:
-        if type(self.whole).sparse_matvec is Design.sparse_matvec:
-            return self.matvec(theta)
         return self.whole.sparse_matvec(theta)  # finding the non-zeros costs more than spare rows
 
     def rmatvec(self, residual: Array) -> Array:

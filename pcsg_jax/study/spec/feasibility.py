@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Iterable
 from pcsg_jax.errors import InputError
 from pcsg_jax.host import describe_bytes
 from pcsg_jax.model.storage import Dense
+from pcsg_jax.model.storage.signs import Signs
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.methods import Method
 from pcsg_jax.study.spec.recipes import Facts, Recipe
@@ -13,7 +14,7 @@ MAX_REPLICATE_BYTES = 4 << 30
 
 
 def facts_of(cell: Cell) -> Facts:
-    zero_one = not isinstance(cell.block_shapes, Dense)
+    zero_one = not isinstance(cell.block_shapes, Dense | Signs)
     return Facts(
         cell.episodes,
         cell.rows,

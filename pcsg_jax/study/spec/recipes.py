@@ -134,7 +134,9 @@ class Fista(SparseOptions):
         options |= {"lam": self.penalty(facts), "intercept": self.fits_intercept(facts)}
         options["max_iter"] = np.array(self.max_iter, np.int32)  # an array is traced
         call = Call.of(self.estimator, **options)
-        return Recipe(stages_for(call, facts.coalitions) if self.working_set else [call], told)
+        # The solution holds the true coalitions, and about as many again.
+        stages = stages_for(call, facts.coalitions, least=2 * facts.truth.typical_size())
+        return Recipe(stages if self.working_set else [call], told)
 
 
 class Ista(Fista):

@@ -12,7 +12,8 @@ from pcsg_jax.csg.batch import solve_rows
 from pcsg_jax.errors import InputError, listing, suggest
 from pcsg_jax.estimators.result import Status
 from pcsg_jax.model.library import Coalition, Library, coalition_text
-from pcsg_jax.model.storage import Design
+from pcsg_jax.model.storage import Dense, Design
+from pcsg_jax.model.storage.signs import Signs
 from pcsg_jax.study.analysis.summary import method_label
 from pcsg_jax.study.engine.scoring import Scorer
 from pcsg_jax.study.engine.simulate import Simulator
@@ -121,6 +122,8 @@ def replay(
         size = simulator.batch_size(study.methods).size
         fits = [simulator.fit(method, number, 1, size) for method in study.methods]
         design, payoffs, theta = simulator.replicate(number)
+        if isinstance(design, Signs):  # which is not one of the public storages
+            design = Dense(design.to_matrix(), design.row_scale)
     scorer, methods = Scorer(cell.library, cell.rules), {}
     for method, fit in zip(study.methods, fits, strict=True):
         scores = first(scorer(fit))
