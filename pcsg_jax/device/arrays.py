@@ -15,6 +15,7 @@ T = TypeVar("T")
 Index = int | Array  # a whole number that may be traced
 
 _ROWS_AT_ONCE = 4
+_OWN_PASS_FROM = 512
 _ALIGNMENT = 64
 
 # For `.at[indices]`, where the indices are known to be valid: it spares a check on each.
@@ -130,6 +131,20 @@ def sum_of_rows(
 def when(condition: Array, change: Callable[[T], T], state: T) -> T:
     """A loop of no or one turn. It updates in place, where `lax.cond` would copy the state."""
     return lax.fori_loop(0, condition.astype(int), lambda _, state: change(state), state)
+
+
+def in_own_pass(function: Callable[[Array], Array], array: Array) -> Array:
+    """An elementwise function, whose argument and result a CPU stores.
+
+    XLA would otherwise work both out anew in each use, and in chains too long for a processor to
+    overlap. A loop is the one boundary that it respects.
+    """
+    if array.size % 2 or array.size < _OWN_PASS_FROM:
+        return function(array)
+    return lax.platform_dependent(
+        cpu=lambda: lax.map(function, array.reshape(2, -1)).reshape(array.shape),
+        default=lambda: function(array),
+    )
 
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:

@@ -12,6 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from pcsg_jax.device.arrays import in_own_pass
+
 # fmt: off
 _CENTRE = (
     2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087,
@@ -28,7 +30,8 @@ _ATANH_SERIES = 2 / 9, 2 / 7, 2 / 5, 2 / 3, 2.0
 
 def normal_quantile(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """√2 erf⁻¹(x), for float32 numbers strictly between -1 and 1."""
-    w = -_log(1 - jnp.minimum(x * x, 1))  # rounded before the subtraction, as in stored studies
+    # The minimum rounds the square before the subtraction, as it was for stored studies.
+    w = in_own_pass(lambda x: -_log(1 - jnp.minimum(x * x, 1)), x)
     centre, tails = _polynomial(_CENTRE, w - 2.5), _polynomial(_TAILS, jnp.sqrt(jnp.abs(w)) - 3)
     return math.sqrt(2) * (jnp.where(w < 5, centre, tails) * x)
 

@@ -14,11 +14,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 from numpy.typing import NDArray
 
-from pcsg_jax.device.arrays import Index, put, pytree
+from pcsg_jax.device.arrays import Index, in_own_pass, put, pytree
 from pcsg_jax.model.normal import normal_quantile
 
 _PLAIN_ROUNDS = 8
-_PIECES = 4
 _THREEFRY_PARITY = np.uint32(0x1BD11BDA)
 _THREEFRY_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
@@ -62,16 +61,8 @@ def random_normals(
     key: PRNGKeyArray, shape: tuple[int, ...], first: Index = 0
 ) -> Float[Array, "..."]:
     """Standard normal numbers in float32."""
-    words = random_words(key, shape, first)
-    # A loop makes XLA store the words and the numbers, which it would recompute for each use.
-    if words.size % _PIECES or words.ndim < 2:
-        return _as_normals(words)
-    return lax.map(_as_normals, words.reshape(_PIECES, -1)).reshape(shape)
-
-
-def _as_normals(words: Array) -> Array:
-    odd = (words.astype(jnp.int32) >> 7 | 1).astype(jnp.float32)
-    return normal_quantile(odd / 2**24)
+    odd = random_words(key, shape, first).astype(jnp.int32) >> 7 | 1
+    return in_own_pass(normal_quantile, odd.astype(jnp.float32) / 2**24)
 
 
 def random_below(words: UInt32[Array, "..."], bound: ArrayLike) -> Int[Array, "..."]:
