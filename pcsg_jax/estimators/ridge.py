@@ -96,6 +96,7 @@ def _dual(problem: Problem, alpha: Array) -> tuple[Array, Array]:
 
     weights, regular = cholesky_solve(
         dot(columns.T, columns) + jnp.diag(diagonal) + jnp.outer(along_ones, ones),
+        y.unit,
         residual_at=lambda solution: y.unit - multiply(solution),
         curvature=lambda vector: dot(vector, multiply(vector)),
     )

@@ -25,14 +25,15 @@ def generic_vector(size: int, dtype: jnp.dtype) -> Float[Array, " size"]:
 
 
 def cholesky_solve(
-    matrix: Float[Array, "n n"], residual_at: Operator, curvature: Operator
+    matrix: Float[Array, "n n"], right: Array, residual_at: Operator, curvature: Operator
 ) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
     """Solve A x = b, and say whether A is far enough from singular for x to mean anything.
 
-    `matrix` is A with rounding errors. `residual_at(x)` = b - A x and `curvature(v)` = vᵀA v
+    `matrix` is A with rounding errors, on and above its diagonal, and `right` is b.
+    `residual_at(x)` = b - A x and `curvature(v)` = vᵀA v
     come from the data themselves, and so refinement can undo those errors.
     """
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
     def solve(right: Array) -> Array:
         half = solve_triangular(factor, right, lower=True)
@@ -40,15 +41,16 @@ def cholesky_solve(
 
     # Rounding can give a singular matrix a factor. But along its weakest direction, found by
     # inverse iteration, that factor then disagrees with the data. Both share each solve.
-    def refine(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+    def refine(state: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], Array]:
         solution, probe = state
-        correction, weaker = solve(jnp.stack([residual_at(solution), probe], axis=1)).T
+        residual = lax.cond(turn == 0, lambda _: right, residual_at, solution)
+        correction, weaker = solve(jnp.stack([residual, probe], axis=1)).T
         return (solution + correction, weaker / jnp.linalg.norm(weaker)), weaker
 
-    probe = generic_vector(len(matrix), matrix.dtype)
-    (solution, _), probes = lax.scan(refine, (jnp.zeros_like(probe), probe), length=_REFINEMENTS)
-    start, weakest = probes[0] / jnp.linalg.norm(probes[0]), probes[1]
-    return solution, jnp.abs(curvature(weakest) / dot(weakest, start) - 1) < _WORST_CONTRACTION
+    start = jnp.zeros_like(right), generic_vector(len(matrix), matrix.dtype)
+    (solution, _), probes = lax.scan(refine, start, jnp.arange(_REFINEMENTS))
+    probe, weakest = probes[0] / jnp.linalg.norm(probes[0]), probes[1]
+    return solution, jnp.abs(curvature(weakest) / dot(weakest, probe) - 1) < _WORST_CONTRACTION
 
 
 def penalized_least_squares(
@@ -57,7 +59,8 @@ def penalized_least_squares(
     """Minimise ‖y - Xβ‖² + Σ penalty_j β_j², by `cholesky_solve`."""
     X, y = problem
     return cholesky_solve(
-        X.gram() + jnp.diag(penalties),
+        X.gram(upper_only=True) + jnp.diag(penalties),
+        y.correlations,
         residual_at=lambda solution: X.rmatvec(y.unit - X.matvec(solution)) - penalties * solution,
         curvature=lambda vector: jnp.sum(X.matvec(vector) ** 2) + dot(penalties, vector**2),
     )

@@ -94,10 +94,11 @@ class Standardized:
             row -= self.pending_means * (take(self.pending_means, index) * self.episodes)
         return row * self.inverse_norms * take(self.inverse_norms, index)
 
-    def gram(self) -> Float[Array, "m m"]:
+    def gram(self, upper_only: bool = False) -> Float[Array, "m m"]:
+        """With `upper_only`, what lies below the diagonal means nothing."""
         if self.gram_table is not None:
             return self.gram_table
-        gram = self.design.gram()
+        gram = self.design.upper_gram() if upper_only else self.design.gram()
         if self.pending_means is not None:
             gram -= self.pending_means * (self.pending_means[:, None] * self.episodes)
         return gram * self.inverse_norms * self.inverse_norms[:, None]

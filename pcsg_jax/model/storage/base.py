@@ -12,6 +12,10 @@ from pcsg_jax.device.arrays import Index, put_rows, take, take_rows
 
 State = TypeVar("State")
 
+EVERY = slice(None)
+_LEAST_PANEL = 96
+_MOST_PANELS = 5
+
 
 class Design(ABC):
     """A T × m matrix of activations, as a pytree.
@@ -65,9 +69,20 @@ class Design(ABC):
         """One row of XᵀX."""
         return self.rmatvec(self.column(index))
 
-    def gram(self) -> Float[Array, "m m"]:
-        """XᵀX."""
-        return jax.lax.map(self.gram_row, jnp.arange(self.shape[1]))
+    def gram(self, rows: slice = EVERY, columns: slice = EVERY) -> Float[Array, "m m"]:
+        """XᵀX, or a block of it."""
+        return jax.lax.map(self.gram_row, jnp.arange(self.shape[1])[rows])[:, columns]
+
+    def upper_gram(self) -> Float[Array, "m m"]:
+        """XᵀX on and above the diagonal, at little over half the cost. Below, it may hold zeros."""
+        size = self.shape[1]
+        height = -(-size // min(-(-size // _LEAST_PANEL), _MOST_PANELS))
+        return jnp.concatenate(
+            [
+                jnp.pad(self.gram(slice(top, top + height), slice(top, None)), ((0, 0), (top, 0)))
+                for top in range(0, size, height)
+            ]
+        )
 
     def column_sums(self) -> Float[Array, " m"]:
         """Each column's product with the intercept's column."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from pcsg_jax.device.arrays import Index, dot, float_type, pytree, take
-from pcsg_jax.model.storage.base import Design, sum_over_nonzeros
+from pcsg_jax.model.storage.base import EVERY, Design, sum_over_nonzeros
 
 
 @pytree
@@ -44,8 +44,8 @@ class Dense(Design):
     def column(self, index: Index) -> Array:
         return take(self.matrix, index, axis=1)
 
-    def gram(self) -> Array:
-        return dot(self.matrix.T, self.matrix)
+    def gram(self, rows: slice = EVERY, columns: slice = EVERY) -> Array:
+        return dot(self.matrix[:, rows].T, self.matrix[:, columns])
 
     def squared_norms(self) -> Array:
         # As a product it runs along the rows; a sum down the columns would stride through memory.

@@ -20,7 +20,7 @@ from pcsg_jax.device.arrays import (
     static,
     take,
 )
-from pcsg_jax.model.storage.base import Design, sum_over_nonzeros
+from pcsg_jax.model.storage.base import EVERY, Design, sum_over_nonzeros
 
 WORD = 32
 _BITS = np.uint32(1) << np.arange(WORD, dtype=np.uint32)
@@ -142,16 +142,18 @@ class Packed(Design):
             return super().gram_row(index)
         return self._products_with(take(self.words, index, axis=1))
 
-    def gram(self) -> Array:
+    def gram(self, rows: slice = EVERY, columns: slice = EVERY) -> Array:
         if self.weighted:
-            return super().gram()
+            return super().gram(rows, columns)
 
         def add_words(total: Array, group: tuple[Array, Array]) -> tuple[Array, None]:
             pairs = zip(*group, strict=True)
-            return total + sum(self._count(word[:, None], word, used) for word, used in pairs), None
+            return total + sum(
+                self._count(w[rows, None], w[columns], used) for w, used in pairs
+            ), None
 
         groups = in_groups(self.words, _WORDS_AT_ONCE), in_groups(self.used, _WORDS_AT_ONCE)
-        zeros = jnp.zeros((self.shape[1], self.shape[1]), jnp.uint32)
+        zeros = jnp.zeros((self.shape[1], self.shape[1]), jnp.uint32)[rows, columns]
         return self._as_products(lax.scan(add_words, zeros, groups)[0])
 
     def column_sums(self) -> Array:

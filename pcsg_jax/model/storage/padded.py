@@ -11,7 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from pcsg_jax.device.arrays import Index, put_rows, pytree, take_rows
-from pcsg_jax.model.storage.base import Design
+from pcsg_jax.model.storage.base import EVERY, Design
+from pcsg_jax.model.storage.row_sparse import RowSparse
 
 State = TypeVar("State")
 
@@ -125,9 +126,14 @@ class Padded(Design):
     def gram_row(self, index: Index) -> Array:
         return self._by_column(lambda block: block.gram_row(index))
 
-    def gram(self) -> Array:
-        zeros = self._zeros(self.shape[1], self.shape[1])
-        return self.fold(lambda total, block, _: total + block.gram(), zeros, _GRAM_BLOCK)
+    def gram(self, rows: slice = EVERY, columns: slice = EVERY) -> Array:
+        zeros = self._zeros(self.shape[1], self.shape[1])[rows, columns]
+        return self.fold(
+            lambda total, block, _: total + block.gram(rows, columns), zeros, _GRAM_BLOCK
+        )
+
+    def upper_gram(self) -> Array:
+        return self.gram() if isinstance(self.whole, RowSparse) else super().upper_gram()
 
     def column_sums(self) -> Array:
         return self._by_column(lambda block: block.column_sums())
@@ -161,7 +167,9 @@ class Padded(Design):
         def write(result: Array, block: Design, first: Index) -> Array:
             return put_rows(result, first, of_block(block), axis=-1)
 
-        return self.fold(write, self._zeros(*leading, self.shape[0]))
+        return self.fold(
+            write, self._zeros(*leading, self.shape[0]), max(self.whole.block_rows, 32)
+        )
 
     def _zeros(self, *shape: int) -> Array:
         return jnp.zeros(shape, self.row_scale.dtype)

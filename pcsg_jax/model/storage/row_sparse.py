@@ -18,7 +18,7 @@ from pcsg_jax.device.arrays import (
     take_each,
     take_rows,
 )
-from pcsg_jax.model.storage.base import Design
+from pcsg_jax.model.storage.base import EVERY, Design
 
 
 @pytree
@@ -85,13 +85,16 @@ class RowSparse(Design):
         empty = jnp.zeros(self.shape, self.values.dtype)
         return empty.at[jnp.arange(self.shape[0]), self.indices].add(self.values, **IN_BOUNDS)
 
-    def gram(self) -> Array:
+    def upper_gram(self) -> Array:
+        return self.gram()  # whose cost is in the entries, not in its size
+
+    def gram(self, rows: slice = EVERY, columns: slice = EVERY) -> Array:
         def add(total: Array, indices: Array, values: Array) -> Array:
             products = values[:, None] * self.values
             return total.at[indices[:, None], self.indices].add(products, **IN_BOUNDS)
 
         empty = jnp.zeros((self.coalitions, self.coalitions), self.values.dtype)
-        return self._over_slots(add, empty, self.values)
+        return self._over_slots(add, empty, self.values)[rows, columns]
 
     def squared_norms(self) -> Array:
         return self._sum_by_column(self.values**2)
