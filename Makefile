@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Without cached bytecode, each of the tests' many processes would compile every import anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint experiments bench
+.PHONY: demo test lint experiments bench gpu-check
 
 demo: .venv/with-core
 	$(BIN)/pcsg study experiments/quickstart.toml
@@ -21,6 +21,15 @@ experiments: .venv/with-core
 
 bench: .venv/with-bench
 	$(BIN)/python -m experiments.benchmarks $(ONLY)
+
+# In an environment of its own, where the CUDA plug-in cannot affect anything else.
+gpu-check: .venv-gpu/ready
+	JAX_PLATFORMS=cpu .venv-gpu/bin/python -m experiments.gpu_check $(ONLY)
+
+.venv-gpu/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/python -m pip install --quiet --editable . jax-cuda12-plugin jax-cuda12-pjrt nvidia-cuda-nvcc-cu12
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -13,8 +13,8 @@ from pcsg_jax.device.arrays import Index, put_rows, take, take_rows
 State = TypeVar("State")
 
 EVERY = slice(None)
-_LEAST_PANEL = 96
-_MOST_PANELS = 5
+_PANELS = 5
+_PANELS_FROM = 256  # below, they would save less than they take to compile
 
 
 class Design(ABC):
@@ -76,7 +76,9 @@ class Design(ABC):
     def upper_gram(self) -> Float[Array, "m m"]:
         """XᵀX on and above the diagonal, at little over half the cost. Below, it may hold zeros."""
         size = self.shape[1]
-        height = -(-size // min(-(-size // _LEAST_PANEL), _MOST_PANELS))
+        if size <= _PANELS_FROM:
+            return self.gram()
+        height = -(-size // _PANELS)
         return jnp.concatenate(
             [
                 jnp.pad(self.gram(slice(top, top + height), slice(top, None)), ((0, 0), (top, 0)))
