@@ -97,6 +97,24 @@ def solve_rows(library: Library, values: Any, rules: Rules) -> Structures:
     return result
 
 
+def packings_under(
+    library: Library, values: Any, columns: Any, other_values: Any, other_columns: Any
+) -> Values:
+    """What each row's best packing earns under other values. Rows list only some coalitions."""
+    values, columns = frozen(values), columns.astype(np.int32)
+    earned, solved = np.zeros(values.shape, bool), np.zeros(len(values), bool)
+    shape = library.starts, library.members, len(library.agents)
+    kernels.solve_few(*shape, values, columns, earned, solved)
+    if len(left := np.flatnonzero(~solved)):
+        whole = np.zeros((len(left), len(library)), values.dtype)
+        np.add.at(whole, (np.arange(len(left))[:, None], columns[left]), values[left])
+        chosen = np.take_along_axis(solve_rows(library, whole, Rules()).earned, columns[left], 1)
+        earned[left] = chosen & (values[left] != 0)
+    return kernels.total_matched(
+        earned, columns, frozen(other_values), other_columns.astype(np.int32)
+    )
+
+
 def _blank(library: Library, count: int, rules: Rules) -> Structures:
     team_of = None
     if rules.rule == "contained":
@@ -132,7 +150,7 @@ def _fill_listed(library: Library, rows: Any, rules: Rules, earned: Any) -> None
     agents, solved = len(library.agents), np.zeros(len(rows), bool)
     shape = library.starts, library.members, agents
     if not rules.partition and rules.teams is None:
-        kernels.solve_few(*shape, rows, earned, solved)
+        kernels.solve_few(*shape, rows, np.zeros((0, 0), np.int32), earned, solved)
     if not solved.all():
         kernels.solve_listed_rows(
             *shape, rules.partition, rules.teams or agents, rows, earned, solved

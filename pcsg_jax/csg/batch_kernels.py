@@ -16,21 +16,32 @@ _STEPS: Any = np.int64(2_000_000)  # a plain int would compile the callee again,
 
 @kernel
 def solve_few(
-    starts: Indices, members: Indices, agents: int, rows: Any, earned: Any, solved: Any
+    starts: Indices,
+    members: Indices,
+    agents: int,
+    rows: Any,
+    columns: Any,
+    earned: Any,
+    solved: Any,
 ) -> None:
-    """Packings where few coalitions are profitable, for any number of agents."""
+    """Packings where few coalitions are profitable, for any number of agents.
+
+    `columns` says which coalition each entry of `rows` is for; without rows, they are in order.
+    """
     holders = np.zeros(agents, np.int64)
-    index_of, values = np.zeros(FEW + 1, np.int64), np.zeros(FEW + 1)
+    entry_of, index_of = np.zeros(FEW + 1, np.int64), np.zeros(FEW, np.int64)
+    values = np.zeros(FEW + 1)
     rivals, stack, totals = (
         np.zeros(FEW, np.int64),
         np.zeros((2, FEW + 1), np.int64),
         np.zeros(FEW + 1),
     )
     for row in range(len(rows)):
-        count = _profitable_by_value(rows[row], index_of, values)
+        count = _profitable_by_value(rows[row], entry_of, values)
         if count > FEW:
             continue
         for slot in range(count):
+            index_of[slot] = columns[row, entry_of[slot]] if len(columns) else entry_of[slot]
             for place in range(starts[index_of[slot]], starts[index_of[slot] + 1]):
                 holders[members[place]] |= 1 << slot
         for slot in range(count):
@@ -39,7 +50,7 @@ def solve_few(
                 rivals[slot] |= holders[members[place]]
         chosen = _heaviest_independent_set(count, values, rivals, stack, totals)
         for slot in range(count):
-            earned[row, index_of[slot]] = chosen >> slot & 1
+            earned[row, entry_of[slot]] = chosen >> slot & 1
             for place in range(starts[index_of[slot]], starts[index_of[slot] + 1]):
                 holders[members[place]] = 0
         solved[row] = True
@@ -213,6 +224,19 @@ def mark_earned(starts: Indices, members: Indices, team_of: Any, earned: Any) ->
             for place in range(starts[index] + 1, starts[index + 1]):
                 inside &= team_of[row, members[place]] == team
             earned[row, index] = inside
+
+
+@kernel
+def total_matched(earned: Any, columns: Any, other_values: Any, other_columns: Any) -> Values:
+    """Each row's welfare under other values, where both list only some of the coalitions."""
+    totals = np.zeros(len(earned))
+    for row in range(len(earned)):
+        for entry in range(earned.shape[1]):
+            if earned[row, entry]:
+                for other in range(other_values.shape[1]):
+                    same = other_columns[row, other] == columns[row, entry]
+                    totals[row] += other_values[row, other] * same
+    return totals
 
 
 @kernel

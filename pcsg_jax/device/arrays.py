@@ -1,7 +1,6 @@
 """Small array operations, in forms that vectorise well and need no sort or scatter."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, dataclass_transform
 
@@ -14,8 +13,6 @@ from jaxtyping import Array, ArrayLike, Float, Int
 T = TypeVar("T")
 Index = int | Array  # a whole number that may be traced
 
-_ROWS_AT_ONCE = 4
-_OWN_PASS_FROM = 512
 _ALIGNMENT = 64
 
 # For `.at[indices]`, where the indices are known to be valid: it spares a check on each.
@@ -96,55 +93,6 @@ def in_groups(rows: Array, size: int) -> Array:
     """The first axis split into groups of `size`, the last of them filled up with zeros."""
     padding = [(0, -len(rows) % size)] + [(0, 0)] * (rows.ndim - 1)
     return jnp.pad(rows, padding).reshape(-1, size, *rows.shape[1:])
-
-
-def spread(values: Float[Array, " k"], indices: Int[Array, " k"], size: int) -> Array:
-    """A vector of `size` zeros with `values` added at `indices`."""
-
-    def add(slot: Array, vector: Array) -> Array:
-        index = take(indices, slot)
-        return put(vector, index, take(vector, index) + take(values, slot))
-
-    return lax.fori_loop(0, len(values), add, jnp.zeros(size, values.dtype))
-
-
-def sum_of_rows(
-    weights: Float[Array, " k"],
-    table: Float[Array, "rows n"],
-    indices: Int[Array, " k"],
-    count: Array,
-) -> Float[Array, " n"]:
-    """`weights @ table[indices]`, where only the first `count` weights can be non-zero.
-
-    It reads just those rows, a few in each pass, and copies none.
-    """
-    weights, indices = in_groups(weights, _ROWS_AT_ONCE), in_groups(indices, _ROWS_AT_ONCE)
-
-    def add(group: Index, total: Any) -> Array:
-        factors, rows = take(weights, group), take(indices, group)
-        return total + sum(factors[i] * take(table, rows[i]) for i in range(_ROWS_AT_ONCE))
-
-    groups = (count + _ROWS_AT_ONCE - 1) // _ROWS_AT_ONCE
-    return lax.fori_loop(1, groups, add, add(0, 0))
-
-
-def when(condition: Array, change: Callable[[T], T], state: T) -> T:
-    """A loop of no or one turn. It updates in place, where `lax.cond` would copy the state."""
-    return lax.fori_loop(0, condition.astype(int), lambda _, state: change(state), state)
-
-
-def in_own_pass(function: Callable[[Array], Array], array: Array) -> Array:
-    """An elementwise function, whose argument and result a CPU stores.
-
-    XLA would otherwise work both out anew in each use, and in chains too long for a processor to
-    overlap. A loop is the one boundary that it respects.
-    """
-    if array.size % 2 or array.size < _OWN_PASS_FROM:
-        return function(array)
-    return lax.platform_dependent(
-        cpu=lambda: lax.map(function, array.reshape(2, -1)).reshape(array.shape),
-        default=lambda: function(array),
-    )
 
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from pcsg_jax.device import single_function
 from pcsg_jax.device.arrays import in_groups, put, take
 from pcsg_jax.device.inspection import equations_of, is_lapack, ranks
+from pcsg_jax.device.loops import on_accelerator
 from pcsg_jax.device.pool import current_device
 from pcsg_jax.device.programs import Staged, run_program
 from pcsg_jax.device.sizing import tile_size
@@ -66,7 +67,7 @@ def map_batch(
         batch,
         function=function,
         tile=tile_size(platform, len(order), working_bytes),
-        may_fuse=not wide and single_function.is_wanted(),
+        may_fuse=not (wide or on_accelerator()) and single_function.is_wanted(),
     )
     return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(rows)], results)
 
@@ -91,7 +92,7 @@ def map_tiles(
     tiles = in_groups(order, tile)
     shapes = jax.eval_shape(run_tile, shared, batch, tiles[0])
     empty = jax.tree.map(lambda leaf: jnp.zeros((len(tiles), *leaf.shape), leaf.dtype), shapes)
-    results = lax.fori_loop(0, -(-count // tile), step, empty)
+    results = lax.fori_loop(0, -(-count // tile) if tile == 1 or len(tiles) > 1 else 1, step, empty)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)
 
 

@@ -15,6 +15,9 @@ from pcsg_jax.host import core_count
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
+# Within `with as_on_accelerator(True)`, a CPU gets an accelerator's code: to test or inspect it.
+as_on_accelerator = jax.make_user_context(False)
+
 
 def current_device() -> Any:
     """The device on which this thread's computations run."""
@@ -54,14 +57,19 @@ def run_unordered(
     """Yield `function(task)` for each task as it finishes, holding only a few at a time."""
     threads = threads or thread_count()
     double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    pretending = as_on_accelerator.value
     next_device = itertools.cycle(devices())
     local = threading.local()
 
     def run(task: Task) -> Result:
         if not hasattr(local, "device"):
             local.device = next(next_device)
-        # Both settings are per thread, so the caller's must be carried over.
-        with jax.default_device(local.device), jax.enable_x64(double):
+        # These settings are per thread, so the caller's must be carried over.
+        with (
+            jax.default_device(local.device),
+            jax.enable_x64(double),
+            as_on_accelerator(pretending),
+        ):
             return function(task)
 
     waiting = iter(tasks)

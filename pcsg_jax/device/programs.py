@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 
 from pcsg_jax.device import cache
+from pcsg_jax.device.loops import on_accelerator
 from pcsg_jax.device.pool import current_device
 
 Watcher = Callable[[list[str]], None]
@@ -37,7 +38,13 @@ def run_program(label: str, stage: Callable[..., Staged], *arguments: Any, **sta
     static fields of its arguments. `label` is what the user is told is being compiled.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    request = stage, tuple(static.items()), structure, tuple(map(jax.typeof, leaves))
+    request = (
+        stage,
+        tuple(static.items()),
+        on_accelerator(),
+        structure,
+        tuple(map(jax.typeof, leaves)),
+    )
     device = current_device()
     key = request, device, jax.config.jax_enable_x64  # type: ignore[attr-defined]
     if key not in _programs:

@@ -15,7 +15,8 @@ _CPU_BATCH_BYTES = 1 << 25  # about the third level; smaller batches pay more fo
 _CPU_TILE_MOST = 64
 _CPU_BATCH_MOST = 1024
 _ACCELERATOR_BATCH_MOST = 1 << 16
-_ACCELERATOR_SHARE = 8  # XLA's temporaries are several times our estimate
+_TEMPORARIES = 4  # XLA's are up to so many times our estimate; `make gpu-check` shows both
+_BATCHES_AT_ONCE = 2  # on an accelerator: one runs while the other returns
 _ASSUMED_ACCELERATOR_BYTES = 8 << 30
 
 
@@ -34,8 +35,16 @@ def room(device: Any, stored_bytes: int, working_bytes: int) -> int:
     """The most replicates of this size that one call should hold."""
     if device.platform == "cpu":
         return max(1, _CPU_BATCH_BYTES // stored_bytes)
-    memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_ACCELERATOR_BYTES)
-    return max(1, memory // _ACCELERATOR_SHARE // (stored_bytes + working_bytes))
+    statistics = device.memory_stats() or {}
+    free = statistics.get("bytes_limit", _ASSUMED_ACCELERATOR_BYTES) - statistics.get(
+        "bytes_in_use", 0
+    )
+    return max(1, free // _BATCHES_AT_ONCE // allowance(stored_bytes, working_bytes))
+
+
+def allowance(stored_bytes: int, working_bytes: int) -> int:
+    """An accelerator's memory for one replicate."""
+    return _TEMPORARIES * (stored_bytes + working_bytes)
 
 
 def even_batch_size(total: int, threads: int, most: int) -> int:

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from pcsg_jax.device.arrays import choose, dot, epsilon, first_largest, spread, when
+from pcsg_jax.device.arrays import choose, dot, epsilon, first_largest
+from pcsg_jax.device.loops import repeat, to_the_end, when
+from pcsg_jax.device.sparse import spread
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.parts.checks import Data, check_at_least_zero, checked_count, checked_data
 from pcsg_jax.estimators.parts.cholesky import Basis
@@ -75,6 +76,12 @@ class Search(NamedTuple):
         return Evidence(jnp.sum(self.sweep.filled), self.sweep.unexplained, self.column_terms)
 
 
+class Attempt(NamedTuple):
+    search: Search
+    last_move: Int[Array, ""]
+    is_first: Bool[Array, ""]
+
+
 class Move(NamedTuple):
     """Empty `slot` and then add `column`; -1 skips either half."""
 
@@ -124,7 +131,6 @@ def _bayes(
     return problem.answer(coefficients, status, valid, iterations=end.moves, log_posterior=score)
 
 
-@partial(jax.jit, static_argnames="capacity")
 def _greedy(problem: Problem, posterior: Posterior, capacity: int, size: Array) -> Search:
     """The start: `size` times, the best column to add, whether or not it raises the posterior."""
 
@@ -142,7 +148,7 @@ def _greedy(problem: Problem, posterior: Posterior, capacity: int, size: Array) 
 
     zero = jnp.zeros_like(problem.y.norm)
     start = Basis.empty(problem, capacity, posterior.ridge), Evidence(jnp.int32(0), zero + 1, zero)
-    basis, evidence = lax.fori_loop(jnp.int32(0), size, add, start)
+    basis, evidence = repeat(size, capacity, add, start)
     return Search(Sweep.of(problem, basis), evidence.column_terms, evidence.size, jnp.bool(True))
 
 
@@ -157,24 +163,25 @@ def _search(problem: Problem, posterior: Posterior, capacity: int, room: Array) 
         better = scores[best] > posterior.score(search.evidence)
         return _apply(problem, posterior, search, move, better)
 
-    def attempt(state: tuple[Array, Search]) -> tuple[Array, Search]:
-        # Near as many columns as episodes, the inverse would be too inexact to search from.
-        size = jnp.minimum(room, jnp.maximum(posterior.degrees // 2, 1)).astype(jnp.int32)
-        start = _greedy(problem, posterior, capacity, jnp.where(state[0] == 0, size, 0))
-        most = _MOVES_PER_SLOT * capacity + start.moves
-        return state[0] + 1, lax.while_loop(
-            lambda s: s.improving & (s.moves < most), improve, start
-        )
+    def unfinished(state: Attempt) -> Array:
+        return state.search.improving & (state.search.moves < state.last_move)
 
-    def needs_attempt(state: tuple[Array, Search]) -> Array:
+    def step(state: Attempt) -> Attempt:
+        state = state._replace(search=improve(state.search))
         # An optimum that is worse than no coalition at all gets a second search, from there.
-        attempts, search = state
-        poor = (search.evidence.size > 0) & (posterior.score(search.evidence) < 0)
-        return (attempts == 0) | ((attempts == 1) & poor)
+        evidence = state.search.evidence
+        poor = (evidence.size > 0) & (posterior.score(evidence) < 0)
+        return when(poor & state.is_first & ~unfinished(state), from_nothing, state)
 
-    shapes = jax.eval_shape(lambda: _greedy(problem, posterior, capacity, room))
-    blank = jax.tree.map(jnp.zeros_like, shapes)
-    return lax.while_loop(needs_attempt, attempt, (jnp.int32(0), blank))[1]
+    def from_nothing(_: Any) -> Attempt:
+        sweep = Sweep.empty(problem, capacity, posterior.ridge)
+        search = Search(sweep, jnp.zeros_like(sweep.unexplained), jnp.int32(0), jnp.bool(True))
+        return Attempt(search, most, jnp.bool(False))
+
+    # Near as many columns as episodes, the inverse would be too inexact to search from.
+    size = jnp.minimum(room, jnp.maximum(posterior.degrees // 2, 1)).astype(jnp.int32)
+    start, most = _greedy(problem, posterior, capacity, size), jnp.int32(_MOVES_PER_SLOT * capacity)
+    return to_the_end(unfinished, step, Attempt(start, start.moves + most, jnp.bool(True))).search
 
 
 def _apply(

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from pcsg_jax.device.arrays import Index, epsilon, first_largest, spread, take, when
+from pcsg_jax.device.arrays import Index, epsilon, first_largest, take
+from pcsg_jax.device.loops import repeat, when
+from pcsg_jax.device.sparse import spread
 from pcsg_jax.estimators.parts.checks import Data, check_at_least_zero, checked_count, checked_data
 from pcsg_jax.estimators.parts.cholesky import Basis
 from pcsg_jax.estimators.parts.problem import Problem
@@ -71,7 +72,7 @@ def _bgcp(data: Data, eta: Array, steps: Array | None, k_max: int, intercept: bo
     # Initialisation: S is empty, and r = y.
     start = State(Basis.empty(problem, max(k_max, 1)), jnp.full_like(y.norm, 2 * epsilon()))
     length = k_max if steps is None else jnp.minimum(steps, k_max).astype(int)
-    basis = lax.fori_loop(0, length, partial(_step, problem, length), start).basis
+    basis = repeat(length, k_max, partial(_step, problem, length), start).basis
 
     # Termination: each step taken from ‖r‖ ≤ η is masked. That norm is exact only now.
     payoff_along, residual_norms = basis.refined(problem)

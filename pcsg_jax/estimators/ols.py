@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from pcsg_jax.device.loops import when
 from pcsg_jax.estimators.parts.checks import Data, checked_data
 from pcsg_jax.estimators.parts.linear import penalized_least_squares
 from pcsg_jax.estimators.parts.problem import Problem
@@ -29,14 +30,11 @@ def _ols(data: Data, intercept: bool) -> Fit:
     if isinstance(size, int) and rows < size + intercept:
         return problem.answer(jnp.zeros_like(X.means), Status.NOT_APPLICABLE)
 
-    def not_applicable() -> tuple[jax.Array, jax.Array]:
-        return jnp.zeros_like(X.means), jnp.bool(False)
-
     padding = jnp.arange(coalitions) >= size
     enough_rows = jnp.count_nonzero(X.design.row_scale) >= size + intercept
-    coefficients, regular = jax.lax.cond(
+    coefficients, regular = when(
         enough_rows & (X.usable | padding).all(),
-        lambda: penalized_least_squares(problem, padding.astype(X.means.dtype)),
-        not_applicable,
+        lambda _: penalized_least_squares(problem, padding.astype(X.means.dtype)),
+        (jnp.zeros_like(X.means), jnp.bool(False)),
     )
     return problem.answer(coefficients, jnp.where(regular, Status.OK, Status.NOT_APPLICABLE))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcsg_jax.device.arrays import float_type, pytree, static
+from pcsg_jax.device.loops import bound_for
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.result import Fit, Status, make_fit
 from pcsg_jax.fitting.registry import name_of
@@ -118,7 +119,7 @@ def bgcp_capacity(steps: int) -> int:
     >>> [bgcp_capacity(steps) for steps in (1, 8, 9, 64, 65, 300)]
     [8, 8, 64, 64, 128, 512]
     """
-    return 8 if steps <= 8 else max(64, 1 << (steps - 1).bit_length())
+    return bound_for(steps) or (8 if steps <= 8 else max(64, 1 << (steps - 1).bit_length()))
 
 
 def growing_capacity(call: Call, first: int, most: int, share: float) -> list[Call]:

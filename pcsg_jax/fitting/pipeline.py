@@ -5,6 +5,7 @@ a replicate's number, a payoff vector, or a weighting of a log's rows.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -47,17 +48,14 @@ class Pipeline(NamedTuple):
             unfinished = np.flatnonzero(results.status == Status.CAPACITY_REACHED)
             if not len(unfinished):
                 break
-            results, again = jax.tree.map(np.array, results), self._run(stage, items, unfinished)
-            for whole, part in zip(*map(jax.tree.leaves, (results, again)), strict=True):
-                whole[unfinished] = part
+            again = self._run(stage, items, unfinished)
+            results = jax.tree.map(partial(_with_rows, rows=unfinished), results, again)
         return results
 
     def _run(self, call: Call, items: Any, rows: Any) -> Any:
         working_bytes = self.design_bytes + call.scratch_bytes(*self.shape)
         wide = self.has_own_code or not call.is_built_in or self._multiplies_shared(call)
-        return map_batch(
-            call.name, _fit_item, (self.source, call), items, rows, working_bytes, wide
-        )
+        return map_batch(call.name, fit_item, (self.source, call), items, rows, working_bytes, wide)
 
     def _multiplies_shared(self, call: Call) -> bool:
         """Products with one dense design become matrix products across a tile."""
@@ -68,7 +66,15 @@ class Pipeline(NamedTuple):
         return isinstance(shared.design.storage, Dense) and not from_table
 
 
-def _fit_item(shared: tuple[Source, Call], item: Any) -> Any:
+def _with_rows(whole: Any, part: Any, rows: Any) -> Any:
+    """A later stage may need more room for a result; the other rows are then filled with zeros."""
+    room = zip(whole.shape[1:], part.shape[1:], strict=True)
+    merged = np.pad(whole, [(0, 0), *((0, new - old) for old, new in room)])
+    merged[rows] = part
+    return merged
+
+
+def fit_item(shared: tuple[Source, Call], item: Any) -> Any:
     source, call = shared
     return source.fit(call, item)
 

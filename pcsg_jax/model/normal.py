@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from pcsg_jax.device.arrays import in_own_pass
+from pcsg_jax.device.loops import in_own_pass
 
 # fmt: off
 _CENTRE = (

@@ -10,14 +10,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 from numpy.typing import NDArray
 
-from pcsg_jax.device.arrays import Index, in_own_pass, put, pytree
+from pcsg_jax.device.arrays import Index, put, pytree
+from pcsg_jax.device.loops import (
+    for_a_while,
+    in_own_pass,
+    repeat,
+)
 from pcsg_jax.model.normal import normal_quantile
 
 _PLAIN_ROUNDS = 8
+_MOST_TIES = 10  # in a word; more have a chance below 1e-18
 _THREEFRY_PARITY = np.uint32(0x1BD11BDA)
 _THREEFRY_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
@@ -116,9 +121,9 @@ class Chance:
             return round_ + 1, jnp.where(won, ones | lowest, ones), tied ^ lowest
 
         certain = jnp.broadcast_to(all_ones_if(self.leading >> _PLAIN_ROUNDS), shape)
-        ones, tied = lax.fori_loop(jnp.int32(0), self.rounds, compare_digit, (certain, ~certain))
+        ones, tied = repeat(self.rounds, _PLAIN_ROUNDS, compare_digit, (certain, ~certain))
         state = jnp.int32(_PLAIN_ROUNDS), ones, jnp.where(self.trailing > 0, tied, 0)
-        return lax.while_loop(lambda state: state[2].max() > 0, settle_one, state)[1]
+        return for_a_while(lambda state: state[2].max() > 0, settle_one, state, _MOST_TIES)[1]
 
 
 def random_subsets(
@@ -139,4 +144,4 @@ def random_subsets(
         index = jnp.where((chosen == offer).any(axis=0), newest, offer)
         return put(chosen, slot, jnp.where(slot < sizes, index, -1))
 
-    return lax.fori_loop(0, most, add_one, jnp.full((slots, len(sizes)), -1, jnp.int32))
+    return repeat(most, slots, add_one, jnp.full((slots, len(sizes)), -1, jnp.int32))

@@ -5,10 +5,10 @@ from typing import Any, Literal, Protocol, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pcsg_jax.device.arrays import put, pytree, static, take
+from pcsg_jax.device.loops import bound_for, repeat
 from pcsg_jax.errors import InputError, suggest
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.sampling import random_below, random_uniforms, random_words, subkey
@@ -38,6 +38,7 @@ class Uniform:
     high: Float[Any, ""]
     mixed: Bool[Any, ""]
     coalitions: int = static()
+    most: int = static()
 
     @classmethod
     def build(
@@ -57,11 +58,14 @@ class Uniform:
         if low > high:
             raise InputError(f"low = {low:g} is above high = {high:g}. Swap them, or raise high.")
         mixed = np.bool(signs == "mixed")
-        return cls(np.int32(k), np.float32(low), np.float32(high), mixed, len(library))
+        return cls(
+            np.int32(k), np.float32(low), np.float32(high), mixed, len(library), bound_for(k)
+        )
 
     def draw(self, key: PRNGKeyArray) -> Array:
         # Floyd's algorithm, with k traced so that a sweep over it compiles once.
-        def add_one(newest: Array, theta: Array) -> Array:
+        def add_one(turn: Array, theta: Array) -> Array:
+            newest = jnp.int32(self.coalitions - self.k + turn)
             place, magnitude = random_words(subkey(key, newest), (2,))
             offer = random_below(place, newest + 1)
             share = ((magnitude >> 8) + 1).astype(jnp.float32) / 2**24
@@ -69,8 +73,7 @@ class Uniform:
             value = jnp.where(self.mixed & (magnitude & 1 == 1), -value, value)
             return put(theta, jnp.where(take(theta, offer) != 0, newest, offer), value)
 
-        size = jnp.int32(self.coalitions)
-        return lax.fori_loop(size - self.k, size, add_one, jnp.zeros(self.coalitions, jnp.float32))
+        return repeat(self.k, self.most, add_one, jnp.zeros(self.coalitions, jnp.float32))
 
     def typical_size(self) -> int:
         return int(self.k)

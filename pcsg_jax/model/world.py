@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 from pcsg_jax.device.arrays import Index, float_type, put_rows, pytree, static
+from pcsg_jax.device.loops import on_accelerator
 from pcsg_jax.model.designs.base import DesignSampler
 from pcsg_jax.model.designs.own import OwnDesign
 from pcsg_jax.model.noises import gaussian
@@ -73,11 +74,15 @@ class World:
             return self.design.draw(key, self.rows)
         is_dense = isinstance(design_shapes(self.design, ROW_UNIT), Dense)
         size = _DENSE_BLOCK if is_dense else min(ROW_UNIT, self.rows)
+        size = self.rows if on_accelerator() else size
         return Padded.from_blocks(
             lambda first: _draw_rows(self.design, key, size, first), self.episodes, self.rows
         )
 
     def _per_episode(self, draw: Callable[[int, Array], Array]) -> Float[Array, " T"]:
+        if on_accelerator():
+            return draw(self.rows, jnp.int32(0))
+
         def write(number: Array, numbers: Array) -> Array:
             return put_rows(numbers, number * ROW_UNIT, draw(ROW_UNIT, number * ROW_UNIT))
 

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from pcsg_jax.device.arrays import dot, spread
+from pcsg_jax.device.arrays import dot
+from pcsg_jax.device.sparse import spread
 from pcsg_jax.estimators.parts.problem import Standardized
 from pcsg_jax.estimators.parts.proximal import largest_eigenvalue
 from pcsg_jax.theory.gram import normalized

@@ -8,7 +8,7 @@ from sklearn.linear_model import orthogonal_mp
 
 import pcsg_jax as pcsg
 from pcsg_jax.device import mapping, pool
-from pcsg_jax.fitting.pipeline import _fit_item
+from pcsg_jax.fitting.pipeline import fit_item
 from pcsg_jax.study.engine.simulate import Simulator
 from pcsg_jax.study.store.blocks import STATUS_NAMES
 from tests.conftest import small_study
@@ -186,11 +186,11 @@ def test_lapack_is_never_given_a_stack_of_matrices_on_the_cpu():
 )
 def test_the_study_kernel_lowers_for_accelerators(design):
     study = small_study(design=design, methods=["bgcp", "bayes", "fista", "ols", "ridge", "epc"])
-    pipelines = [Simulator(study.cells[0])._pipeline(method) for method in study.methods]
+    pipelines = [Simulator(study.cells[0]).pipeline(method) for method in study.methods]
 
     def kernel(numbers):
         return [
-            mapping.map_tiles(_fit_item, 8, 8, numbers, (each.source, each.stages[0]), numbers)
+            mapping.map_tiles(fit_item, 8, 8, numbers, (each.source, each.stages[0]), numbers)
             for each in pipelines
         ]
 

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from pcsg_jax.device.arrays import IN_BOUNDS, dot, put, sum_of_rows, take
+from pcsg_jax.device.arrays import IN_BOUNDS, dot, put, take
+from pcsg_jax.device.sparse import sum_of_rows
 from pcsg_jax.estimators.parts.problem import Problem, Standardized, span_tolerance
 
 

@@ -10,6 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from pcsg_jax.device.arrays import divide_or_zero, dot
+from pcsg_jax.device.loops import to_the_end, when
 from pcsg_jax.estimators.parts.problem import Problem
 
 Operator = Callable[[Array], Array]
@@ -43,7 +44,7 @@ def cholesky_solve(
     # inverse iteration, that factor then disagrees with the data. Both share each solve.
     def refine(state: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], Array]:
         solution, probe = state
-        residual = lax.cond(turn == 0, lambda _: right, residual_at, solution)
+        residual = when(turn > 0, lambda _: residual_at(solution), right)
         correction, weaker = solve(jnp.stack([residual, probe], axis=1)).T
         return (solution + correction, weaker / jnp.linalg.norm(weaker)), weaker
 
@@ -95,5 +96,5 @@ def conjugate_gradients(
         return Descent(solution, residual, direction, state.iterations + 1)
 
     start = Descent(jnp.zeros_like(right), right, right, jnp.int32(0))
-    end = lax.while_loop(lambda s: unconverged(s) & (s.iterations < max_iter), step, start)
+    end = to_the_end(lambda s: unconverged(s) & (s.iterations < max_iter), step, start)
     return end.solution, end.iterations, ~unconverged(end)

@@ -4,6 +4,7 @@ The data enter only through Xᵀy and products with XᵀX, so the same loop serv
 library and a working set.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from pcsg_jax.device.arrays import choose, divide_or_zero, dot, epsilon
+from pcsg_jax.device.loops import to_the_end
 from pcsg_jax.estimators.parts.linear import Operator, generic_vector
 
 _POWER_ITERATIONS = 6
@@ -49,7 +51,12 @@ def relative_gap(payoff_correlations: Array, penalties: Array, point: Point) -> 
 
 
 def descend(
-    objective: Objective, start: Point, tol: ArrayLike, max_iter: ArrayLike, accelerated: bool
+    objective: Objective,
+    start: Point,
+    tol: ArrayLike,
+    max_iter: ArrayLike,
+    accelerated: bool,
+    loop: Callable[..., State] = to_the_end,
 ) -> State:
     """ISTA, or FISTA with O'Donoghue and Candès's gradient restart, until the gap is `tol`."""
     gram_times, payoff_correlations, penalties = objective
@@ -83,7 +90,7 @@ def descend(
     gap = relative_gap(payoff_correlations, penalties, start)
     curvature = _CURVATURE_MARGIN * largest_eigenvalue(gram_times, penalties)
     first = State(start, start, jnp.ones_like(gap), curvature, gap, jnp.int32(0))
-    return lax.while_loop(lambda s: (s.gap > tol) & (s.iterations < max_iter), step, first)
+    return loop(lambda s: (s.gap > tol) & (s.iterations < max_iter), step, first)
 
 
 def largest_eigenvalue(gram_times: Operator, like: Array) -> Float[Array, ""]:

@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from pcsg_jax.device.arrays import epsilon, first_largest, put, pytree, static
+from pcsg_jax.device.loops import on_accelerator
 from pcsg_jax.estimators.parts.linear import conjugate_gradients
 from pcsg_jax.estimators.parts.proximal import Objective
 
@@ -39,6 +40,9 @@ class Pruning:
 
 
 def _among_largest(sizes: Float[Array, " n"], count: ArrayLike) -> Bool[Array, " n"]:
+    if on_accelerator():
+        return jnp.argsort(jnp.argsort(-sizes)) < count
+
     def strike_one(_: Array, remaining: Array) -> Array:
         return put(remaining, first_largest(remaining), -1)
 

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from pcsg_jax.device.arrays import dot, put, spread, take_each
+from pcsg_jax.device.arrays import dot, put, take_each
+from pcsg_jax.device.sparse import spread
 from pcsg_jax.estimators.parts.cholesky import Basis
 from pcsg_jax.estimators.parts.problem import Problem, span_tolerance
 
@@ -22,6 +23,20 @@ class Sweep(NamedTuple):
     correlations: Float[Array, " m"]  # Xᵀr
     outside_span: Float[Array, " m"]  # each column's squared distance from the span of S
     unexplained: Float[Array, ""]
+
+    @classmethod
+    def empty(cls, problem: Problem, capacity: int, ridge: Array | None) -> "Sweep":
+        basis = Basis.empty(problem, capacity, ridge)
+        return cls(
+            indices=basis.chosen - 1,
+            outside=problem.X.usable,
+            inverse=basis.recipes,
+            regressions=jnp.zeros((capacity, problem.X.shape[1]), basis.recipes.dtype),
+            coefficients=basis.payoff_along,
+            correlations=basis.correlations,
+            outside_span=basis.outside_span,
+            unexplained=basis.unexplained,
+        )
 
     @classmethod
     def of(cls, problem: Problem, basis: Basis) -> "Sweep":

@@ -12,11 +12,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from pcsg_jax.device.arrays import dot, first_largest, put, put_rows, spread
+from pcsg_jax.device.arrays import dot, first_largest, put, put_rows
+from pcsg_jax.device.loops import for_a_while, repeat
+from pcsg_jax.device.sparse import spread
 from pcsg_jax.estimators.parts.problem import Problem, Standardized
 from pcsg_jax.estimators.parts.proximal import Objective, Point, descend, relative_gap
 from pcsg_jax.estimators.parts.pruning import Pruning
 
+_STEPS_PER_ROUND = 48  # on an accelerator; a further round takes up what is left
 _GAP_SHARE_PER_ROUND = 0.02  # solving more finely is wasted while columns are still missing
 
 
@@ -93,6 +96,7 @@ def solve_on_working_set(
             target,
             max_iter - state.iterations,
             accelerated,
+            partial(for_a_while, most=_STEPS_PER_ROUND),
         )
         coefficients = end.point.coefficients
         correlations = members.correlations(problem, coefficients)
@@ -133,5 +137,7 @@ def _admit(problem: Problem, state: Round, violations: Float[Array, " m"]) -> Wo
         return members, put(vacancies, slot, 0), put(violations, column, 0)
 
     wanted = jnp.minimum(jnp.sum(idle), jnp.sum(violations > 0))
-    count = jnp.minimum(wanted, max(capacity // 2, 1))
-    return lax.fori_loop(0, count, admit_one, (state.members, vacancies, violations))[0]
+    most = max(capacity // 2, 1)
+    return repeat(
+        jnp.minimum(wanted, most), most, admit_one, (state.members, vacancies, violations)
+    )[0]

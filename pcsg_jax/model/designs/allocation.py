@@ -5,10 +5,10 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from pcsg_jax.device.arrays import IN_BOUNDS, Index, pytree, static, take
+from pcsg_jax.device.loops import for_a_while, repeat
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.sampling import random_below, random_words, subkey
 from pcsg_jax.model.storage import Design, RowSparse
@@ -62,7 +62,7 @@ class Allocation:
         nobody = jnp.repeat(nothing[:, None], len(table), axis=1)
         busy = jnp.zeros((1, rows), jnp.uint32) if self.few_agents else nobody
         start = jnp.int32(0), jnp.zeros(rows, jnp.int32), nothing, busy
-        taken = lax.while_loop(unfinished, offer_one, start)[2]
+        taken = for_a_while(unfinished, offer_one, start, _OFFERS_PER_SLOT * self.slots)[2]
         return RowSparse.from_indices(taken, table.shape[1], self.q)
 
     def _overlap(self, members: Array, busy: Array) -> Bool[Array, " T"]:
@@ -73,4 +73,9 @@ class Allocation:
             agents = take(busy.reshape(-1, len(clash)), place)
             return reduce(jnp.logical_or, (agents == member for member in members), clash)
 
-        return lax.fori_loop(0, self.q * len(members), also, jnp.zeros(members.shape[1], bool))
+        return repeat(
+            self.q * len(members),
+            self.slots * len(members),
+            also,
+            jnp.zeros(members.shape[1], bool),
+        )

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from pcsg_jax.device.arrays import Index, put_rows, take, take_rows
+from pcsg_jax.device.arrays import Index, put_rows, take_rows
 
 State = TypeVar("State")
 
@@ -158,26 +158,6 @@ class Design(ABC):
 
     def _rows_per_entry(self, leaf: Any) -> int:
         return self.shape[0] // leaf.shape[self.row_axis]
-
-
-def sum_over_nonzeros(
-    theta: Float[Array, " m"], column: Callable[[Array], Array], matvec: Callable[[Array], Array]
-) -> Array:
-    """Σ θ_j column(j). A CPU visits the non-zeros; an accelerator would stall at each of them."""
-
-    def one_by_one() -> Array:
-        size = len(theta)
-        positions = jnp.where(theta != 0, jnp.arange(size), size)
-
-        def add_column(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            index, total = state
-            following = jnp.min(jnp.where(positions > index, positions, size))
-            return following, total + take(theta, index) * column(index)
-
-        start = positions.min(), jnp.zeros_like(column(positions[0]))
-        return jax.lax.while_loop(lambda state: state[0] < size, add_column, start)[1]
-
-    return jax.lax.platform_dependent(cpu=one_by_one, default=lambda: matvec(theta))
 
 
 def _quotient(row: Index, divisor: int) -> Index:

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from pcsg_jax.device.arrays import Index, dot, float_type, pytree, take
-from pcsg_jax.model.storage.base import EVERY, Design, sum_over_nonzeros
+from pcsg_jax.device.loops import on_accelerator
+from pcsg_jax.device.sparse import sum_over_nonzeros
+from pcsg_jax.model.storage.base import EVERY, Design
 
 
 @pytree
@@ -36,7 +38,7 @@ class Dense(Design):
         return sum_over_nonzeros(theta, self.column, self.matvec)
 
     def rmatvec(self, residual: Array) -> Array:
-        if len(residual) > self.block_rows:
+        if len(residual) > self.block_rows or on_accelerator():
             return dot(residual, self.matrix)
         # Written out, it reads a block where it lies; a product would copy it first.
         return reduce(jnp.add, map(jnp.multiply, residual, self.matrix))

@@ -20,7 +20,8 @@ from pcsg_jax.device.arrays import (
     static,
     take,
 )
-from pcsg_jax.model.storage.base import EVERY, Design, sum_over_nonzeros
+from pcsg_jax.device.sparse import sum_over_nonzeros
+from pcsg_jax.model.storage.base import EVERY, Design
 
 WORD = 32
 _BITS = np.uint32(1) << np.arange(WORD, dtype=np.uint32)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from pcsg_jax.device.arrays import Index, put_rows, pytree, take_rows
+from pcsg_jax.device.loops import on_accelerator, repeat
 from pcsg_jax.model.storage.base import EVERY, Design
 from pcsg_jax.model.storage.row_sparse import RowSparse
 
@@ -35,6 +36,8 @@ def padded_rows(episodes: int, row_bytes: float) -> int:
     >>> [padded_rows(episodes, row_bytes=40_000) for episodes in (10, 300, 1100)]
     [256, 384, 1536]
     """
+    if on_accelerator():  # which works on all rows
+        return snug_size(episodes, ROW_UNIT // 2)
     rung = _FIRST_RUNG * (_RUNG_STEP if row_bytes <= _NARROW_ROW_BYTES else 1)
     while rung < episodes:
         rung *= _RUNG_STEP
@@ -74,10 +77,10 @@ class Padded(Design):
         size = example.shape[0]
 
         def write(number: Array, whole: Design) -> Design:
-            first = number * size
+            first = jnp.int32(number * size)
             return whole.with_block(first, block_at(first).keep_rows(_below(rows - first, size)))
 
-        whole = lax.fori_loop(jnp.int32(0), -(-rows // size), write, example.blank(length))
+        whole = repeat(-(-rows // size), length // size, write, example.blank(length))
         return cls(whole, rows)
 
     @property
@@ -98,6 +101,8 @@ class Padded(Design):
     def fold(
         self, step: Callable[[State, Design, Index], State], start: State, size: int = 0
     ) -> State:
+        if on_accelerator():
+            return self.whole.fold(step, start)
         size = math.gcd(size or self.whole.block_rows, self.shape[0])
 
         def visit(number: Array, state: State) -> State:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from pcsg_jax.csg.game import Rules
 from pcsg_jax.device.arrays import divide_or_zero, dot
+from pcsg_jax.device.sparse import nonzeros
 from pcsg_jax.estimators.result import Fit, Status
 from pcsg_jax.model.library import Library
 from pcsg_jax.study.store.blocks import Records
@@ -16,8 +17,30 @@ _TIE = 2.0**-22  # true values are drawn in float32, so sums that should tie dif
 _MEASURES = ("error_l1", "error_l2", "null_estimate", "false_positives", "false_negatives")
 
 
+class Vectors(NamedTuple):
+    """θ for each replicate: all of it, or with `indices` only its non-zeros."""
+
+    values: Any
+    indices: Any = None
+
+    @classmethod
+    def of(cls, theta: Float[Array, " m"], slots: int | None) -> "Vectors":
+        if slots is None:
+            return cls(theta)
+        indices, values = nonzeros(jnp.nan_to_num(theta), min(slots, len(theta)))
+        return cls(values, indices.astype(np.uint16 if len(theta) <= 2**16 else np.int32))
+
+    def dense(self, size: int) -> Any:
+        if self.indices is None:
+            return self.values
+        whole = np.zeros((len(self.values), size), self.values.dtype)
+        rows, slots = np.nonzero(self.values)
+        whole[rows, self.indices[rows, slots]] = self.values[rows, slots]
+        return whole
+
+
 class Compared(NamedTuple):
-    """A fit beside its truth. `theta` and `truth` are None unless they were asked for."""
+    """A fit beside its truth. `theta` and `truth` are `Vectors` if asked for, and else None."""
 
     status: Any
     iterations: Any
@@ -30,8 +53,17 @@ class Compared(NamedTuple):
     theta: Any
     truth: Any
 
+    def estimates(self, size: int) -> Any:
+        """θ̂ whole, and NaN where the fit failed."""
+        scored = self.status < Status.NOT_APPLICABLE
+        return np.where(scored[:, None], self.theta.dense(size), np.nan)
 
-def compare(fit: Fit, truth: Float[Array, " m"], keeps_values: bool) -> Compared:
+
+def compare(
+    fit: Fit, truth: Float[Array, " m"], slots: tuple[int | None, int | None] | None
+) -> Compared:
+    """`slots` asks for θ̂ and θ* as well, and says for each how many non-zeros it may have."""
+
     def count(flags: Array) -> Array:
         return jnp.sum(flags, dtype=jnp.int32)
 
@@ -48,18 +80,19 @@ def compare(fit: Fit, truth: Float[Array, " m"], keeps_values: bool) -> Compared
         false_positives=count(is_null & (theta != 0)),
         false_negatives=count(~is_null & (theta == 0)),
         largest_true=jnp.max(jnp.abs(truth)),
-        theta=theta if keeps_values else None,
-        truth=truth if keeps_values else None,
+        theta=slots and Vectors.of(theta, slots[0]),
+        truth=slots and Vectors.of(truth, slots[1]),
     )
 
 
 def load_solver(rules: Rules, dense: bool, dtype: Any) -> None:
     """Compile or load the solver's kernels, on a toy game with many valued coalitions or none."""
-    from pcsg_jax.csg.batch import solve_rows
+    from pcsg_jax.csg.batch import packings_under, solve_rows
 
     toy = Library.up_to_size(8, 2)
     values = np.full((1, len(toy)), dense, dtype)
     solve_rows(toy, values, Rules(rules.cover, rules.rule, teams=rules.teams and 4))
+    packings_under(toy, *2 * (values[:, :1], np.zeros((1, 1), np.uint16)))
 
 
 class Scorer:
@@ -87,12 +120,22 @@ class Scorer:
         """The best, and how far the estimate's structure falls short of it."""
         if self._rules is None:
             return (np.full(len(scored), np.nan),) * 2
-        from pcsg_jax.csg.batch import solve_rows  # numba takes long to import
-
         if self._best_welfare is None:
-            self._best_welfare = solve_rows(self._library, fits.truth, self._rules).welfare
-        estimates = fits.theta if scored.all() else np.where(scored[:, None], fits.theta, 0)
-        earned = solve_rows(self._library, estimates, self._rules).welfare_under(fits.truth)
+            self._best_welfare = self._earned(fits.truth, fits.truth)
+        values = fits.theta.values
+        values = values if scored.all() else np.where(scored[:, None], values, 0)
+        earned = self._earned(fits.theta._replace(values=values), fits.truth)
         gap = self._best_welfare - earned
         gap[gap <= _TIE * np.maximum(np.abs(self._best_welfare), fits.largest_true)] = 0
         return self._best_welfare, gap
+
+    def _earned(self, estimates: Vectors, truth: Vectors) -> Any:
+        """What the best structures under the estimates earn under the truth."""
+        from pcsg_jax.csg import batch  # numba takes long to import
+
+        assert self._rules is not None
+        library, size = self._library, len(self._library)
+        if estimates.indices is None or truth.indices is None or self._rules != Rules():
+            structures = batch.solve_rows(library, estimates.dense(size), self._rules)
+            return structures.welfare_under(truth.dense(size))
+        return batch.packings_under(library, *estimates, *truth)

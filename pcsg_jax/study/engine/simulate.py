@@ -18,9 +18,9 @@ from pcsg_jax.device.arrays import float_type, pytree, static
 from pcsg_jax.device.mapping import map_batch
 from pcsg_jax.device.pool import current_device, limit_native_threads, run_unordered, thread_count
 from pcsg_jax.device.programs import program
-from pcsg_jax.device.sizing import BatchSize, batch_size
+from pcsg_jax.device.sizing import BatchSize, allowance, batch_size
 from pcsg_jax.estimators.parts.problem import Standardized
-from pcsg_jax.fitting.call import Call
+from pcsg_jax.fitting.call import Call, bgcp_capacity
 from pcsg_jax.fitting.pipeline import Pipeline, prepared
 from pcsg_jax.model.storage import Design
 from pcsg_jax.model.world import Replicate, World
@@ -46,11 +46,14 @@ class Drawn:
     shared: Design | Standardized | None
     told_k: str | None = static()
     keeps_values: bool = static()
+    truth_slots: int | None = static()  # None sends both θ̂ and θ* whole
 
     def fit(self, call: Call, number: Any) -> Compared:
         design, payoffs, theta = self.world.draw(number, self.design)
         told = {self.told_k: jnp.count_nonzero(theta)} if self.told_k else {}
-        return compare(call(self.shared or design, payoffs, **told), theta, self.keeps_values)
+        fit = call(self.shared or design, payoffs, **told)
+        slots = self.truth_slots and (call.capacity or len(theta)), self.truth_slots
+        return compare(fit, theta, slots if self.keeps_values else None)
 
 
 @program("the design")
@@ -86,10 +89,15 @@ class Simulator:
 
     def batch_size(self, methods: Sequence[Method]) -> BatchSize:
         if self._sizes is None:
-            working_bytes = replicate_bytes(self.cell, methods)
-            size = batch_size(current_device(), self.stored_bytes, working_bytes)
+            size = batch_size(
+                current_device(), self.stored_bytes, replicate_bytes(self.cell, methods)
+            )
             self._sizes = BatchSize(min(size, self._most or size))
         return self._sizes
+
+    def device_bytes(self, methods: Sequence[Method]) -> int:
+        """What the size of an accelerator's batch allows for each replicate."""
+        return allowance(self.stored_bytes, replicate_bytes(self.cell, methods))
 
     def run(self, methods: Sequence[Method], start: int, stop: int) -> list[Records]:
         """For each method, the records of these replicates."""
@@ -114,7 +122,7 @@ class Simulator:
     def fit(self, method: Method, first: int, count: int, size: int) -> Compared:
         """`count` replicates, by the program for batches of `size`."""
         if method not in self._pipelines:
-            self._pipelines[method] = self._pipeline(method)
+            self._pipelines[method] = self.pipeline(method)
         return self._pipelines[method](_numbers(first, size), count)
 
     def replicate(self, number: int) -> Replicate:
@@ -130,12 +138,15 @@ class Simulator:
             self._worlds[rows] = world, None if self.cell.redraw else _draw_shared(world)
         return self._worlds[rows]
 
-    def _pipeline(self, method: Method) -> Pipeline:
+    def pipeline(self, method: Method) -> Pipeline:
         recipe = method.recipe(self.facts)
         shape = recipe.shape(self.facts)
         world, design = self._world_of(shape[0])
         shared = design and prepared(design, recipe.stages[0])
-        source = Drawn(world, design, shared, recipe.told_k, self._keeps_values)
+        k, is_sparse = self.facts.truth.largest_size(), recipe.stages[0].capacity > 0
+        is_sparse &= self._keeps_values and k == self.facts.truth.typical_size()
+        slots = bgcp_capacity(k) if is_sparse else None
+        source = Drawn(world, design, shared, recipe.told_k, self._keeps_values, slots)
         design_bytes = self.cell.design_bytes(shape[0]) if design is None else 0
         return Pipeline(recipe.stages, source, shape, design_bytes, self.cell.has_own_design)
 
@@ -162,7 +173,10 @@ class Simulator:
             intercept=facts.zero_one if asked is None else asked,
             k_max=facts.truth.largest_size(),
         )
-        batch = _numbers(first, size), np.pad(fits.theta, [(0, size - count), (0, 0)])
+        batch = (
+            _numbers(first, size),
+            np.pad(fits.estimates(facts.coalitions), [(0, size - count), (0, 0)]),
+        )
         scratch = _DIAGNOSTIC_VECTORS * facts.coalitions + self.cell.design_bytes(facts.snug_rows)
         columns = map_batch(
             "the diagnostics", diagnose, request, batch, np.arange(count), scratch, wide=True

@@ -132,10 +132,11 @@ def replay(
         agrees = (
             all(np.allclose(stored[k], scores[k], equal_nan=True) for k in keys) if stored else None
         )
+        estimates = fit.estimates(len(theta))
         methods[method_label(vars(method))] = MethodReplay(
-            np.array(fit.theta[0]),
+            estimates[0],
             Status(int(fit.status[0])),
-            structure_for(fit.theta),
+            structure_for(estimates),
             float(scores["gap"]),
             agrees,
         )

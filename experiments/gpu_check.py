@@ -1,0 +1,110 @@
+"""Compile each method's study program for an A100, with no GPU present, and say what it needs.
+
+Nothing is run, so nothing is timed. The exit code is 1 if a program stalls more than it should.
+"""
+
+import argparse
+import re
+import sys
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+from experiments.benchmarks.workloads import workload_a_study
+from pcsg_jax.device.mapping import map_tiles
+from pcsg_jax.device.pool import as_on_accelerator
+from pcsg_jax.fitting.pipeline import fit_item
+from pcsg_jax.fitting.registry import ESTIMATORS
+from pcsg_jax.host import describe_bytes
+from pcsg_jax.study.engine.simulate import Simulator
+
+BATCH = 1024
+DESIGNS: dict[str, dict[str, Any]] = {
+    "attendance": {"kind": "attendance"},
+    "bernoulli": {"kind": "bernoulli", "p": 0.05},
+    "capped": {"kind": "bernoulli", "p": 0.05, "q": 5},
+    "allocation": {"kind": "allocation", "q": 4},
+    "rademacher": {"kind": "rademacher"},
+    "gaussian": {"kind": "gaussian"},
+    "log": {"kind": "log", "file": "examples/simulated_shifts.csv", "members": ["crew"]},
+}
+OPEN_LOOPS = {"bayes": 1, "fista": 1, "ista": 1}  # every other method may have none
+
+_A100 = """
+platform_name: "CUDA"
+device_description_str: "A100"
+gpu_device_info {
+  cuda_compute_capability { major: 8 minor: 0 }
+  core_count: 108  fpus_per_core: 64  clock_rate_ghz: 1.41
+  threads_per_warp: 32  threads_per_block_limit: 1024  threads_per_core_limit: 2048
+  block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
+  registers_per_core_limit: 65536  registers_per_block_limit: 65536
+  shared_memory_per_block: 49152  shared_memory_per_block_optin: 166912
+  shared_memory_per_core: 167936  l2_cache_size: 41943040
+  device_memory_size: 42949672960  memory_bandwidth: 1555000000000
+}
+"""
+
+
+class Needs(NamedTuple):
+    peak_bytes: int
+    estimated_bytes: int
+    returned_bytes: float
+    kernels: int
+    open_loops: int
+
+
+def needs(method: str, design: dict[str, Any], device: Any) -> Needs:
+    """For the first stage of workload A with this method and design; OLS gets 512 episodes."""
+    changes: dict[str, Any] = {"design": design | {"episodes": 512 if method == "ols" else 256}}
+    if "file" in design:
+        changes["library"] = {"max_size": 3}
+    study = workload_a_study(1, method, **changes)
+    simulator = Simulator(study.cells[0])
+    pipeline = simulator.pipeline(study.methods[0])
+    numbers = np.arange(BATCH, dtype=np.int32)
+    arguments = np.int32(BATCH), numbers, (pipeline.source, pipeline.stages[0]), numbers
+
+    def on_device(leaf: Any) -> Any:
+        kind, sharding = jax.typeof(leaf), jax.sharding.SingleDeviceSharding(device)
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding)
+
+    batch = jax.jit(lambda *arguments: map_tiles(fit_item, BATCH, *arguments))
+    compiled = batch.lower(*jax.tree.map(on_device, arguments)).compile()
+    memory, text = compiled.memory_analysis(), compiled.as_text()
+    loops = re.findall(r" (?:while|conditional)\(.*", text)
+    return Needs(
+        memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes,
+        BATCH * simulator.device_bytes(study.methods),
+        memory.output_size_in_bytes / BATCH,
+        len(re.findall(r" (?:fusion|custom-call)\(", text)),
+        sum("known_trip_count" not in loop for loop in loops),
+    )
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="methods and designs; by default all")
+    names = set(parser.parse_args().names)
+    if unknown := names - {*ESTIMATORS, *DESIGNS}:
+        parser.error(f"unknown {sorted(unknown)}; choose from {', '.join([*ESTIMATORS, *DESIGNS])}")
+    topology = topologies.get_topology_desc("a100", "cuda", target_config=_A100, topology="1x1x1")
+
+    print(f"A batch of {BATCH:,} on an A100, JAX {jax.__version__}\n")
+    print("| Design | Method | Peak memory | Allowed for | Bytes returned | Kernels | Open loops |")
+    print("|---" * 7 + "|")
+    stalls = False
+    for design in [name for name in DESIGNS if name in names] or DESIGNS:
+        for method in [name for name in ESTIMATORS if name in names] or ESTIMATORS:
+            with as_on_accelerator(True):
+                found = needs(method, DESIGNS[design], topology.devices[0])
+            stalls |= found.open_loops > OPEN_LOOPS.get(method, 0)
+            cells = (*map(describe_bytes, found[:2]), f"{found.returned_bytes:,.0f}", *found[3:])
+            print(f"| {design} | {method} | {' | '.join(map(str, cells))} |", flush=True)
+    return int(stalls)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,71 @@
+"""Loops in the form that suits the device.
+
+A CPU runs just the turns that are needed. An accelerator stalls each time that it must tell the
+host whether to go on, so there a loop has a fixed length, and the spare turns are masked.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from jax import lax
+from jaxtyping import Array
+
+from pcsg_jax.device.arrays import Index, choose
+from pcsg_jax.device.pool import as_on_accelerator, current_device
+
+State = TypeVar("State")
+
+_STEPS_PER_CHECK = 8
+_OWN_PASS_FROM = 512
+
+
+def on_accelerator() -> bool:
+    return bool(as_on_accelerator.value) or current_device().platform != "cpu"
+
+
+def bound_for(count: int) -> int:
+    """A static `most` for a count that is passed as a value. A CPU needs none, and gets 0."""
+    return max(8, 1 << (count - 1).bit_length()) if on_accelerator() else 0
+
+
+def repeat(count: Index, most: int, step: Callable[[Array, State], State], state: State) -> State:
+    """`step(turn, state)`, `count` times; that is at most `most`."""
+    if isinstance(count, int) or not on_accelerator():
+        return lax.fori_loop(0, count, step, state)
+    return lax.fori_loop(0, most, lambda turn, s: choose(turn < count, step(turn, s), s), state)
+
+
+def when(condition: Array, change: Callable[[State], State], state: State) -> State:
+    """A loop of no or one turn. It updates in place, where `lax.cond` would copy the state."""
+    return repeat(condition.astype(int), 1, lambda _, state: change(state), state)
+
+
+def for_a_while(
+    unfinished: Callable[[State], Any], step: Callable[[State], State], state: State, most: int
+) -> State:
+    """`step` while `unfinished`, but on an accelerator at most so many times."""
+    if not on_accelerator():
+        return lax.while_loop(unfinished, step, state)
+    return lax.fori_loop(0, most, lambda _, s: choose(unfinished(s), step(s), s), state)
+
+
+def to_the_end(
+    unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
+) -> State:
+    """`step` while `unfinished`, which an accelerator tells the host only every few steps."""
+    if not on_accelerator():
+        return lax.while_loop(unfinished, step, state)
+    return lax.while_loop(
+        unfinished, lambda state: for_a_while(unfinished, step, state, _STEPS_PER_CHECK), state
+    )
+
+
+def in_own_pass(function: Callable[[Array], Array], array: Array) -> Array:
+    """An elementwise function, whose argument and result a CPU stores.
+
+    XLA would otherwise work both out anew in each use, and in chains too long for a processor to
+    overlap. A loop is the one boundary that it respects.
+    """
+    if on_accelerator() or array.size % 2 or array.size < _OWN_PASS_FROM:
+        return function(array)
+    return lax.map(function, array.reshape(2, -1)).reshape(array.shape)
