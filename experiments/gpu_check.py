@@ -13,12 +13,13 @@ import numpy as np
 from jax.experimental import topologies
 
 from experiments.benchmarks.workloads import workload_a_study
-from pcsg_jax.device.mapping import map_tiles
+from pcsg_jax.device.mapping import GPU_OPTIONS, map_tiles
 from pcsg_jax.device.pool import as_on_accelerator
+from pcsg_jax.device.sizing import allowance
 from pcsg_jax.fitting.pipeline import fit_item
 from pcsg_jax.fitting.registry import ESTIMATORS
 from pcsg_jax.host import describe_bytes
-from pcsg_jax.study.engine.simulate import Simulator
+from pcsg_jax.study.engine.family import Family
 
 BATCH = 1024
 DESIGNS: dict[str, dict[str, Any]] = {
@@ -62,8 +63,8 @@ def needs(method: str, design: dict[str, Any], device: Any) -> Needs:
     if "file" in design:
         changes["library"] = {"max_size": 3}
     study = workload_a_study(1, method, **changes)
-    simulator = Simulator(study.cells[0])
-    pipeline = simulator.pipeline(study.methods[0])
+    family = Family.of(study, 0, None)
+    pipeline = family.simulators[study.cells[0]].pipeline(study.methods[0])
     numbers = np.arange(BATCH, dtype=np.int32)
     arguments = np.int32(BATCH), numbers, (pipeline.source, pipeline.stages[0]), numbers
 
@@ -72,12 +73,12 @@ def needs(method: str, design: dict[str, Any], device: Any) -> Needs:
         return jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding)
 
     batch = jax.jit(lambda *arguments: map_tiles(fit_item, BATCH, *arguments))
-    compiled = batch.lower(*jax.tree.map(on_device, arguments)).compile()
+    compiled = batch.lower(*jax.tree.map(on_device, arguments)).compile(GPU_OPTIONS)
     memory, text = compiled.memory_analysis(), compiled.as_text()
     loops = re.findall(r" (?:while|conditional)\(.*", text)
     return Needs(
         memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes,
-        BATCH * simulator.device_bytes(study.methods),
+        BATCH * allowance(family.stored_bytes, family.working_bytes),
         memory.output_size_in_bytes / BATCH,
         len(re.findall(r" (?:fusion|custom-call)\(", text)),
         sum("known_trip_count" not in loop for loop in loops),

@@ -11,6 +11,8 @@ from pathlib import Path
 # Some hosts pin OpenBLAS to an old kernel, which would slow the peers.
 for _name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
     os.environ.pop(_name, None)
+# Some benchmarks start processes of their own, which must find room on a GPU.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def main() -> int:
@@ -24,17 +26,17 @@ def main() -> int:
         workloads,
     )
     from experiments.benchmarks.harness import HEADER
-    from pcsg_jax.host import core_count
+    from pcsg_jax.device.choice import describe_hardware
 
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=[*"ABCDEFG", "H1", "H2", "H3", *"IJKL"])
+    parser.add_argument("names", nargs="*", default=[*"ABCDEFG", "H1", "H2", "H3", *"IJKLM"])
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument(
         "--data", type=Path, default=Path("../shared/data"), help="with csg/ and logs/"
     )
     arguments = parser.parse_args()
     ratios = {letter: getattr(workloads, f"workload_{letter.lower()}") for letter in "ABCDEFG"}
-    ratios |= {letter: getattr(designs, f"workload_{letter.lower()}") for letter in "IJKL"}
+    ratios |= {letter: getattr(designs, f"workload_{letter.lower()}") for letter in "IJKLM"}
     ratios |= {
         "H1": startup.workload_h1,
         "H2": startup.workload_h2,
@@ -44,6 +46,7 @@ def main() -> int:
     }
     tables = {
         "reach": solvers.complete_reach,
+        "host": limits.host_side,
         "profile": limits.profile,
         "designs": scaling.designs,
         "scaling": scaling.tenfold,
@@ -57,7 +60,7 @@ def main() -> int:
     if unknown := set(arguments.names) - {*ratios, *tables}:
         parser.error(f"unknown {sorted(unknown)}; choose from {', '.join([*ratios, *tables])}")
 
-    print(f"{core_count()} cores, {platform.machine()}, JAX {version('jax')}\n")
+    print(f"On {describe_hardware()}; {platform.machine()}, JAX {version('jax')}\n")
     missed = False
     if compared := [name for name in arguments.names if name in ratios]:
         print(HEADER)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 import pcsg_jax as pcsg
 from experiments.benchmarks import peers, script
 from experiments.benchmarks.harness import Comparison, Side, Target, compare, require
+from experiments.benchmarks.startup import H2
 from experiments.benchmarks.workloads import workload_a_study
 
 _COALITIONS = 469
@@ -59,3 +61,19 @@ def workload_l(rounds: int) -> Iterator[Comparison]:
     for kind, target in (("attendance", Target(2.5, 5)), ("gaussian", Target(1.3, 2))):
         setting = _setting(kind, "ols", episodes=1000)
         yield _beside_script(f"L: OLS, {kind}", setting, (1000, 500), target, rounds)
+
+
+def workload_m(rounds: int) -> Iterator[Comparison]:
+    """Times are for one replicate of all 64 cells."""
+    spec, count = H2 | {"replicates": 5000, "coupled": True}, 400
+    grid = product(spec["design"]["episodes"], spec["truth"]["k"])
+    settings = [script.Setting("gaussian", 256, *cell, 0.1, ("bgcp",)) for cell in grid]
+
+    def agree(summary: Any, scores: Any) -> str:
+        # SPAMS's rule for choosing a column is a little better than OMP's.
+        own, other = summary["p_support"].mean(), scores[..., 0].mean()
+        return require(abs(own - other) < 0.04, f"exact support {own:.3f} and {other:.3f}")
+
+    ours = Side("ours", lambda: pcsg.run_study(pcsg.Study(**spec)).summary, spec["replicates"])
+    peer = Side("the careful script", partial(script.run, settings, count), count)
+    yield compare("M: a coupled grid", ours, peer, Target(10, 40), agree, rounds)

@@ -1,22 +1,26 @@
 """Where the time goes in A, C and D, on one core, against that core's arithmetic."""
 
 import os
+import statistics
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import jax
 import numpy as np
 
 import pcsg_jax as pcsg
-from experiments.benchmarks.harness import duration
+from experiments.benchmarks.harness import duration, require
 from experiments.benchmarks.scaling import in_fresh_process
 from experiments.benchmarks.workloads import gaussian_problems, workload_a_study
 from pcsg_jax.fitting.call import Call, stages_for
 from pcsg_jax.fitting.many import Given
 from pcsg_jax.fitting.pipeline import Pipeline, prepared
+from pcsg_jax.host import core_count
+from pcsg_jax.study.engine.family import Family
 from pcsg_jax.study.engine.scoring import Scorer
-from pcsg_jax.study.engine.simulate import Simulator
 from pcsg_jax.study.store import blocks
 
 _BATCH = 512
@@ -34,14 +38,15 @@ def _fastest(function: Callable[[], Any], count: int = _BATCH) -> float:
 def _stages_of_a() -> Iterator[tuple[str, float, float]]:
     study = workload_a_study(1)
     cell, method = study.cells[0], study.methods[0]
-    simulator = Simulator(cell)
-    fits = simulator.fit(method, 0, _BATCH, _BATCH)
+    family = Family([cell], [method])
+    fit = partial(family.fit, [cell], [method], 0, _BATCH, _BATCH)
+    (fits,) = fit().values()
     name, content = blocks.encode(
-        cell.id, cell.id, 0, {}, records := simulator.run([method], 0, 32_768)[0]
+        cell.id, cell.id, 0, {}, records := family.run([cell], [method], 0, 32_768)[0][0]
     )
     yield (
         "A: draw, fit and compare",
-        _fastest(lambda: simulator.fit(method, 0, _BATCH, _BATCH)),
+        _fastest(fit),
         469 * (256 + 6 * (8 + 8)),
     )
     yield (
@@ -105,3 +110,27 @@ def profile() -> Iterator[str]:
         yield from in_fresh_process(_on_one_core)[0]
     finally:
         os.sched_setaffinity(0, cores)
+
+
+def host_side() -> Iterator[str]:
+    """Workload A with a device that takes no time: it keeps returning the same real fits."""
+    batch, replicates = 1 << 16, 1 << 23
+    study = workload_a_study(replicates)
+    (fits,) = Family.of(study, 0, None).fit(study.cells, study.methods, 0, batch, batch).values()
+
+    def at_once(self: Pipeline, items: Any, count: int) -> Any:
+        return jax.tree.map(lambda leaf: leaf[:count], fits)
+
+    def rate() -> float:
+        began = time.perf_counter()
+        require(pcsg.run_study(study).summary["scored"].item() == replicates, "all scored")
+        return replicates / (time.perf_counter() - began)
+
+    yield "| Cores | Replicates a second: solved twice, scored, stored and summarised |\n|---|---|"
+    for cores in sorted({1, core_count()}):
+        with (
+            patch.object(Pipeline, "__call__", at_once),
+            patch("pcsg_jax.study.engine.family.batch_size", return_value=batch),
+            patch("pcsg_jax.device.pool.core_count", return_value=cores),
+        ):
+            yield f"| {cores} | {statistics.median(rate() for _ in range(3)):,.0f} |"

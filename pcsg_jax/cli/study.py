@@ -1,5 +1,6 @@
 """`pcsg study`."""
 
+import os
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -39,6 +40,9 @@ def study(
     ] = False,
     workers: Annotated[int | None, Option(help="Start this many local Dask workers.")] = None,
     scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
+    device: Annotated[
+        str | None, Option(help="Insist on cpu or gpu. Default: the best that JAX finds.")
+    ] = None,
     block_size: Annotated[
         int | None, Option(help="Replicates per block. Default: automatic.")
     ] = None,
@@ -46,12 +50,15 @@ def study(
 ) -> None:
     """Run a Monte Carlo study, or resume it."""
     began, folder = time.perf_counter(), out or Path("results") / spec.stem
+    if device == "cpu":  # before JAX loads, and takes a GPU's memory
+        os.environ["JAX_PLATFORMS"] = "cpu"
     count = {"replicates": replicates, "precision": None, "max_replicates": None}
     loaded = open_spec(spec, **({} if replicates is None else count))
     if dry_run:
         from pcsg_jax.study.engine.dry_run import forecast
 
-        _print_forecast(forecast(loaded, folder, block_size), loaded.precision is not None, json)
+        expected = forecast(loaded, folder, block_size, device)
+        _print_forecast(expected, loaded.precision is not None, json)
         return
 
     from pcsg_jax.report.tables import readable_summary
@@ -64,6 +71,7 @@ def study(
             block_size=block_size,
             workers=workers,
             scheduler=scheduler,
+            device=device,
             progress=True,
             report=note,
         )
@@ -74,15 +82,15 @@ def study(
         raise
     write_file(folder / "summary.png", result.plot().png())
     seconds = time.perf_counter() - began
+    names = ["summary", "differences", *["cell_differences"] * loaded.coupled]
     if json:
-        tables = {
-            name: getattr(result, name).to_dict("records") for name in ("summary", "differences")
-        }
-        print_json({"out": str(folder), "seconds": seconds, **tables})
+        tables = {name: getattr(result, name).to_dict("records") for name in names}
+        facts = {"out": str(folder), "seconds": seconds}
+        print_json(facts | {"environments": result.manifest.environments} | tables)
         return
     print_frame(readable_summary(result.overview))
     say(f"\nBrackets and ± give 95% intervals. Done in {seconds:.1f} s.")
-    say(f"{folder} holds summary.csv, differences.csv, summary.png and replicates/.")
+    say(f"{folder} holds {'.csv, '.join(names)}.csv, summary.png and replicates/.")
 
 
 def _print_forecast(forecast: "Forecast", worst_case: bool, json: bool) -> None:

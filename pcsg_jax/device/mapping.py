@@ -19,11 +19,14 @@ from pcsg_jax.device import single_function
 from pcsg_jax.device.arrays import in_groups, put, take
 from pcsg_jax.device.inspection import equations_of, is_lapack, ranks
 from pcsg_jax.device.loops import on_accelerator
-from pcsg_jax.device.pool import current_device
-from pcsg_jax.device.programs import Staged, run_program
+from pcsg_jax.device.pool import current_device, turn_on
+from pcsg_jax.device.programs import Staged, compiled
 from pcsg_jax.device.sizing import tile_size
 
 OfOne = Callable[[Any, Any], Any]
+
+# Without it, a row-sparse design's sums are added in an order that differs from run to run.
+GPU_OPTIONS: dict[str, Any] = {"xla_gpu_exclude_nondeterministic_ops": True}
 
 # Not among them: copy insertion by region analysis, with which JAX 0.12 gives wrong results.
 _CPU_OPTIONS: dict[str, Any] = {
@@ -57,19 +60,17 @@ def map_batch(
     """
     order = np.zeros(len(jax.tree.leaves(batch)[0]), np.int32)
     order[: len(rows)] = rows
-    platform = current_device().platform
-    results = run_program(
+    device, arguments = current_device(), (np.int32(len(rows)), order, shared, batch)
+    run = compiled(
         label,
         _staged,
-        np.int32(len(rows)),
-        order,
-        shared,
-        batch,
+        *arguments,
         function=function,
-        tile=tile_size(platform, len(order), working_bytes),
+        tile=tile_size(device.platform, len(order), working_bytes),
         may_fuse=not (wide or on_accelerator()) and single_function.is_wanted(),
     )
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(rows)], results)
+    with turn_on(device):
+        return jax.tree.map(lambda leaf: leaf[: len(rows)], jax.device_get(run(*arguments)))
 
 
 def map_tiles(
@@ -101,7 +102,7 @@ def _staged(
 ) -> Staged:
     function = jax.jit(function)  # what is traced here need not be traced again
     if current_device().platform != "cpu":
-        return Staged(partial(map_tiles, function, tile), {})
+        return Staged(partial(map_tiles, function, tile), GPU_OPTIONS)
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), batch)
     equations = equations_of(function, shared, one)
     if may_fuse and single_function.can_hold(equations):

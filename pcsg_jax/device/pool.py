@@ -1,6 +1,8 @@
 """Threads that keep every core or device busy, without touching JAX's global settings."""
 
+import contextlib
 import itertools
+import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -14,6 +16,10 @@ from pcsg_jax.host import core_count
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+
+BATCHES_AT_ONCE = 2  # on an accelerator: one runs while the other returns
+
+_turns: dict[Any, threading.Semaphore] = {}
 
 # Within `with as_on_accelerator(True)`, a CPU gets an accelerator's code: to test or inspect it.
 as_on_accelerator = jax.make_user_context(False)
@@ -35,8 +41,17 @@ def devices() -> list[Any]:
 
 
 def thread_count() -> int:
-    """A thread per core; or two per accelerator, so that one solves while the other fits."""
-    return core_count() if current_device().platform == "cpu" else 2 * len(devices())
+    """A thread per core, and a further one to wait for each accelerator while the others solve."""
+    if current_device().platform == "cpu":
+        return core_count()
+    return len(devices()) * max(math.ceil(core_count() / len(devices())) + 1, BATCHES_AT_ONCE)
+
+
+def turn_on(device: Any) -> contextlib.AbstractContextManager[Any]:
+    """A batch holds it while it takes up the device's memory."""
+    if device.platform == "cpu":
+        return contextlib.nullcontext()
+    return _turns.setdefault(device, threading.Semaphore(BATCHES_AT_ONCE))
 
 
 @cache

@@ -31,8 +31,8 @@ _compiling: list[str] = []
 _watchers: list[Watcher] = []
 
 
-def run_program(label: str, stage: Callable[..., Staged], *arguments: Any, **static: Any) -> Any:
-    """Run `stage(*arguments, **static).function` on the arguments.
+def compiled(label: str, stage: Callable[..., Staged], *arguments: Any, **static: Any) -> Any:
+    """`stage(*arguments, **static).function`, ready to be called on the arguments.
 
     `stage` is called only for a program that is new: in its `static` keywords, or in the shapes and
     static fields of its arguments. `label` is what the user is told is being compiled.
@@ -52,14 +52,18 @@ def run_program(label: str, stage: Callable[..., Staged], *arguments: Any, **sta
             if key not in _programs:
                 build = partial(_compile, label, partial(stage, **static), arguments)
                 _programs[key] = _from_disk_or(build, request, arguments, device)
-    return _programs[key](*arguments)
+    return _programs[key]
 
 
 def program(label: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """`jax.jit` with the disk cache, for calls from the host. Keyword arguments are static."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        return wraps(function)(partial(run_program, label, _as_written, function=function))
+        @wraps(function)
+        def run(*arguments: Any, **static: Any) -> Any:
+            return compiled(label, _as_written, *arguments, function=function, **static)(*arguments)
+
+        return run
 
     return decorate
 
@@ -83,12 +87,12 @@ def _from_disk_or(build: Callable[[], Any], request: Any, arguments: Any, device
         entry = cache.entry_for(_described(request), device)
     except _ForeignCodeError:
         entry = None
-    compiled = entry and cache.load(entry, arguments, device)
-    if not compiled:
-        compiled = build()
+    code = entry and cache.load(entry, arguments, device)
+    if not code:
+        code = build()
         if entry:
-            cache.save(entry, compiled)
-    return compiled
+            cache.save(entry, code)
+    return code
 
 
 def _compile(label: str, stage: Callable[..., Staged], arguments: tuple[Any, ...]) -> Any:
@@ -99,7 +103,9 @@ def _compile(label: str, stage: Callable[..., Staged], arguments: tuple[Any, ...
     _compiling.append(label)
     try:
         announce()
-        with _one_trace_at_a_time:
+        # By default a GPU rounds the factors in users' matrix products to 10 bits.
+        precision = jax.config.values["jax_default_matmul_precision"] or "highest"
+        with _one_trace_at_a_time, jax.default_matmul_precision(precision):
             function, options = stage(*arguments)
             lowered = jax.jit(function).lower(*arguments)
         return _with_known_options(lowered, options)

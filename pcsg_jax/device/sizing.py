@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from pcsg_jax.device.pool import BATCHES_AT_ONCE
 from pcsg_jax.errors import InputError
 
 T = TypeVar("T")
@@ -16,7 +17,6 @@ _CPU_TILE_MOST = 64
 _CPU_BATCH_MOST = 1024
 _ACCELERATOR_BATCH_MOST = 1 << 16
 _TEMPORARIES = 4  # XLA's are up to so many times our estimate; `make gpu-check` shows both
-_BATCHES_AT_ONCE = 2  # on an accelerator: one runs while the other returns
 _ASSUMED_ACCELERATOR_BYTES = 8 << 30
 
 
@@ -39,7 +39,7 @@ def room(device: Any, stored_bytes: int, working_bytes: int) -> int:
     free = statistics.get("bytes_limit", _ASSUMED_ACCELERATOR_BYTES) - statistics.get(
         "bytes_in_use", 0
     )
-    return max(1, free // _BATCHES_AT_ONCE // allowance(stored_bytes, working_bytes))
+    return max(1, free // BATCHES_AT_ONCE // allowance(stored_bytes, working_bytes))
 
 
 def allowance(stored_bytes: int, working_bytes: int) -> int:

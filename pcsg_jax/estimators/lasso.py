@@ -1,5 +1,6 @@
 """The Lasso by ISTA and FISTA (Beck and Teboulle 2009), over the whole library."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,12 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from pcsg_jax.device.arrays import divide_or_zero, pytree, static
+from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.parts.checks import Data, check_at_least_zero, checked_count, checked_data
 from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.parts.proximal import Objective, Point, descend
 from pcsg_jax.estimators.parts.pruning import Pruning
 from pcsg_jax.estimators.parts.working_set import solve_on_working_set
 from pcsg_jax.estimators.result import Fit, Status
+from pcsg_jax.model.storage import as_real_array
 
 
 def fista(
@@ -29,20 +32,23 @@ def fista(
     keep: ArrayLike | None = None,
     refit: bool = False,
     working_set: int = 0,
+    start: ArrayLike | None = None,
 ) -> Fit:
     """Minimise ‖y - Xθ‖²/(2T) + λ‖θ‖₁, to a duality gap of `tol` times ‖y‖²/(2T).
 
     `standardize` applies λ as if each column had ‖X_j‖² = T. Afterwards `threshold` drops each
     |θ_j| at or below it, `keep` leaves the so many largest, and `refit` fits what is left by
     least squares. With `working_set`, only that many columns are iterated on at a time: far
-    faster, to the same gap, or `CAPACITY_REACHED` if the solution needs more.
+    faster, to the same gap, or `CAPACITY_REACHED` if the solution needs more. `start` is a θ to
+    begin from, such as the solution at a larger λ.
 
     >>> fista(jnp.eye(2), jnp.array([3.0, 0.5]), lam=0.5, tol=1e-6).theta.round(2).tolist()
     [2.0, 0.0]
     """
     pruning = Pruning(threshold, keep, bool(refit))
-    settings = Settings(lam, tol, max_iter, pruning, True, bool(standardize), working_set)
-    return _solve(checked_data(X, y), settings.checked(), bool(intercept))
+    settings = Settings(lam, tol, max_iter, start, pruning, True, bool(standardize), working_set)
+    data = checked_data(X, y)
+    return _solve(data, settings.checked(data[0].shape[1]), bool(intercept))
 
 
 def ista(
@@ -58,11 +64,13 @@ def ista(
     keep: ArrayLike | None = None,
     refit: bool = False,
     working_set: int = 0,
+    start: ArrayLike | None = None,
 ) -> Fit:
     """The Lasso by plain soft thresholding: `fista` without its momentum, and so slower."""
     pruning = Pruning(threshold, keep, bool(refit))
-    settings = Settings(lam, tol, max_iter, pruning, False, bool(standardize), working_set)
-    return _solve(checked_data(X, y), settings.checked(), bool(intercept))
+    settings = Settings(lam, tol, max_iter, start, pruning, False, bool(standardize), working_set)
+    data = checked_data(X, y)
+    return _solve(data, settings.checked(data[0].shape[1]), bool(intercept))
 
 
 @pytree
@@ -70,16 +78,22 @@ class Settings:
     lam: ArrayLike
     tol: ArrayLike
     max_iter: ArrayLike
+    start: Any
     pruning: Pruning
     accelerated: bool = static()
     standardize: bool = static()
     working_set: int = static()
 
-    def checked(self) -> "Settings":
+    def checked(self, coalitions: int) -> "Settings":
         check_at_least_zero(lam=self.lam, tol=self.tol, max_iter=self.max_iter)
         check_at_least_zero(threshold=self.pruning.threshold, keep=self.pruning.keep)
         checked_count("working_set", self.working_set)
-        return self
+        if self.start is None:
+            return self
+        start = as_real_array("start", self.start)
+        if start.shape != (coalitions,):
+            raise InputError(f"start must have the shape ({coalitions},), not {start.shape}.")
+        return replace(self, start=start)
 
 
 @partial(jax.jit, static_argnames="intercept")
@@ -87,16 +101,22 @@ def _solve(data: Data, settings: Settings, intercept: bool) -> Fit:
     problem = X, y = Problem.pose(*data, intercept)
     penalties = _penalties(problem, settings)
     limits = settings.tol, settings.max_iter, settings.accelerated
+    units = X.inverse_norms * y.norm
+    start = settings.start
+    if start is not None:
+        start = jnp.nan_to_num(divide_or_zero(start, units), posinf=0, neginf=0)
     if settings.working_set:
         capacity = min(settings.working_set, len(penalties))
         coefficients, gap, iterations, refitted = solve_on_working_set(
-            problem, penalties, capacity, settings.pruning, *limits
+            problem, penalties, capacity, start, settings.pruning, *limits
         )
     else:
         objective = Objective(lambda v: X.rmatvec(X.matvec(v)), y.correlations, penalties)
-        end = descend(objective, Point(jnp.zeros_like(penalties), y.correlations), *limits)
+        point = Point(jnp.zeros_like(penalties), y.correlations)
+        if start is not None:
+            point = Point(start, y.correlations - objective.gram_times(start))
+        end = descend(objective, point, *limits)
         gap, iterations = end.gap, end.iterations
-        units = X.inverse_norms * y.norm
         coefficients, refitted = settings.pruning.apply(objective, end.point.coefficients, units)
 
     status = jnp.where(refitted & (gap <= settings.tol), Status.OK, Status.ITERATION_LIMIT)

@@ -75,6 +75,10 @@ class Call:
         """How many Gram rows it holds; 0 if it works on the whole library."""
         return int(self.options.get("k_max") or self.options.get("working_set", 0))
 
+    @property
+    def factors_gram(self) -> bool:
+        return self.name in ("ols", "ridge") and self.options.get("solver") != "cg"
+
     def with_options(self, **options: Any) -> "Call":
         return Call.of(self.estimator, **(self.options | options))
 
@@ -85,10 +89,7 @@ class Call:
 
     def scratch_bytes(self, rows: int, coalitions: int) -> int:
         """Roughly what one fit holds while it runs."""
-        if self.name in ("ols", "ridge") and self.options.get("solver") != "cg":
-            vectors = 2 * min(rows, coalitions)
-        else:
-            vectors = min(self.capacity, rows)
+        vectors = 2 * min(rows, coalitions) if self.factors_gram else min(self.capacity, rows)
         return (vectors + 8) * (coalitions + rows) * float_type().itemsize
 
 

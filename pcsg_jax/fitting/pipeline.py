@@ -43,7 +43,10 @@ class Pipeline(NamedTuple):
 
     def __call__(self, items: Any, count: int) -> Any:
         """The results for the first `count` items, as NumPy arrays."""
-        results = self._run(self.stages[0], items, np.arange(count))
+        return self.finish(self._run(self.stages[0], items, np.arange(count)), items)
+
+    def finish(self, results: Any, items: Any) -> Any:
+        """Take the first stage's results through the later ones."""
         for stage in self.stages[1:]:
             unfinished = np.flatnonzero(results.status == Status.CAPACITY_REACHED)
             if not len(unfinished):

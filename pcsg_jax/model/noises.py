@@ -8,26 +8,26 @@ import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from pcsg_jax.device.arrays import Index
-from pcsg_jax.model.sampling import random_normals, random_uniforms, random_words
+from pcsg_jax.model.sampling import Key, random_normals, random_uniforms, random_words
 from pcsg_jax.ranges import AboveTwo
 
 
-def gaussian(key: PRNGKeyArray, rows: int, first: Index = 0) -> Array:
+def gaussian(key: Key, rows: int, first: Index = 0) -> Array:
     return random_normals(key, (rows,), first)
 
 
-def uniform(key: PRNGKeyArray, rows: int, first: Index = 0) -> Array:
+def uniform(key: Key, rows: int, first: Index = 0) -> Array:
     return 2 * math.sqrt(3) * random_uniforms(key, (rows,), first) - math.sqrt(3)
 
 
-def rademacher(key: PRNGKeyArray, rows: int, first: Index = 0) -> Array:
+def rademacher(key: Key, rows: int, first: Index = 0) -> Array:
     return jnp.where(random_words(key, (rows,), first) & 1, jnp.float32(1), -1)
 
 
-def student_t(key: PRNGKeyArray, rows: int, first: Index = 0, *, df: AboveTwo = 3.0) -> Array:
+def student_t(key: Key, rows: int, first: Index = 0, *, df: AboveTwo = 3.0) -> Array:
     """Heavy tails. Bailey's polar method needs no rejection loop, unlike a gamma draw."""
     radius, angle = random_uniforms(key, (rows, 2), first).T
     degrees = jnp.float32(df)

@@ -5,7 +5,8 @@ function here can give any rows of an array, from `first` on, whatever the array
 """
 
 import math
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,57 +15,72 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 from numpy.typing import NDArray
 
 from pcsg_jax.device.arrays import Index, put, pytree
-from pcsg_jax.device.loops import (
-    for_a_while,
-    in_own_pass,
-    repeat,
-)
+from pcsg_jax.device.loops import for_a_while, in_own_pass, repeat
 from pcsg_jax.model.normal import normal_quantile
 
 _PLAIN_ROUNDS = 8
 _MOST_TIES = 10  # in a word; more have a chance below 1e-18
 _THREEFRY_PARITY = np.uint32(0x1BD11BDA)
-_THREEFRY_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+_THREEFRY_ROTATIONS = 13, 15, 26, 6, 17, 29, 16, 24
+
+
+class QuickKey(NamedTuple):
+    """Its words take 13 rounds, the fewest in which its authors find no flaw; JAX's take 20."""
+
+    plain: PRNGKeyArray
+
+
+Key = PRNGKeyArray | QuickKey
+
+
+def plain_key(key: Key) -> PRNGKeyArray:
+    """For `jax.random`."""
+    return key.plain if isinstance(key, QuickKey) else key
 
 
 @jax.jit
-def _threefry(key: PRNGKeyArray, counters: UInt32[Array, "..."]) -> tuple[Array, Array]:
+def _threefry(key: Key, counters: UInt32[Array, "..."]) -> tuple[Array, Array]:
     """On a CPU, JAX loops over the rounds, with a pass over memory each. Written out, they fuse."""
-    first, second = jax.random.key_data(key)
+    first, second = jax.random.key_data(plain_key(key))
     schedule = first, second, first ^ second ^ _THREEFRY_PARITY
     left, right = first, counters + second
-    for group in range(5):
-        for turn in _THREEFRY_ROTATIONS[group % 2]:
-            left = left + right
-            right = left ^ (right << turn | right >> 32 - turn)
-        left = left + schedule[(group + 1) % 3]
-        right = right + schedule[(group + 2) % 3] + (group + 1)
+    for done in range(1, 14 if isinstance(key, QuickKey) else 21):
+        turn = _THREEFRY_ROTATIONS[(done - 1) % 8]
+        left = left + right
+        right = left ^ (right << turn | right >> 32 - turn)
+        if done % 4 == 0:
+            left = left + schedule[done // 4 % 3]
+            right = right + schedule[(done // 4 + 1) % 3] + done // 4
     return left, right
 
 
-def subkey(key: PRNGKeyArray, number: ArrayLike) -> PRNGKeyArray:
-    return jax.random.fold_in(key, number)
+def subkey(key: Key, number: ArrayLike) -> Key:
+    return jax.tree.map(lambda plain: jax.random.fold_in(plain, number), key)
 
 
-def random_words(
-    key: PRNGKeyArray, shape: tuple[int, ...], first: Index = 0
-) -> UInt32[Array, "..."]:
-    """The words of `jax.random.bits`."""
+def subkeys(key: Key, count: int) -> list[Key]:
+    """The first `count` subkeys, in one pass."""
+    stacked = jax.vmap(subkey, in_axes=(None, 0))(key, jnp.arange(count))
+    return [jax.tree.map(itemgetter(number), stacked) for number in range(count)]
+
+
+def random_words(key: Key, shape: tuple[int, ...], first: Index = 0) -> UInt32[Array, "..."]:
+    """With a plain key, the words of `jax.random.bits`."""
     start = jnp.asarray(first).astype(jnp.uint32) * np.uint32(math.prod(shape[1:]))
-    left, right = _threefry(key, start + jnp.arange(math.prod(shape), dtype=jnp.uint32))
-    return (left ^ right).reshape(shape)
+    return _words_at(key, start + jnp.arange(math.prod(shape), dtype=jnp.uint32)).reshape(shape)
 
 
-def random_uniforms(
-    key: PRNGKeyArray, shape: tuple[int, ...], first: Index = 0
-) -> Float[Array, "..."]:
+def _words_at(key: Key, counters: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
+    left, right = _threefry(key, counters)
+    return right if isinstance(key, QuickKey) else left ^ right
+
+
+def random_uniforms(key: Key, shape: tuple[int, ...], first: Index = 0) -> Float[Array, "..."]:
     """The numbers of `jax.random.uniform` in float32."""
     return (random_words(key, shape, first) >> 9).astype(jnp.int32).astype(jnp.float32) / 2**23
 
 
-def random_normals(
-    key: PRNGKeyArray, shape: tuple[int, ...], first: Index = 0
-) -> Float[Array, "..."]:
+def random_normals(key: Key, shape: tuple[int, ...], first: Index = 0) -> Float[Array, "..."]:
     """Standard normal numbers in float32."""
     odd = random_words(key, shape, first).astype(jnp.int32) >> 7 | 1
     return in_own_pass(normal_quantile, odd.astype(jnp.float32) / 2**24)
@@ -96,9 +112,7 @@ class Chance:
     def p(self) -> NDArray[np.float64]:
         return (np.asarray(self.leading) + np.asarray(self.trailing) / 2**32) / 2**_PLAIN_ROUNDS
 
-    def words(
-        self, key: PRNGKeyArray, shape: tuple[int, int], first: Index = 0
-    ) -> UInt32[Array, "W n"]:
+    def words(self, key: Key, shape: tuple[int, int], first: Index = 0) -> UInt32[Array, "W n"]:
         """Words of independent bits, each 1 with this probability.
 
         Each bit compares a uniform number with p, one binary digit a round, and 32 bits share
@@ -127,7 +141,7 @@ class Chance:
 
 
 def random_subsets(
-    key: PRNGKeyArray,
+    key: Key,
     sizes: Int[Array, " T"],
     population: int,
     most: Array,
@@ -139,7 +153,7 @@ def random_subsets(
 
     def add_one(slot: Array, chosen: Array) -> Array:
         newest = population - sizes + slot
-        words = jnp.bitwise_xor(*_threefry(key, starts + slot.astype(jnp.uint32)))
+        words = _words_at(key, starts + slot.astype(jnp.uint32))
         offer = random_below(words, newest + 1)
         index = jnp.where((chosen == offer).any(axis=0), newest, offer)
         return put(chosen, slot, jnp.where(slot < sizes, index, -1))

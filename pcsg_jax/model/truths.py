@@ -5,19 +5,26 @@ from typing import Any, Literal, Protocol, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
 from pcsg_jax.device.arrays import put, pytree, static, take
 from pcsg_jax.device.loops import bound_for, repeat
 from pcsg_jax.errors import InputError, suggest
 from pcsg_jax.model.library import Library
-from pcsg_jax.model.sampling import random_below, random_uniforms, random_words, subkey
+from pcsg_jax.model.sampling import (
+    Key,
+    plain_key,
+    random_below,
+    random_uniforms,
+    random_words,
+    subkey,
+)
 from pcsg_jax.ranges import Count, Number, PositiveSize, Probabilities, Size
 
 
 class TruthSampler(Protocol):
-    def draw(self, key: PRNGKeyArray) -> Float[Array, " m"]:
-        """One θ*."""
+    def draw(self, key: Key, nested: bool = False) -> Float[Array, " m"]:
+        """One θ*. With `nested`, the same key gives a part of this support at a smaller K."""
 
     def typical_size(self) -> int:
         """K, or its mean where it varies."""
@@ -62,18 +69,33 @@ class Uniform:
             np.int32(k), np.float32(low), np.float32(high), mixed, len(library), bound_for(k)
         )
 
-    def draw(self, key: PRNGKeyArray) -> Array:
-        # Floyd's algorithm, with k traced so that a sweep over it compiles once.
-        def add_one(turn: Array, theta: Array) -> Array:
+    def draw(self, key: Key, nested: bool = False) -> Array:
+        zeros = jnp.zeros(self.coalitions, jnp.float32)
+
+        def by_floyd(turn: Array, theta: Array) -> Array:
             newest = jnp.int32(self.coalitions - self.k + turn)
             place, magnitude = random_words(subkey(key, newest), (2,))
             offer = random_below(place, newest + 1)
-            share = ((magnitude >> 8) + 1).astype(jnp.float32) / 2**24
-            value = self.low + share * (self.high - self.low)
-            value = jnp.where(self.mixed & (magnitude & 1 == 1), -value, value)
-            return put(theta, jnp.where(take(theta, offer) != 0, newest, offer), value)
+            column = jnp.where(take(theta, offer) != 0, newest, offer)
+            return put(theta, column, self._value(magnitude))
 
-        return repeat(self.k, self.most, add_one, jnp.zeros(self.coalitions, jnp.float32))
+        def by_shuffle(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            theta, deck = state
+            turn = jnp.int32(turn)
+            place, magnitude = random_words(key, (1, 2), turn)[0]
+            place = turn + random_below(place, jnp.maximum(self.coalitions - turn, 1))
+            theta = put(theta, take(deck, place), self._value(magnitude))
+            return theta, put(deck, place, take(deck, turn))
+
+        if nested:
+            deck = jnp.arange(self.coalitions, dtype=jnp.int32)
+            return repeat(self.k, self.most, by_shuffle, (zeros, deck))[0]
+        return repeat(self.k, self.most, by_floyd, zeros)
+
+    def _value(self, word: Array) -> Array:
+        share = ((word >> 8) + 1).astype(jnp.float32) / 2**24
+        value = self.low + share * (self.high - self.low)
+        return jnp.where(self.mixed & (word & 1 == 1), -value, value)
 
     def typical_size(self) -> int:
         return int(self.k)
@@ -110,9 +132,9 @@ class SpikeSlab:
             raise InputError(f"k = {k} is more than the library's {len(library):,} coalitions.")
         return cls(np.full(len(library), chances, np.float32), np.float32(tau))
 
-    def draw(self, key: PRNGKeyArray) -> Array:
+    def draw(self, key: Key, nested: bool = False) -> Array:
         spike_key, slab_key = subkey(key, 0), subkey(key, 1)
-        slab = self.tau * jax.random.normal(slab_key, self.p.shape, jnp.float32)
+        slab = self.tau * jax.random.normal(plain_key(slab_key), self.p.shape, jnp.float32)
         return jnp.where(random_uniforms(spike_key, self.p.shape) < self.p, slab, 0)
 
     def typical_size(self) -> int:
@@ -154,7 +176,7 @@ class Fixed:
         theta[list(planted)] = list(planted.values())
         return cls(theta)
 
-    def draw(self, key: PRNGKeyArray) -> Array:
+    def draw(self, key: Key, nested: bool = False) -> Array:
         return jnp.asarray(self.theta)
 
     def typical_size(self) -> int:

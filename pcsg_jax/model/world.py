@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
 from pcsg_jax.device.arrays import Index, float_type, put_rows, pytree, static
 from pcsg_jax.device.loops import on_accelerator
 from pcsg_jax.model.designs.base import DesignSampler
 from pcsg_jax.model.designs.own import OwnDesign
 from pcsg_jax.model.noises import gaussian
-from pcsg_jax.model.sampling import subkey
+from pcsg_jax.model.sampling import Key, QuickKey, subkey, subkeys
 from pcsg_jax.model.storage import Dense, Design, Padded
 from pcsg_jax.model.storage.padded import ROW_UNIT
 from pcsg_jax.model.truths import TruthSampler
@@ -47,16 +47,16 @@ class World:
     rows: int = static()
     noise: Callable[..., Array] = static()
     random_values: bool = static()
+    coupled: bool = static()  # other cells have the same key
 
     def draw_design(self, replicate: ArrayLike) -> Design:
         return self._design_from(subkey(self._key(replicate), 0))
 
     def draw(self, replicate: ArrayLike, shared: Design | None = None) -> Replicate:
         """`shared` is the design, where one serves the whole cell."""
-        keys = jax.vmap(subkey, in_axes=(None, 0))(self._key(replicate), jnp.arange(4))
-        design_key, truth_key, noise_key, value_key = keys
+        design_key, truth_key, noise_key, value_key = subkeys(self._key(replicate), 4)
         design = self._design_from(design_key) if shared is None else shared
-        theta = self.truth.draw(truth_key).astype(float_type())
+        theta = self.truth.draw(truth_key, self.coupled).astype(float_type())
         noise = self.sigma * self._per_episode(partial(self.noise, noise_key, **self.noise_options))
         if self.random_values:
             # A sum of independent normal values is one normal, whose variance is their sum.
@@ -66,10 +66,11 @@ class World:
             noise += spread * self._per_episode(partial(gaussian, value_key))
         return Replicate(design, design.sparse_matvec(theta) + noise * design.row_scale, theta)
 
-    def _key(self, replicate: ArrayLike) -> PRNGKeyArray:
-        return subkey(jax.random.wrap_key_data(self.key_data, impl="threefry2x32"), replicate)
+    def _key(self, replicate: ArrayLike) -> Key:
+        key = jax.random.wrap_key_data(self.key_data, impl="threefry2x32")
+        return subkey(QuickKey(key) if self.coupled else key, replicate)
 
-    def _design_from(self, key: PRNGKeyArray) -> Design:
+    def _design_from(self, key: Key) -> Design:
         if isinstance(self.design, OwnDesign):  # which draws all its episodes at once
             return self.design.draw(key, self.rows)
         is_dense = isinstance(design_shapes(self.design, ROW_UNIT), Dense)
@@ -91,7 +92,7 @@ class World:
 
 
 @partial(jax.jit, static_argnames="rows")
-def _draw_rows(sampler: DesignSampler, key: PRNGKeyArray, rows: int, first: Index) -> Design:
+def _draw_rows(sampler: DesignSampler, key: Key, rows: int, first: Index) -> Design:
     return sampler.draw(key, rows, first)
 
 

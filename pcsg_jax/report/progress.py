@@ -8,7 +8,9 @@ _SECONDS_BETWEEN_LINES = 15
 
 
 @contextlib.contextmanager
-def progress_bar(title: str, enabled: bool) -> Iterator[Callable[[int, int], None]]:
+def progress_bar(
+    title: str, enabled: bool, heading: str = ""
+) -> Iterator[Callable[[int, int], None]]:
     """Yields a function of (done, total). Into a file it writes a line now and then instead.
 
     While anything is being compiled, it says so in place of the title.
@@ -22,6 +24,8 @@ def progress_bar(title: str, enabled: bool) -> Iterator[Callable[[int, int], Non
     from pcsg_jax.device.programs import watching
 
     console = Console(stderr=True)
+    if heading:
+        console.print(heading, markup=False, highlight=False)
     columns = (
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),

@@ -13,7 +13,7 @@ import pandas as pd
 
 from pcsg_jax.errors import InputError, StoreError, require_choice
 from pcsg_jax.report.tables import Overview, readable_summary
-from pcsg_jax.study.analysis.summary import chunks, labels, method_label, summarise
+from pcsg_jax.study.analysis.summary import chunks, compare_cells, labels, method_label, summarise
 from pcsg_jax.study.spec.inputs import Inputs
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.blocks import STATUS_NAMES
@@ -92,6 +92,14 @@ class StudyResult:
     def differences(self) -> pd.DataFrame:
         """`method` minus `versus` on the same replicates, with 95% intervals."""
         return self._tables[1]
+
+    @cached_property
+    def cell_differences(self) -> pd.DataFrame:
+        """Each cell minus the one whose `axis` has the value before, `versus`, with 95% intervals.
+
+        Replicates are paired by number, which narrows the intervals in a coupled study.
+        """
+        return compare_cells(self._store, self.manifest)
 
     @cached_property
     def replicates(self) -> pd.DataFrame:

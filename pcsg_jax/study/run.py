@@ -9,19 +9,20 @@ from pathlib import Path
 from typing import Any
 
 from pcsg_jax.device.arrays import float_type
+from pcsg_jax.device.choice import check_device
 from pcsg_jax.errors import InputError
 from pcsg_jax.report.progress import progress_bar
 from pcsg_jax.report.tables import to_csv
 from pcsg_jax.study.analysis import precision
 from pcsg_jax.study.analysis.summary import SHARES, Tally, chunks
 from pcsg_jax.study.engine.runners import Runner, open_runner
-from pcsg_jax.study.engine.schedule import Schedule, fits_in, missing_work
+from pcsg_jax.study.engine.schedule import Schedule, missing_work
 from pcsg_jax.study.result import StudyResult
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.folder import INPUTS, Store, open_for_writing
 from pcsg_jax.study.store.manifest import MANIFEST, Manifest
 
-_OUTDATED_BY_A_RUN = ("summary.csv", "differences.csv", "summary.png")
+_OUTDATED_BY_A_RUN = ("summary.csv", "differences.csv", "cell_differences.csv", "summary.png")
 
 
 def run_study(
@@ -32,6 +33,7 @@ def run_study(
     workers: int | None = None,
     scheduler: Any = None,
     client: Any = None,
+    device: str | None = None,
     progress: bool = False,
     report: Callable[[str], None] = warnings.warn,
 ) -> StudyResult:
@@ -40,25 +42,28 @@ def run_study(
     Without `out`, the replicates go to a temporary folder that lasts as long as the result.
     `workers` starts that many local Dask workers; `scheduler` (an address) or `client` uses a
     cluster that exists. `block_size` fixes the replicates per stored block, and caps those that a
-    device holds at once. None of these changes a result. Warnings go to `report`.
+    device holds at once. None of these changes a result. `device` insists on a "cpu" or a "gpu".
+    Warnings go to `report`.
     """
     if not isinstance(study, Study):
         raise InputError("run_study takes a Study, such as Study.from_toml(path).")
     if block_size is not None and block_size < 1:
         raise InputError(f"The block size must be at least 1, not {block_size}.")
+    check_device(device)
     temporary = tempfile.TemporaryDirectory(prefix="pcsg-") if out is None else None
     folder = Path(temporary.name if temporary else out or ".")
     manifest = Manifest.of(study, study.dtype or float_type().name)
 
+    options = block_size, workers, client or scheduler, device, report
     with open_for_writing(folder, manifest) as store, contextlib.ExitStack() as stack:
         store.drop_damaged(report, move=True)
         if study.inputs.digests:
             store.write(INPUTS, study.inputs.to_bytes())
-        advance = stack.enter_context(progress_bar("Fitting", progress))
-        runner = stack.enter_context(
-            open_runner(study, manifest.dtype, block_size, workers, client or scheduler, report)
-        )
-        run = _Run(store, manifest, runner, Schedule(runner.lanes, block_size), advance)
+        runner = stack.enter_context(open_runner(study, manifest.dtype, *options))
+        heading = f"Running on {runner.hardware}."
+        advance = stack.enter_context(progress_bar("Fitting", progress, heading))
+        schedule = Schedule(runner.lanes, block_size)
+        run = _Run(store, manifest, study.families, runner, schedule, advance)
         if study.precision is None:
             run.extend_to([study.replicates or 0] * len(study.cells))
         else:
@@ -70,6 +75,8 @@ def run_study(
         if temporary is None:
             store.write("summary.csv", to_csv(result.summary))
             store.write("differences.csv", to_csv(result.differences))
+            if study.coupled:
+                store.write("cell_differences.csv", to_csv(result.cell_differences))
         store.write(MANIFEST, manifest.to_bytes())
     return result
 
@@ -79,12 +86,13 @@ class _Run:
         self,
         store: Store,
         manifest: Manifest,
+        families: list[tuple[int, ...]],
         runner: Runner,
         schedule: Schedule,
         advance: Callable[[int, int], None],
     ) -> None:
         self._store, self._manifest, self._runner = store, manifest, runner
-        self._schedule, self._advance = schedule, advance
+        self._families, self._schedule, self._advance = families, schedule, advance
         self._done = 0
 
     def extend_to(self, counts: list[int]) -> None:
@@ -92,20 +100,20 @@ class _Run:
         for cell, count in zip(self._manifest.cells, counts, strict=True):
             cell["replicates"] = count
         self._save_manifest()
-        work = missing_work(self._store, self._manifest)
+        work = missing_work(self._store, self._manifest, self._families)
         for name in _OUTDATED_BY_A_RUN if work else ():
             (self._store.folder / name).unlink(missing_ok=True)
-        total = self._done + sum(map(fits_in, work))
+        total = self._done + sum(task.fits for task in work)
         self._advance(self._done, total)
         self._runner.prepare(work)
         with contextlib.closing(self._runner.run(self._schedule.tasks(work))) as outcomes:  # type: ignore[type-var]
             for outcome in outcomes:
-                if self._manifest.record_environment(outcome.device):
+                if self._manifest.record_environment(outcome.device, outcome.cores):
                     self._save_manifest()
                 for block in outcome.blocks:
                     self._store.add(*block)
                 self._schedule.observe(outcome)
-                self._done += fits_in(outcome.task)
+                self._done += outcome.task.fits
                 self._advance(self._done, total)
 
     def narrow_to(self, width: float, most: int | None, report: Callable[[str], None]) -> None:

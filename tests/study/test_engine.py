@@ -9,6 +9,7 @@ from sklearn.linear_model import orthogonal_mp
 import pcsg_jax as pcsg
 from pcsg_jax.device import mapping, pool
 from pcsg_jax.fitting.pipeline import fit_item
+from pcsg_jax.study.engine.family import Family
 from pcsg_jax.study.engine.simulate import Simulator
 from pcsg_jax.study.store.blocks import STATUS_NAMES
 from tests.conftest import small_study
@@ -149,16 +150,16 @@ def test_vmap_tiles_agree_with_the_single_function(result, monkeypatch):
 
 
 def test_out_of_memory_halves_the_batch(result, monkeypatch):
-    fit = Simulator.fit
+    fit = Family.fit
 
-    def cramped(self, method, first, count, size, most=256):
+    def cramped(self, cells, methods, first, count, size, most=256):
         if size > most:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return fit(self, method, first, count, size)
+        return fit(self, cells, methods, first, count, size)
 
-    monkeypatch.setattr(Simulator, "fit", cramped)
+    monkeypatch.setattr(Family, "fit", cramped)
     pd.testing.assert_frame_equal(run().summary, result.summary)
-    monkeypatch.setattr(Simulator, "fit", lambda s, *a: cramped(s, *a, most=0))
+    monkeypatch.setattr(Family, "fit", lambda s, *a: cramped(s, *a, most=0))
     with pytest.raises(pcsg.InputError, match="One replicate alone"):
         run()
 

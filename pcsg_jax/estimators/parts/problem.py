@@ -98,7 +98,10 @@ class Standardized:
         """With `upper_only`, what lies below the diagonal means nothing."""
         if self.gram_table is not None:
             return self.gram_table
-        gram = self.design.upper_gram() if upper_only else self.design.gram()
+        return self.scaled_gram(self.design.upper_gram() if upper_only else self.design.gram())
+
+    def scaled_gram(self, gram: Float[Array, "m m"]) -> Float[Array, "m m"]:
+        """From that of `design`."""
         if self.pending_means is not None:
             gram -= self.pending_means * (self.pending_means[:, None] * self.episodes)
         return gram * self.inverse_norms * self.inverse_norms[:, None]

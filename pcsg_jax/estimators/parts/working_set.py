@@ -49,6 +49,10 @@ class WorkingSet(NamedTuple):
         gram = put_rows(put(self.gram, slot, products), slot, products[:, None], axis=1)
         return WorkingSet(indices, table, gram)
 
+    def among(self, vector: Float[Array, " m"], spare: float = 0) -> Float[Array, " k"]:
+        """The members' entries, and `spare` in the empty slots."""
+        return jnp.where(self.indices >= 0, vector[self.indices], spare)
+
     def correlations(self, problem: Problem, coefficients: Array) -> Float[Array, " m"]:
         """Xᵀr for these coefficients of the members."""
         X, y = problem
@@ -69,6 +73,7 @@ def solve_on_working_set(
     problem: Problem,
     penalties: Float[Array, " m"],
     capacity: int,
+    start: Float[Array, " m"] | None,
     pruning: Pruning,
     tol: ArrayLike,
     max_iter: ArrayLike,
@@ -79,39 +84,40 @@ def solve_on_working_set(
     size = len(penalties)
 
     def restricted(members: WorkingSet) -> Objective:
-        filled = members.indices >= 0
-        return Objective(
-            lambda vector: dot(vector, members.gram),
-            jnp.where(filled, y.correlations[members.indices], 0),
-            jnp.where(filled, penalties[members.indices], 1),
-        )
+        correlations, own_penalties = members.among(y.correlations), members.among(penalties, 1)
+        return Objective(lambda vector: dot(vector, members.gram), correlations, own_penalties)
 
     def run_round(state: Round) -> Round:
         members = _admit(problem, state, jnp.abs(state.correlations) - penalties)
-        correlations = jnp.where(members.indices >= 0, state.correlations[members.indices], 0)
         target = jnp.maximum(jnp.asarray(tol) / 2, _GAP_SHARE_PER_ROUND * state.gap**2)
         end = descend(
             restricted(members),
-            Point(state.coefficients, correlations),
+            Point(state.coefficients, members.among(state.correlations)),
             target,
             max_iter - state.iterations,
             accelerated,
             partial(for_a_while, most=_STEPS_PER_ROUND),
         )
-        coefficients = end.point.coefficients
+        found = certified(members, end.point.coefficients)
+        return Round(*found, state.iterations + end.iterations, end.iterations > 0)
+
+    def certified(
+        members: WorkingSet, coefficients: Array
+    ) -> tuple[WorkingSet, Array, Array, Array]:
         correlations = members.correlations(problem, coefficients)
         whole = Point(spread(coefficients, members.indices, size), correlations)
-        gap = relative_gap(y.correlations, penalties, whole)
-        iterations = state.iterations + end.iterations
-        return Round(members, coefficients, correlations, gap, iterations, end.iterations > 0)
+        return members, coefficients, correlations, relative_gap(y.correlations, penalties, whole)
 
     def unfinished(state: Round) -> Array:
         return (state.gap > tol) & (state.iterations < max_iter) & state.progressed
 
     empty = WorkingSet.empty(X, capacity)
     gap = relative_gap(y.correlations, penalties, Point(jnp.zeros_like(penalties), y.correlations))
-    start = Round(empty, empty.gram[0], y.correlations, gap, jnp.int32(0), jnp.bool(True))
-    end = lax.while_loop(unfinished, run_round, start)
+    first = Round(empty, empty.gram[0], y.correlations, gap, jnp.int32(0), jnp.bool(True))
+    if start is not None:
+        members = _admit(problem, first, jnp.abs(start))
+        first = Round(*certified(members, members.among(start)), *first[-2:])
+    end = lax.while_loop(unfinished, run_round, first)
 
     units = X.inverse_norms[end.members.indices] * y.norm
     coefficients, refitted = pruning.apply(restricted(end.members), end.coefficients, units)
@@ -122,7 +128,7 @@ def _admit(problem: Problem, state: Round, violations: Float[Array, " m"]) -> Wo
     """Give the slots of zero coefficients to the worst violators, at most half of all a round."""
     capacity = len(state.coefficients)
     filled = state.members.indices >= 0
-    idle = (state.coefficients == 0) & ~(filled & (violations[state.members.indices] > 0))
+    idle = (state.coefficients == 0) & ~(state.members.among(violations) > 0)
     # Empty slots go first: a column that is zero now may be wanted again.
     vacancies = jnp.where(idle, jnp.where(filled, 1.0, 2.0), 0).astype(violations.dtype)
     inside = spread(filled.astype(violations.dtype), state.members.indices, len(violations))

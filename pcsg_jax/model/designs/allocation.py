@@ -5,12 +5,12 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int
 
 from pcsg_jax.device.arrays import IN_BOUNDS, Index, pytree, static, take
 from pcsg_jax.device.loops import for_a_while, repeat
 from pcsg_jax.model.library import Library
-from pcsg_jax.model.sampling import random_below, random_words, subkey
+from pcsg_jax.model.sampling import Key, random_below, random_words, subkey
 from pcsg_jax.model.storage import Design, RowSparse
 from pcsg_jax.model.storage.packed import WORD, member_masks
 from pcsg_jax.model.storage.row_sparse import slots_for
@@ -36,7 +36,7 @@ class Allocation:
         q = min(q, len(library.agents))
         return cls(library.member_table(), np.int32(q), slots_for(q), len(library.agents) <= WORD)
 
-    def draw(self, key: PRNGKeyArray, rows: int, first: Index = 0) -> Design:
+    def draw(self, key: Key, rows: int, first: Index = 0) -> Design:
         table = jnp.asarray(self.member_table)
         if self.few_agents:  # a coalition is then one word, with a bit for each member
             table = member_masks(table)[None]

@@ -2,12 +2,12 @@
 
 from typing import Any, Self
 
-from jaxtyping import Int, PRNGKeyArray
+from jaxtyping import Int
 
 from pcsg_jax.device.arrays import Index, pytree, static
 from pcsg_jax.model.designs.base import probabilities
 from pcsg_jax.model.library import Library
-from pcsg_jax.model.sampling import Chance
+from pcsg_jax.model.sampling import Chance, Key
 from pcsg_jax.model.storage import Design, Packed
 from pcsg_jax.model.storage.packed import WORD, word_count
 from pcsg_jax.ranges import Probabilities
@@ -26,6 +26,6 @@ class Attendance:
         chance = Chance.of(probabilities(p, len(library.agents), "agent"))
         return cls(chance, library.member_table(), len(library.agents))
 
-    def draw(self, key: PRNGKeyArray, rows: int, first: Index = 0) -> Design:
+    def draw(self, key: Key, rows: int, first: Index = 0) -> Design:
         present = self.chance.words(key, (word_count(rows), self.agents), first // WORD)
         return Packed.from_presence(present, self.member_table, rows)

@@ -3,15 +3,15 @@
 from typing import Any, Protocol
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from pcsg_jax.device.arrays import Index
 from pcsg_jax.errors import InputError
+from pcsg_jax.model.sampling import Key
 from pcsg_jax.model.storage import Design
 
 
 class DesignSampler(Protocol):
-    def draw(self, key: PRNGKeyArray, rows: int, first: Index = 0) -> Design:
+    def draw(self, key: Key, rows: int, first: Index = 0) -> Design:
         """`rows` episodes, from number `first` on, which is a multiple of 32.
 
         An episode should depend on the key and its number alone: a study asks for them in blocks.

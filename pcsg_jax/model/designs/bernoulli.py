@@ -5,12 +5,19 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
 from pcsg_jax.device.arrays import Index, pytree, static
 from pcsg_jax.model.designs.base import DesignSampler, probabilities
 from pcsg_jax.model.library import Library
-from pcsg_jax.model.sampling import Chance, random_subsets, random_uniforms, random_words, subkey
+from pcsg_jax.model.sampling import (
+    Chance,
+    Key,
+    random_subsets,
+    random_uniforms,
+    random_words,
+    subkey,
+)
 from pcsg_jax.model.storage import Design, Packed, RowSparse
 from pcsg_jax.model.storage.packed import WORD, word_count
 from pcsg_jax.model.storage.row_sparse import slots_for
@@ -41,7 +48,7 @@ class Bernoulli:
         thresholds = np.minimum(np.round(at_most * 2.0**32), 2**32 - 1)
         return CappedBernoulli(thresholds.astype(np.uint32), np.int32(q), len(library))
 
-    def draw(self, key: PRNGKeyArray, rows: int, first: Index = 0) -> Design:
+    def draw(self, key: Key, rows: int, first: Index = 0) -> Design:
         return Packed.from_words(
             self.chance.words(key, (word_count(rows), self.coalitions), first // WORD), rows
         )
@@ -55,7 +62,7 @@ class CappedBernoulli:
     q: Int[Any, ""]
     coalitions: int = static()
 
-    def draw(self, key: PRNGKeyArray, rows: int, first: Index = 0) -> Design:
+    def draw(self, key: Key, rows: int, first: Index = 0) -> Design:
         count_key, subset_key = subkey(key, 0), subkey(key, 1)
         passed = random_words(count_key, (rows,), first) >= self.count_thresholds[:, None]
         sizes = jnp.minimum(jnp.sum(passed, axis=0, dtype=jnp.int32), self.q)
@@ -73,7 +80,7 @@ class CappedUnequalBernoulli:
     q: Int[Any, ""]
     slots: int = static()
 
-    def draw(self, key: PRNGKeyArray, rows: int, first: Index = 0) -> Design:
+    def draw(self, key: Key, rows: int, first: Index = 0) -> Design:
         def row(number: Array) -> Array:
             uniform = random_uniforms(subkey(key, number), self.p.shape)
             # Given that it is below p, u / p is uniform again, and so a fair priority.

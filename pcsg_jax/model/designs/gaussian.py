@@ -2,11 +2,9 @@
 
 from typing import Self
 
-from jaxtyping import PRNGKeyArray
-
 from pcsg_jax.device.arrays import Index, pytree, static
 from pcsg_jax.model.library import Library
-from pcsg_jax.model.sampling import random_normals
+from pcsg_jax.model.sampling import Key, random_normals
 from pcsg_jax.model.storage import Dense, Design
 
 
@@ -20,5 +18,5 @@ class Gaussian:
     def build(cls, library: Library) -> Self:
         return cls(len(library))
 
-    def draw(self, key: PRNGKeyArray, rows: int, first: Index = 0) -> Design:
+    def draw(self, key: Key, rows: int, first: Index = 0) -> Design:
         return Dense.from_matrix(random_normals(key, (rows, self.coalitions), first))

@@ -3,13 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Bool, Int, PRNGKeyArray
+from jaxtyping import Bool, Int
 
 from pcsg_jax.device.arrays import Index, pytree, take_each
-from pcsg_jax.model.sampling import (
-    random_below,
-    random_words,
-)
+from pcsg_jax.model.sampling import Key, random_below, random_words
 from pcsg_jax.model.storage import Design, Packed
 from pcsg_jax.model.storage.packed import pack
 
@@ -21,7 +18,7 @@ class LogRows:
     presence: Bool[Any, "rows n"]
     member_table: Int[Any, "s m"]
 
-    def draw(self, key: PRNGKeyArray, rows: int, first: Index = 0) -> Design:
+    def draw(self, key: Key, rows: int, first: Index = 0) -> Design:
         chosen = random_below(random_words(key, (rows,), first), len(self.presence))
         return Packed.from_presence(
             pack(take_each(jnp.asarray(self.presence), chosen)), self.member_table, rows

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxtyping import PRNGKeyArray
-
 from pcsg_jax.device.arrays import Index, pytree, static
 from pcsg_jax.errors import InputError
+from pcsg_jax.model.sampling import Key, plain_key
 from pcsg_jax.model.storage import Design, as_design
 
 
@@ -17,8 +16,8 @@ class OwnDesign:
     function: Callable[..., Any] = static()
     coalitions: int = static()
 
-    def draw(self, key: PRNGKeyArray, rows: int, first: Index = 0) -> Design:
-        design = as_design(self.function(key, rows, self.coalitions))
+    def draw(self, key: Key, rows: int, first: Index = 0) -> Design:
+        design = as_design(self.function(plain_key(key), rows, self.coalitions))
         if design.shape != (rows, self.coalitions):
             raise InputError(f"The design has shape {design.shape}, not {(rows, self.coalitions)}.")
         return design

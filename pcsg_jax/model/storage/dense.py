@@ -47,7 +47,10 @@ class Dense(Design):
         return take(self.matrix, index, axis=1)
 
     def gram(self, rows: slice = EVERY, columns: slice = EVERY) -> Array:
-        return dot(self.matrix[:, rows].T, self.matrix[:, columns])
+        left, right = self.matrix[:, rows], self.matrix[:, columns]
+        if len(left) > 2 * self.block_rows or on_accelerator():
+            return dot(left.T, right)
+        return reduce(jnp.add, map(jnp.outer, left, right))  # which needs no call to a library
 
     def squared_norms(self) -> Array:
         # As a product it runs along the rows; a sum down the columns would stride through memory.

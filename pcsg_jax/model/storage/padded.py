@@ -137,6 +137,24 @@ class Padded(Design):
             lambda total, block, _: total + block.gram(rows, columns), zeros, _GRAM_BLOCK
         )
 
+    def first_rows(self, count: Int[Array, ""]) -> Self:
+        return replace(self.keep_rows(_below(count, self.shape[0])), rows=count)
+
+    def extend_gram(self, gram: Array, known: Index, upper_only: bool) -> Float[Array, "m m"]:
+        """XᵀX, from that of the first `known` rows."""
+        size = self.shape[0] if on_accelerator() else ROW_UNIT
+        if not (upper_only or on_accelerator()):
+            size = 2 * self.whole.block_rows
+
+        def add(number: Array, total: Array) -> Array:
+            block = self.whole.block(number * size, size)
+            block = block.keep_rows(~_below(known - number * size, size))
+            return total + (block.upper_gram() if upper_only else block.gram())
+
+        if size == self.shape[0]:
+            return add(jnp.int32(0), gram)
+        return lax.fori_loop(known // size, -(-self.rows // size), add, gram)
+
     def upper_gram(self) -> Array:
         return self.gram() if isinstance(self.whole, RowSparse) else super().upper_gram()
 

@@ -1,6 +1,6 @@
 """How many episodes does each method need?"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from pcsg_jax.errors import InputError, listing, require_choice
 from pcsg_jax.report.progress import progress_bar
 from pcsg_jax.study.analysis.summary import SHARES, method_label
 from pcsg_jax.study.analysis.threshold import Crossing, Measure, find_crossing
-from pcsg_jax.study.engine.simulate import Simulator
+from pcsg_jax.study.engine.family import Family
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.feasibility import MAX_REPLICATE_BYTES, replicate_bytes
 from pcsg_jax.study.spec.methods import Method
@@ -113,7 +113,7 @@ def plan(
     if metric == "optimal" and cell.rules is None:
         raise InputError("The metric 'optimal' needs structure.solve = true.")
     if metric == "support":
-        cell = Cell(cell.seed, {**cell.sections, "structure": {"solve": False}}, {}, cell.inputs)
+        cell = replace(cell, sections={**cell.sections, "structure": {"solve": False}})
     most = max(_DEFAULT_MOST_EPISODES, *(4 * c.episodes for c in study.cells))
     most = min(most, MAX_EPISODES) if max_episodes is None else max_episodes
     if replicates is None:
@@ -141,10 +141,11 @@ def _measure_of(cell: Cell, method: Method, metric: str) -> Measure:
 
     def measure(episodes: int, replicates: int) -> int:
         nonlocal used
-        simulator = Simulator(cell.with_episodes(episodes))
+        cells = [cell.with_episodes(episodes)]
+        family = Family(cells, [method])
 
         def successes(run: tuple[int, int]) -> int:
-            return int(np.nansum(simulator.run([method], *run)[0][metric]))
+            return int(np.nansum(family.run(cells, [method], *run)[0][0][metric]))
 
         size = -(-replicates // (_PIECES_PER_THREAD * thread_count()))
         start, used = used, used + replicates

@@ -84,7 +84,7 @@ class Tally:
 
 
 class PairTally:
-    """Two methods in one cell, on the replicates that both scored."""
+    """Two methods or two cells, on the replicates that both scored."""
 
     def __init__(self) -> None:
         self.differences = {key: Moments() for key in (*SHARES, "gap")}
@@ -159,3 +159,30 @@ def summarise(store: Store, manifest: Manifest) -> tuple[pd.DataFrame, pd.DataFr
             pair_rows.append(names | cell["axes"] | pair_tally.row())
     columns = ["method", "versus", *manifest.cells[0]["axes"], *PairTally().row()]
     return pd.DataFrame(rows), pd.DataFrame(pair_rows, columns=columns)
+
+
+def compare_cells(store: Store, manifest: Manifest) -> pd.DataFrame:
+    """A row per method, cell and axis: that cell minus the one before it on that axis."""
+    rows, ids = [], [method["id"] for method in manifest.methods]
+    for axis, cell, before in _neighbours(manifest.cells):
+        tallies = [PairTally() for _ in ids]
+        count = min(cell["replicates"], before["replicates"])
+        ours, theirs = (chunks(store, each["id"], ids, 0, count) for each in (cell, before))
+        for chunk, other in zip(ours, theirs, strict=True):
+            for tally, first, second in zip(tallies, chunk, other, strict=True):
+                tally.add(first, second)
+        step = cell["axes"] | {"axis": axis, "versus": before["axes"][axis]}
+        for method, tally in zip(manifest.methods, tallies, strict=True):
+            rows.append({"method": method_label(method)} | step | tally.row())
+    columns = ["method", *manifest.cells[0]["axes"], "axis", "versus", *PairTally().row()]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def _neighbours(cells: list[dict[str, Any]]) -> Iterator[tuple[str, Any, Any]]:
+    for axis in cells[0]["axes"]:
+        latest: dict[str, Any] = {}
+        for cell in cells:
+            line = repr(cell["axes"] | {axis: None})
+            if line in latest:
+                yield axis, cell, latest[line]
+            latest[line] = cell

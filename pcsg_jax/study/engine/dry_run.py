@@ -8,17 +8,16 @@ import jax
 import numpy as np
 
 from pcsg_jax.device.arrays import float_type
+from pcsg_jax.device.choice import check_device, on_device
 from pcsg_jax.device.pool import limit_native_threads, thread_count
 from pcsg_jax.study.analysis import precision
-from pcsg_jax.study.engine.schedule import fits_in, missing_work
-from pcsg_jax.study.engine.simulate import Simulator
-from pcsg_jax.study.spec.cell import Cell
-from pcsg_jax.study.spec.feasibility import replicate_bytes
+from pcsg_jax.study.engine.family import Family
+from pcsg_jax.study.engine.schedule import missing_work
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.folder import Store, check_compatible
 from pcsg_jax.study.store.manifest import Manifest
 
-_TRIAL_CELLS = 3
+_TRIALS = 3
 _TRIAL_SECONDS = 0.2
 _RUNTIME_BYTES = 700 << 20  # JAX, numba and their compilers
 _DISK_BYTES_PER_FIT = 40
@@ -38,30 +37,34 @@ class Forecast:
     seconds: float
 
 
-def forecast(study: Study, folder: Path | None, block_size: int | None = None) -> Forecast:
+def forecast(
+    study: Study, folder: Path | None, block_size: int | None = None, device: str | None = None
+) -> Forecast:
     """Writes nothing. What `folder` holds already is not counted in the time."""
+    check_device(device)
     manifest = Manifest.of(study, study.dtype or float_type().name)
     replicates = study.replicates or precision.worst_case(study.precision or 1)
     replicates = min(replicates, study.max_replicates or replicates)
     for entry in manifest.cells:
         entry["replicates"] = replicates
     fits = replicates * len(study.cells) * len(study.methods)
-    missing = np.full(len(study.cells), replicates * len(study.methods))
+    families = [[study.cells[number] for number in family] for family in study.families]
+    missing = np.array([replicates * len(family) * len(study.methods) for family in families])
     if folder is not None:
         check_compatible(folder, manifest)
         missing[:] = 0
-        for task in missing_work(Store(folder), manifest):
-            missing[task.cell] += fits_in(task)
+        for task in missing_work(Store(folder), manifest, study.families):
+            missing[task.family] += task.fits
 
-    # Time is interpolated between trial cells, by the size of the design.
-    sizes = np.array([cell.snug_rows * len(cell.library) for cell in study.cells])
-    ranks = np.unique(np.linspace(0, len(sizes) - 1, _TRIAL_CELLS).round().astype(int))
+    # Time is interpolated between trials, by the size of the design.
+    sizes = np.array([cell.snug_rows * len(cell.library) for *_, cell in families])
+    ranks = np.unique(np.linspace(0, len(sizes) - 1, _TRIALS).round().astype(int))
     trials = np.argsort(sizes)[ranks]
-    with jax.enable_x64(manifest.dtype == "float64"), limit_native_threads():
+    with jax.enable_x64(manifest.dtype == "float64"), limit_native_threads(), on_device(device):
         per_fit, compiling, memory = zip(
-            *(_trial(study, study.cells[c], block_size) for c in trials), strict=True
+            *(_trial(study, Family.of(study, n, most=block_size)) for n in trials), strict=True
         )
-    shapes = len({(cell.rows, len(cell.library)) for cell in study.cells}) if missing.any() else 0
+    shapes = len({(cell.rows, len(cell.library)) for *_, cell in families}) * missing.any()
     working = np.interp(sizes, sizes[trials], per_fit) @ missing
     return Forecast(
         cells=[cell.axes | {"coalitions": len(cell.library)} for cell in study.cells],
@@ -79,13 +82,13 @@ def forecast(study: Study, folder: Path | None, block_size: int | None = None) -
     )
 
 
-def _trial(study: Study, cell: Cell, block_size: int | None) -> tuple[float, float, int]:
+def _trial(study: Study, family: Family) -> tuple[float, float, int]:
     """Seconds per fit, seconds of compilation, and bytes per thread."""
-    simulator = Simulator(cell, study.diagnostics, block_size)
+    cells = list(family.simulators)
 
     def seconds_for(count: int) -> float:
         began = time.perf_counter()
-        simulator.run(study.methods, 0, count)
+        family.run(cells, study.methods, 0, count)
         return time.perf_counter() - began
 
     count = 4
@@ -95,9 +98,5 @@ def _trial(study: Study, cell: Cell, block_size: int | None) -> tuple[float, flo
         count *= 4
         seconds = seconds_for(count)
     seconds = min(seconds, seconds_for(count))  # a later stage may have compiled just then
-    memory = simulator.batch_size(study.methods).size * simulator.stored_bytes
-    return (
-        seconds / count / len(study.methods),
-        compiling,
-        2 * (memory + replicate_bytes(cell, study.methods)),
-    )
+    memory = family.sizes.size * family.stored_bytes + family.working_bytes
+    return seconds / count / len(study.methods) / len(cells), compiling, 2 * memory

@@ -10,7 +10,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import pcsg_jax
-from pcsg_jax.device.pool import limit_native_threads, run_unordered, thread_count
+from pcsg_jax.device.choice import (
+    describe_hardware,
+    on_device,
+    warn_of_idle_gpu,
+    worker_environment,
+)
+from pcsg_jax.device.pool import current_device, limit_native_threads, run_unordered, thread_count
 from pcsg_jax.errors import InputError
 from pcsg_jax.study.engine.worker import Outcome, Task, Worker
 from pcsg_jax.study.spec.study import Study
@@ -23,6 +29,7 @@ _TASKS_PER_THREAD = 2
 class Runner(NamedTuple):
     run: Callable[[Iterable[Task]], Iterator[Outcome]]
     lanes: int
+    hardware: str
     prepare: Callable[[list[Task]], None] = lambda work: None
 
 
@@ -33,23 +40,32 @@ def open_runner(
     block_size: int | None,
     workers: int | None,
     scheduler: Any,
+    device: str | None,
     report: Callable[[str], None],
 ) -> Iterator[Runner]:
     """`scheduler` is an address or a `Client`, which stays open."""
-    if workers is None and scheduler is None:
-        threads = thread_count()
-        worker = Worker(study, dtype, block_size, threads)
-        yield Runner(partial(run_unordered, worker), threads, worker.prepare)
-        return
-    with _connected(workers, scheduler) as client:
+    with contextlib.ExitStack() as stack:
+        if scheduler is None:  # a cluster's workers may have a GPU that this computer lacks
+            stack.enter_context(on_device(device))
+            warn_of_idle_gpu(report)
+        if workers is None and scheduler is None:
+            threads = thread_count()
+            worker = Worker(study, dtype, block_size, threads)
+            yield Runner(
+                partial(run_unordered, worker), threads, describe_hardware(), worker.prepare
+            )
+            return
+        client = stack.enter_context(_connected(workers, scheduler))
         if not client.nthreads():
             report("The cluster has no worker yet; waiting for one.")
             client.wait_for_workers(1)
         # As a task rather than scattered data, the job outlives any worker that holds it.
-        job = client.submit(
-            _Job, study, dtype, block_size, pcsg_jax.__version__, key=f"job-{uuid.uuid4().hex}"
-        )
-        yield Runner(partial(_run_on_cluster, client, job), sum(client.nthreads().values()))
+        settings = (study, dtype, block_size), device, pcsg_jax.__version__
+        job = client.submit(_Job, *settings, key=f"job-{uuid.uuid4().hex}")
+        threads = client.nthreads()
+        lanes, place = sum(threads.values()), describe_hardware() if workers else "a cluster"
+        hardware = f"{place}: {len(threads)} worker(s) of {lanes} thread(s) in all"
+        yield Runner(partial(_run_on_cluster, client, job), lanes, hardware)
 
 
 @contextlib.contextmanager
@@ -73,6 +89,7 @@ def _connected(workers: int | None, scheduler: Any) -> Iterator[Any]:
                 scheduler_kwargs={"dashboard": False},
                 worker_dashboard_address=None,
                 memory_limit=None,
+                env=worker_environment(workers),
                 silence_logs=logging.ERROR,
             )
             scheduler = stack.enter_context(cluster)
@@ -115,8 +132,11 @@ def _run_on_cluster(client: Any, job: Any, tasks: Iterable[Task]) -> Iterator[Ou
 class _Job:
     """Made on one worker and copied to the others, each of which then builds its own engine."""
 
-    def __init__(self, study: Study, dtype: str, block_size: int | None, version: str) -> None:
-        self.arguments, self.version, self.id = (study, dtype, block_size), version, uuid.uuid4()
+    def __init__(
+        self, arguments: tuple[Study, str, int | None], device: str | None, version: str
+    ) -> None:
+        self.arguments, self.device, self.version = arguments, device, version
+        self.id = uuid.uuid4()
 
 
 _latest: dict[uuid.UUID, Worker] = {}
@@ -136,4 +156,6 @@ def _run_task(job: _Job, *task: Any) -> Outcome:
             _latest[job.id] = Worker(*job.arguments, get_worker().state.nthreads)
             limit_native_threads()
         worker = _latest[job.id]
-    return worker(Task(*task))
+    name = get_worker().name  # local workers are numbered, and take the GPUs in turn
+    with on_device(job.device or current_device().platform, name if isinstance(name, int) else 0):
+        return worker(Task(*task))

@@ -1,38 +1,40 @@
 """Cut the missing replicates into tasks, sized by how fast earlier ones went."""
 
-import itertools
 from collections import deque
 from collections.abc import Iterator
+from itertools import chain, pairwise
 
 from pcsg_jax.study.engine.worker import Outcome, Task
 from pcsg_jax.study.store.folder import Store
 from pcsg_jax.study.store.manifest import Manifest
 
 _SECONDS_PER_BLOCK = 1.0  # small enough to lose, large enough to hide the cost of a file
+_MOST_SECONDS_PER_TASK = 5.0  # which has a block for each cell of its family
 _FIRST_BLOCK = 64
 _LARGEST_BLOCK = 1 << 16
 _MOST_GROWTH = 8
 
 
-def missing_work(store: Store, manifest: Manifest) -> list[Task]:
-    """Runs of replicates, each with the methods that lack all of it."""
+def missing_work(store: Store, manifest: Manifest, families: list[tuple[int, ...]]) -> list[Task]:
+    """Runs of replicates, each with the cells and methods that lack all of it."""
     work = []
-    for number, cell in enumerate(manifest.cells):
-        gaps = [
-            store.missing(cell["id"], method["id"], cell["replicates"])
-            for method in manifest.methods
-        ]
-        edges = sorted({edge for runs in gaps for run in runs for edge in run})
-        for start, stop in itertools.pairwise(edges):
-            methods = tuple(
-                m for m, runs in enumerate(gaps) if any(a <= start < b for a, b in runs)
-            )
-            work += [Task(number, methods, start, stop)] * bool(methods)
+    for number, family in enumerate(families):
+        gaps = {cell: _gaps(store, manifest, cell) for cell in family}
+        edges = {edge for of_cell in gaps.values() for runs in of_cell for edge in chain(*runs)}
+        for start, stop in pairwise(sorted(edges)):
+            lacking: dict[tuple[int, ...], list[int]] = {}
+            for cell, of_cell in gaps.items():
+                methods = (
+                    m for m, runs in enumerate(of_cell) if any(a <= start < b for a, b in runs)
+                )
+                lacking.setdefault(tuple(methods), []).append(cell)
+            work += [Task(number, tuple(c), m, start, stop) for m, c in lacking.items() if m]
     return work
 
 
-def fits_in(task: Task) -> int:
-    return (task.stop - task.start) * len(task.methods)
+def _gaps(store: Store, manifest: Manifest, number: int) -> list[list[tuple[int, int]]]:
+    cell = manifest.cells[number]
+    return [store.missing(cell["id"], each["id"], cell["replicates"]) for each in manifest.methods]
 
 
 class Schedule:
@@ -47,7 +49,7 @@ class Schedule:
         while waiting:
             run = waiting.popleft()
             fair_share = max(left // self._lanes, _FIRST_BLOCK)
-            size = self._block_size or min(self._sizes.get(run.cell, _FIRST_BLOCK), fair_share)
+            size = self._block_size or min(self._sizes.get(run.family, _FIRST_BLOCK), fair_share)
             stop = min(run.start + size, run.stop)
             if stop < run.stop:
                 waiting.insert(2 * self._lanes - 1, run._replace(start=stop))
@@ -55,11 +57,12 @@ class Schedule:
             yield run._replace(stop=stop)
 
     def observe(self, outcome: Outcome) -> None:
-        count, cell = outcome.task.stop - outcome.task.start, outcome.task.cell
-        known = self._sizes.get(cell, _FIRST_BLOCK)
-        in_time = int(count * _SECONDS_PER_BLOCK / outcome.seconds)
+        task = outcome.task
+        known = self._sizes.get(task.family, _FIRST_BLOCK)
+        seconds = min(_SECONDS_PER_BLOCK * len(task.cells), _MOST_SECONDS_PER_TASK)
+        in_time = int((task.stop - task.start) * seconds / outcome.seconds)
         # A slow block may only have been compiling, so sizes never fall.
         size = max(
             min(in_time, _MOST_GROWTH * max(known, outcome.batch_size), _LARGEST_BLOCK), known
         )
-        self._sizes[cell] = size - size % outcome.batch_size if size > outcome.batch_size else size
+        self._sizes[task.family] = size - size % outcome.batch_size * (size > outcome.batch_size)

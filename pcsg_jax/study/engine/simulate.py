@@ -4,7 +4,6 @@ Each method's program draws its own replicates from their numbers. A design then
 it is in use, in the processor's cache, and all methods still see the same data.
 """
 
-import threading
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -16,25 +15,22 @@ import numpy as np
 
 from pcsg_jax.device.arrays import float_type, pytree, static
 from pcsg_jax.device.mapping import map_batch
-from pcsg_jax.device.pool import current_device, limit_native_threads, run_unordered, thread_count
 from pcsg_jax.device.programs import program
-from pcsg_jax.device.sizing import BatchSize, allowance, batch_size
 from pcsg_jax.estimators.parts.problem import Standardized
 from pcsg_jax.fitting.call import Call, bgcp_capacity
 from pcsg_jax.fitting.pipeline import Pipeline, prepared
 from pcsg_jax.model.storage import Design
 from pcsg_jax.model.world import Replicate, World
-from pcsg_jax.study.engine.scoring import Compared, Scorer, compare, load_solver
+from pcsg_jax.study.engine.scoring import Compared, Scorer, compare
 from pcsg_jax.study.spec.cell import Cell
-from pcsg_jax.study.spec.feasibility import facts_of, replicate_bytes
+from pcsg_jax.study.spec.feasibility import facts_of
 from pcsg_jax.study.spec.methods import Method
-from pcsg_jax.study.spec.recipes import Fista
+from pcsg_jax.study.spec.recipes import Facts, Fista
 from pcsg_jax.study.store.blocks import Records
 
 _SHARED_DESIGN_NUMBER = np.int32(2**31 - 1)  # above every replicate's
 _VECTORS_PER_REPLICATE = 2  # θ* and θ̂
 _DIAGNOSTIC_VECTORS = 256
-_COMPILATIONS_PER_THREAD = 3  # with one, the last of them would leave cores idle
 
 
 @pytree
@@ -49,11 +45,15 @@ class Drawn:
     truth_slots: int | None = static()  # None sends both θ̂ and θ* whole
 
     def fit(self, call: Call, number: Any) -> Compared:
+        return self.fit_from(call, number)[0]
+
+    def fit_from(self, call: Call, number: Any, **options: Any) -> tuple[Compared, Any]:
+        """With further options, and with θ̂ for a next fit to start from."""
         design, payoffs, theta = self.world.draw(number, self.design)
         told = {self.told_k: jnp.count_nonzero(theta)} if self.told_k else {}
-        fit = call(self.shared or design, payoffs, **told)
+        fit = call(self.shared or design, payoffs, **told, **options)
         slots = self.truth_slots and (call.capacity or len(theta)), self.truth_slots
-        return compare(fit, theta, slots if self.keeps_values else None)
+        return compare(fit, theta, slots if self.keeps_values else None), fit.theta
 
 
 @program("the design")
@@ -67,7 +67,7 @@ def _draw(world: World, number: Any, design: Design | None) -> Replicate:
 
 
 class Simulator:
-    """Safe to share between threads. `most` caps the replicates on a device at once.
+    """Safe to share between threads. `facts` may ask for a larger program than the cell needs.
 
     θ̂ and θ* leave the device only if something needs them, or with `keeps_values`.
     """
@@ -76,54 +76,31 @@ class Simulator:
         self,
         cell: Cell,
         diagnostics: Sequence[str] = (),
-        most: int | None = None,
         keeps_values: bool = False,
+        facts: Facts | None = None,
     ) -> None:
-        self.cell, self._diagnostics, self._most = cell, tuple(diagnostics), most
-        self.facts, self._world = facts_of(cell), cell.world()
+        self.cell, self._diagnostics = cell, tuple(diagnostics)
+        self.facts, self._world = facts or facts_of(cell), cell.world()
         self._keeps_values = keeps_values or bool(diagnostics) or cell.rules is not None
         self.stored_bytes = _VECTORS_PER_REPLICATE * self.facts.coalitions * float_type().itemsize
-        self._sizes: BatchSize | None = None
         self._pipelines: dict[Method, Pipeline] = {}
         self._worlds: dict[int, tuple[World, Design | None]] = {}
 
-    def batch_size(self, methods: Sequence[Method]) -> BatchSize:
-        if self._sizes is None:
-            size = batch_size(
-                current_device(), self.stored_bytes, replicate_bytes(self.cell, methods)
-            )
-            self._sizes = BatchSize(min(size, self._most or size))
-        return self._sizes
-
-    def device_bytes(self, methods: Sequence[Method]) -> int:
-        """What the size of an accelerator's batch allows for each replicate."""
-        return allowance(self.stored_bytes, replicate_bytes(self.cell, methods))
-
-    def run(self, methods: Sequence[Method], start: int, stop: int) -> list[Records]:
-        """For each method, the records of these replicates."""
-
-        def run_batch(first: int, count: int, size: int) -> list[Records]:
-            scorer = Scorer(self.cell.library, self.cell.rules)
-            fits = {method: self.fit(method, first, count, size) for method in methods}
-            return [scorer(fits[m]) | self._diagnose(m, fits[m], first, size) for m in methods]
-
-        batches = self.batch_size(methods).cover(start, stop, run_batch)
-        return [
-            {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-            for parts in zip(*batches, strict=True)
-        ]
-
-    def prepare(self, method: Method, methods: Sequence[Method]) -> None:
-        """Compile or load the program of one of the methods, by fitting no replicate."""
-        self.batch_size(methods).cover(
-            0, 1, lambda first, _, size: self.fit(method, first, 0, size)
-        )
-
-    def fit(self, method: Method, first: int, count: int, size: int) -> Compared:
-        """`count` replicates, by the program for batches of `size`."""
+    def pipeline(self, method: Method) -> Pipeline:
         if method not in self._pipelines:
-            self._pipelines[method] = self.pipeline(method)
-        return self._pipelines[method](_numbers(first, size), count)
+            self._pipelines[method] = self._new_pipeline(method)
+        return self._pipelines[method]
+
+    def can_share(self, method: Method) -> bool:
+        """Whether the method could take its design from a longer one."""
+        cell = self.cell
+        is_drawn = cell.coupled and cell.redraw and not cell.has_own_design
+        return is_drawn and not method.recipe(self.facts).snug
+
+    def score(self, fits: dict[Method, Compared], numbers: Any) -> list[Records]:
+        """Each method's records, for a batch of replicates."""
+        scorer = Scorer(self.cell.library, self.cell.rules)
+        return [scorer(fit) | self._diagnose(m, fit, numbers) for m, fit in fits.items()]
 
     def replicate(self, number: int) -> Replicate:
         """The data of one replicate, in a plain storage with few spare rows."""
@@ -138,14 +115,14 @@ class Simulator:
             self._worlds[rows] = world, None if self.cell.redraw else _draw_shared(world)
         return self._worlds[rows]
 
-    def pipeline(self, method: Method) -> Pipeline:
+    def _new_pipeline(self, method: Method) -> Pipeline:
         recipe = method.recipe(self.facts)
         shape = recipe.shape(self.facts)
         world, design = self._world_of(shape[0])
         shared = design and prepared(design, recipe.stages[0])
         k, is_sparse = self.facts.truth.largest_size(), recipe.stages[0].capacity > 0
         is_sparse &= self._keeps_values and k == self.facts.truth.typical_size()
-        slots = bgcp_capacity(k) if is_sparse else None
+        slots = bgcp_capacity(self.facts.room) if is_sparse else None
         source = Drawn(world, design, shared, recipe.told_k, self._keeps_values, slots)
         design_bytes = self.cell.design_bytes(shape[0]) if design is None else 0
         return Pipeline(recipe.stages, source, shape, design_bytes, self.cell.has_own_design)
@@ -157,7 +134,7 @@ class Simulator:
         wanted = "gram_deviation" in self._diagnostics
         return population_gram(self._world.design) if wanted else None
 
-    def _diagnose(self, method: Method, fits: Compared, first: int, size: int) -> Records:
+    def _diagnose(self, method: Method, fits: Compared, numbers: Any) -> Records:
         if not self._diagnostics:
             return {}
         from pcsg_jax.study.engine.diagnostics import Request, diagnose
@@ -173,29 +150,10 @@ class Simulator:
             intercept=facts.zero_one if asked is None else asked,
             k_max=facts.truth.largest_size(),
         )
-        batch = (
-            _numbers(first, size),
-            np.pad(fits.estimates(facts.coalitions), [(0, size - count), (0, 0)]),
-        )
+        spare = [(0, len(numbers) - count), (0, 0)]
+        batch = numbers, np.pad(fits.estimates(facts.coalitions), spare)
         scratch = _DIAGNOSTIC_VECTORS * facts.coalitions + self.cell.design_bytes(facts.snug_rows)
         columns = map_batch(
             "the diagnostics", diagnose, request, batch, np.arange(count), scratch, wide=True
         )
         return {name: column.astype(float) for name, column in columns.items()}
-
-
-def prepare_together(wanted: list[tuple[Simulator, Method]], methods: Sequence[Method]) -> None:
-    """Get these programs and the solver ready, all at once: XLA compiles outside Python's lock."""
-    if not wanted:
-        return
-    with limit_native_threads():
-        if rules := wanted[0][0].cell.rules:
-            dense = any(not method.recipe(each.facts).stages[0].capacity for each, method in wanted)
-            # Nothing waits for it here: the first fits may have later stages to compile meanwhile.
-            threading.Thread(target=load_solver, args=(rules, dense, float_type())).start()
-        threads = _COMPILATIONS_PER_THREAD * thread_count()
-        list(run_unordered(lambda pair: pair[0].prepare(pair[1], methods), wanted, threads))
-
-
-def _numbers(first: int, size: int) -> Any:
-    return np.arange(first, first + size).astype(np.int32)

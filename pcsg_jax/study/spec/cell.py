@@ -80,6 +80,7 @@ class Cell:
     sections: Mapping[str, Mapping[str, Any]]
     axes: dict[str, Any]
     inputs: Inputs
+    coupled: bool = False
 
     def with_episodes(self, episodes: int) -> Cell:
         design = {**self.sections["design"], "episodes": episodes}
@@ -106,7 +107,7 @@ class Cell:
     @cached_property
     def data_id(self) -> str:
         """Names the draws: methods, structure rules and the rest of the grid play no part."""
-        parts: dict[str, Any] = {"seed": self.seed}
+        parts: dict[str, Any] = {"seed": self.seed} | ({"coupled": True} if self.coupled else {})
         for place in _DRAWN_FROM:
             section = self.sections[place]
             parts[place] = {key: section[key] for key in section if key not in _LOG_KEYS}
@@ -165,7 +166,8 @@ class Cell:
 
     def world(self) -> World:
         noise = self.sections["noise"]
-        key = np.frombuffer(bytes.fromhex(self.data_id), ">u4").astype(np.uint32)
+        stream = digest(["coupled", self.seed]) if self.coupled else self.data_id
+        key = np.frombuffer(bytes.fromhex(stream), ">u4").astype(np.uint32)
         return World(
             key_data=key,
             design=self.design_sampler(),
@@ -177,6 +179,7 @@ class Cell:
             rows=self.rows,
             noise=NOISES[noise["kind"]],
             random_values=bool(noise["value_sigma"]),
+            coupled=self.coupled,
         )
 
     def _options(self, place: str) -> dict[str, Any]:

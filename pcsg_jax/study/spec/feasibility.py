@@ -15,15 +15,9 @@ MAX_REPLICATE_BYTES = 4 << 30
 
 def facts_of(cell: Cell) -> Facts:
     zero_one = not isinstance(cell.block_shapes, Dense | Signs)
-    return Facts(
-        cell.episodes,
-        cell.rows,
-        cell.snug_rows,
-        len(cell.library),
-        cell.sigma,
-        cell.truth_sampler(),
-        zero_one,
-    )
+    truth = cell.truth_sampler()
+    sizes = cell.episodes, cell.rows, cell.snug_rows, len(cell.library)
+    return Facts(*sizes, cell.sigma, truth, zero_one, truth.largest_size())
 
 
 def replicate_bytes(cell: Cell, methods: Iterable[Method]) -> int:

@@ -30,7 +30,7 @@ _SMALLEST_DEFAULT_ALPHA = 1e-2
 
 
 class Facts(NamedTuple):
-    """What a method may be told about a cell."""
+    """What a method may be told about a cell. `rows` and `room` size its program."""
 
     episodes: int
     rows: int
@@ -39,6 +39,7 @@ class Facts(NamedTuple):
     sigma: float
     truth: TruthSampler
     zero_one: bool
+    room: int  # for true coalitions
 
 
 class Recipe(NamedTuple):
@@ -81,7 +82,7 @@ class Bgcp(SparseOptions):
     eta: Size = 0.0
 
     def recipe(self, facts: Facts) -> Recipe:
-        most = facts.truth.largest_size() if self.k_max is None else self.k_max
+        most = facts.room if self.k_max is None else self.k_max
         capacity = bgcp_capacity(most)
         steps, told = _count("steps", self.k_max, facts.truth)
         intercept = self.fits_intercept(facts)

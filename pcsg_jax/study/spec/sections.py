@@ -32,6 +32,7 @@ class Top(Section):
     precision: Annotated[float, Field(ge=1e-4, lt=1)] | None = None
     max_replicates: Replicates | None = None
     dtype: Literal["float32", "float64"] | None = None
+    coupled: bool = False
     diagnostics: list[str] = Field(default_factory=list)
 
 

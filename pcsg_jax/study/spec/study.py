@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import tomllib
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from pcsg_jax.study.spec.methods import Method
 
 DEFAULT_REPLICATES = 1000
+_LARGEST_FAMILY = 256
 
 
 class Study:
@@ -65,13 +67,28 @@ class Study:
         names = ", ".join(dict.fromkeys(method.name for method in self.methods))
         return f"Study({len(self.cells):,} cells, methods {names})"
 
+    @cached_property
+    def families(self) -> list[tuple[int, ...]]:
+        """The numbers of the cells, in groups that one design per replicate can serve."""
+        groups: dict[object, list[int]] = {}
+        for number, cell in sorted(enumerate(self.cells), key=lambda pair: pair[1].episodes):
+            sections = cell.with_episodes(1).sections
+            shares = self.coupled and cell.redraw and not cell.has_own_design
+            key = repr([sections["library"], sections["design"]]) if shares else number
+            groups.setdefault(key, []).append(number)
+        return sorted(
+            tuple(group[first : first + _LARGEST_FAMILY])
+            for group in groups.values()
+            for first in range(0, len(group), _LARGEST_FAMILY)
+        )
+
     def _build(self, spec: dict[str, Any], folder: Path, inputs: Inputs | None) -> None:
         self.spec: dict[str, Any] = plain(spec)
         nested = ("methods", "options", *SECTIONS)
         top = validated(Top, {k: v for k, v in self.spec.items() if k not in nested}, "")
         self.seed, self.dtype, self.diagnostics = top.seed, top.dtype, top.diagnostics
         self.precision, self.max_replicates = top.precision, top.max_replicates
-        self.replicates = _replicates(top)
+        self.replicates, self.coupled = _replicates(top), top.coupled
         tables = {place: _table(self.spec, place) for place in (*SECTIONS, "options")}
         options = tables.pop("options")
         _move_value_sigma(tables)
@@ -104,7 +121,7 @@ class Study:
             point = dict(zip(sections, combination, strict=True))
             values = {names[place, key]: point[place].get(key) for place, key in axes}
             labels = {k: function_name(v) if callable(v) else v for k, v in values.items()}
-            cell = Cell(self.seed, point, labels, self.inputs)
+            cell = Cell(self.seed, point, labels, self.inputs, self.coupled)
             cells.setdefault(cell.id, cell)  # an axis that one kind ignores repeats its cell
         return list(cells.values())
 

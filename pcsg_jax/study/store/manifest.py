@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from dataclasses import asdict, dataclass, fields
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -26,7 +27,7 @@ class Manifest:
     """It lists cells and methods by id, so a folder opens without the code or files of its spec.
 
     `parameters` maps each key to all its values. `environments` has an entry for each distinct
-    set of versions and device that has added blocks.
+    set of versions, device and cores that has added blocks.
     """
 
     format: int
@@ -35,7 +36,7 @@ class Manifest:
     parameters: dict[str, list[Any]]
     cells: list[dict[str, Any]]
     methods: list[dict[str, Any]]
-    environments: list[dict[str, str]]
+    environments: list[dict[str, Any]]
     finished: bool
 
     @classmethod
@@ -83,9 +84,14 @@ class Manifest:
     def to_bytes(self) -> bytes:
         return json.dumps(asdict(self), indent=1, ensure_ascii=False).encode() + b"\n"
 
-    def record_environment(self, device: str) -> bool:
+    def record_environment(self, device: str, cores: int) -> bool:
         """Whether it is a new one."""
-        entry = {"pcsg-jax": pcsg_jax.__version__, "jax": version("jax"), "device": device}
+        entry = {
+            "pcsg-jax": pcsg_jax.__version__,
+            "jax": _jax_version(),
+            "device": device,
+            "cores": cores,
+        }
         is_new = entry not in self.environments
         self.environments += [entry] * is_new
         return is_new
@@ -112,6 +118,11 @@ class Manifest:
         return {key for key in self.parameters if {key, key.rpartition(".")[2]} & names}
 
 
+@cache
+def _jax_version() -> str:
+    return version("jax")
+
+
 def _shown(values: list[Any]) -> str:
     return str(values[0] if len(values) == 1 else values)
 
@@ -133,6 +144,8 @@ def _parameters(study: Study, dtype: str) -> dict[str, list[Any]]:
         "dtype": [dtype],
         "diagnostics": [sorted(study.diagnostics)],
     }
+    if study.coupled:
+        parameters["coupled"] = [True]
     for place, sections in groups.items():
         for key in {key for section in sections.values() for key in section}:
             values = (describable(section.get(key, _ABSENT)) for section in sections.values())

@@ -15,8 +15,9 @@ from pcsg_jax.model.library import Coalition, Library, coalition_text
 from pcsg_jax.model.storage import Dense, Design
 from pcsg_jax.model.storage.signs import Signs
 from pcsg_jax.study.analysis.summary import method_label
+from pcsg_jax.study.engine.family import Family
+from pcsg_jax.study.engine.route import Stop
 from pcsg_jax.study.engine.scoring import Scorer
-from pcsg_jax.study.engine.simulate import Simulator
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.folder import Store
@@ -117,10 +118,13 @@ def replay(
         return jax.tree.map(lambda leaf: leaf[0], tree)
 
     with jax.enable_x64(manifest.dtype == "float64"):
-        simulator = Simulator(cell, keeps_values=True)
-        # The study's own batch size, so that the same compiled code gives the same bits.
-        size = simulator.batch_size(study.methods).size
-        fits = [simulator.fit(method, number, 1, size) for method in study.methods]
+        place = study.cells.index(cell)
+        home = next(n for n, members in enumerate(study.families) if place in members)
+        family = Family.of(study, home, most=None, keeps_values=True)
+        # The study's own cells and batch size, so that the same compiled code gives the same bits.
+        found = family.fit(list(family.simulators), study.methods, number, 1, family.sizes.size)
+        simulator = family.simulators[cell]
+        fits = [found[Stop(simulator, method)] for method in study.methods]
         design, payoffs, theta = simulator.replicate(number)
         if isinstance(design, Signs):  # which is not one of the public storages
             design = Dense(design.to_matrix(), design.row_scale)

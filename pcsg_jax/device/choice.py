@@ -1,0 +1,71 @@
+"""Which device does the work, and how to tell the user."""
+
+import contextlib
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from pcsg_jax.device.pool import current_device, devices
+from pcsg_jax.errors import InputError, require_choice
+from pcsg_jax.host import core_count, has_nvidia_driver
+
+_CURE = 'Run pip install "jax[cuda13]", or "jax[cuda12]" with a driver older than 580.'
+_FRACTION_NAMES = "XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"  # setting both fails
+_JAX_FRACTION = 0.75
+
+_has_warned = False
+
+
+def check_device(kind: str | None) -> None:
+    if kind is not None:
+        require_choice("device", kind, ("cpu", "gpu"))
+
+
+def on_device(kind: str | None, number: int = 0) -> contextlib.AbstractContextManager[Any]:
+    """Within it, this thread computes on a "cpu" or a "gpu"; with None, on what JAX prefers.
+
+    `number` takes the devices of that kind in turn.
+    """
+    if kind is None:
+        return contextlib.nullcontext()
+    try:
+        found = jax.local_devices(backend=kind)
+    except RuntimeError:
+        if platforms := jax.config.values["jax_platforms"]:
+            cure = f"JAX_PLATFORMS is {platforms!r}; unset it."
+        else:
+            cure = _CURE if has_nvidia_driver() else "This computer shows no NVIDIA driver."
+        raise InputError(f"A {kind.upper()} was asked for, but JAX finds none. {cure}") from None
+    return jax.default_device(found[number % len(found)])
+
+
+def describe_hardware() -> str:
+    cores = f"{core_count()} core{'s' * (core_count() > 1)}"
+    if current_device().platform == "cpu":
+        return f"the CPU, with {cores}"
+    return f"{len(devices())} × {current_device().device_kind}, with {cores} for the structures"
+
+
+def warn_of_idle_gpu(report: Callable[[str], None]) -> None:
+    """Once in a process, and not to a user who has chosen the CPU."""
+    global _has_warned
+    is_chosen = jax.config.values["jax_platforms"] or jax.config.values["jax_default_device"]
+    is_hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    if _has_warned or is_chosen or is_hidden or current_device().platform != "cpu":
+        return
+    if has_nvidia_driver():
+        _has_warned = True
+        report(f"This computer has an NVIDIA driver, but JAX runs on the CPU. {_CURE}")
+
+
+def worker_environment(workers: int) -> dict[str, str]:
+    """For processes that share this computer. By default each would take most of a GPU's memory."""
+    if current_device().platform == "cpu":
+        return {"JAX_PLATFORMS": "cpu"}
+    wanted = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    if not any(name in os.environ for name in _FRACTION_NAMES):
+        wanted[_FRACTION_NAMES[0]] = f"{_JAX_FRACTION / math.ceil(workers / len(devices())):.4f}"
+    return {name: os.environ.get(name, value) for name, value in wanted.items()}

@@ -1,0 +1,47 @@
+"""An accelerator's code, run on whatever device there is, against the CPU's."""
+
+import numpy as np
+import pytest
+
+import pcsg_jax as pcsg
+from pcsg_jax.device.inspection import equations_of
+from pcsg_jax.device.pool import as_on_accelerator
+from pcsg_jax.fitting.pipeline import fit_item
+from pcsg_jax.study.engine.simulate import Simulator
+from tests.conftest import small_study
+
+METHODS = ["bgcp", "bayes", "fista", "ols", "ridge", "epc"]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"methods": ["bgcp", "bayes", "fista"], "design": {"episodes": 48, "p": 0.4}},
+        {"methods": ["ols"], "design": {"kind": "gaussian", "episodes": 48}},
+        {"methods": ["epc"], "design": {"kind": "allocation", "q": 2, "episodes": 48}},
+        {"methods": ["bgcp"], "design": {"kind": "gaussian"}, "coupled": True},
+    ],
+    ids=lambda changes: "-".join(changes["methods"]),
+)
+def test_results_agree(changes):
+    def replicates():
+        return pcsg.run_study(small_study(replicates=64, **changes), block_size=64).replicates
+
+    usual = replicates()
+    with as_on_accelerator(True):
+        masked = replicates()
+    np.testing.assert_allclose(masked["best_welfare"], usual["best_welfare"], rtol=1e-6)
+    # The Lasso takes other steps to its tolerance, and rounding may settle a tie otherwise.
+    assert np.isclose(masked["error_l2"], usual["error_l2"], atol=0.01).mean() > 0.97
+    assert np.isclose(masked["gap"], usual["gap"]).mean() > 0.97
+
+
+@pytest.mark.parametrize("kind", ["attendance", "gaussian"])
+def test_only_searches_have_a_loop_whose_end_depends_on_data(kind):
+    with as_on_accelerator(True):
+        study, found = small_study(design={"kind": kind}, methods=METHODS), {}
+        for method in study.methods:
+            stages, source, *_ = Simulator(study.cells[1]).pipeline(method)
+            equations = equations_of(fit_item, (source, stages[0]), np.int32(0))
+            found[method.name] = sum(each.primitive.name == "while" for each in equations)
+    assert found == dict.fromkeys(METHODS, 0) | {"bayes": 1, "fista": 1}
