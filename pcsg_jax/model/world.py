@@ -76,9 +76,10 @@ class World:
         is_dense = isinstance(design_shapes(self.design, ROW_UNIT), Dense)
         size = _DENSE_BLOCK if is_dense else min(ROW_UNIT, self.rows)
         size = self.rows if on_accelerator() else size
-        return Padded.from_blocks(
+        design = Padded.from_blocks(
             lambda first: _draw_rows(self.design, key, size, first), self.episodes, self.rows
         )
+        return self.design.finish(design) if hasattr(self.design, "finish") else design
 
     def _per_episode(self, draw: Callable[[int, Array], Array]) -> Float[Array, " T"]:
         if on_accelerator():

@@ -1,6 +1,7 @@
 """Solvers for symmetric positive definite systems that are given by their products."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,13 +10,15 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from pcsg_jax.device.arrays import divide_or_zero, dot
-from pcsg_jax.device.loops import to_the_end, when
+from pcsg_jax.device.arrays import divide_or_zero, dot, epsilon
+from pcsg_jax.device.loops import on_accelerator, to_the_end, when
 from pcsg_jax.estimators.parts.problem import Problem
 
 Operator = Callable[[Array], Array]
 
-_REFINEMENTS = 3
+_MOST_SOLVES = 3
+_BLOCKS = 4
+_BLOCKS_FROM = 256
 _WORST_CONTRACTION = 0.25
 
 
@@ -25,33 +28,67 @@ def generic_vector(size: int, dtype: jnp.dtype) -> Float[Array, " size"]:
     return jnp.asarray(vector / np.linalg.norm(vector), dtype)
 
 
+class Refinement(NamedTuple):
+    solution: Array
+    correction: Array
+    probe: Array
+    weakest: Array  # A⁻¹ probe
+
+
 def cholesky_solve(
     matrix: Float[Array, "n n"], right: Array, residual_at: Operator, curvature: Operator
 ) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
     """Solve A x = b, and say whether A is far enough from singular for x to mean anything.
 
     `matrix` is A with rounding errors, on and above its diagonal, and `right` is b.
-    `residual_at(x)` = b - A x and `curvature(v)` = vᵀA v
-    come from the data themselves, and so refinement can undo those errors.
+    `residual_at(x)` = b - A x and `curvature(v)` = vᵀA v come from the data themselves, and so
+    refinement can undo those errors.
     """
-    factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-
-    def solve(right: Array) -> Array:
-        half = solve_triangular(factor, right, lower=True)
-        return solve_triangular(factor, half, lower=True, trans="T")
+    solve = _substitution(lax.linalg.cholesky(matrix.T, symmetrize_input=False))
 
     # Rounding can give a singular matrix a factor. But along its weakest direction, found by
     # inverse iteration, that factor then disagrees with the data. Both share each solve.
-    def refine(state: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], Array]:
-        solution, probe = state
-        residual = when(turn > 0, lambda _: residual_at(solution), right)
-        correction, weaker = solve(jnp.stack([residual, probe], axis=1)).T
-        return (solution + correction, weaker / jnp.linalg.norm(weaker)), weaker
+    def refine(turn: Array, state: Refinement) -> Refinement:
+        residual = when(turn > 0, lambda _: residual_at(state.solution), right)
+        probe = state.weakest / jnp.linalg.norm(state.weakest)
+        correction, weakest = solve(jnp.stack([residual, probe]))
+        return Refinement(state.solution + correction, correction, probe, weakest)
 
-    start = jnp.zeros_like(right), generic_vector(len(matrix), matrix.dtype)
-    (solution, _), probes = lax.scan(refine, start, jnp.arange(_REFINEMENTS))
-    probe, weakest = probes[0] / jnp.linalg.norm(probes[0]), probes[1]
-    return solution, jnp.abs(curvature(weakest) / dot(weakest, probe) - 1) < _WORST_CONTRACTION
+    def unfinished(turn: Array, state: Refinement) -> Array:
+        # Each correction is to the one before about as the first is to the solution.
+        share = jnp.linalg.norm(state.correction) / jnp.linalg.norm(state.solution)
+        return (turn < 2) | (share**2 > epsilon())
+
+    def step(turn: Array, state: Refinement) -> Refinement:
+        return when(unfinished(turn, state), partial(refine, turn), state)
+
+    zeros, start = jnp.zeros_like(right), generic_vector(len(matrix), matrix.dtype)
+    end = lax.fori_loop(0, _MOST_SOLVES, step, Refinement(zeros, zeros, zeros, start))
+    contraction = jnp.abs(curvature(end.weakest) / dot(end.weakest, end.probe) - 1)
+    return end.solution, contraction < _WORST_CONTRACTION
+
+
+def _substitution(factor: Float[Array, "n n"]) -> Operator:
+    """Solves LLᵀx = b for each row b. LAPACK would repack all of L for each, so it gets blocks."""
+    size = len(factor)
+    width = size if size <= _BLOCKS_FROM or on_accelerator() else -(-size // _BLOCKS)
+    spans = [slice(first, first + width) for first in range(0, size, width)]
+    corners = [factor[span, span] for span in spans]
+    panels = [factor[span.stop :, span].T for span in spans]
+
+    def solve(right: Array) -> Array:
+        halves = []
+        for corner, panel in zip(corners, panels, strict=True):
+            halves.append(solve_triangular(corner, right[:, :width].T, lower=True).T)
+            right = right[:, width:] - jnp.stack([dot(row, panel) for row in halves[-1]])
+        solution = right
+        for corner, panel, half in reversed(list(zip(corners, panels, halves, strict=True))):
+            half -= jnp.stack([dot(panel, row) for row in solution])
+            part = solve_triangular(corner, half.T, lower=True, trans="T").T
+            solution = jnp.concatenate([part, solution], axis=1)
+        return solution
+
+    return solve
 
 
 def penalized_least_squares(

@@ -2,15 +2,20 @@
 
 from typing import Any, Self
 
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Int
 
 from pcsg_jax.device.arrays import Index, pytree, static
 from pcsg_jax.model.designs.base import probabilities
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.sampling import Chance, Key
-from pcsg_jax.model.storage import Design, Packed
-from pcsg_jax.model.storage.packed import WORD, word_count
+from pcsg_jax.model.storage import Design, Packed, Padded
+from pcsg_jax.model.storage.attended import MOST_AGENTS, Attended
+from pcsg_jax.model.storage.packed import WORD, member_masks, word_count
 from pcsg_jax.ranges import Probabilities
+
+_COUNTS_SETS_FROM = 256
 
 
 @pytree
@@ -20,12 +25,22 @@ class Attendance:
     chance: Chance
     member_table: Int[Any, "s m"]
     agents: int = static()
+    counts_sets: bool = static()
 
     @classmethod
     def build(cls, library: Library, *, p: Probabilities = 0.5) -> Self:
         chance = Chance.of(probabilities(p, len(library.agents), "agent"))
-        return cls(chance, library.member_table(), len(library.agents))
+        agents, table = len(library.agents), library.member_table()
+        has_singles = len(library) >= agents and np.all(table[:, :agents] == np.arange(agents))
+        is_cheaper = agents <= MOST_AGENTS and len(library) > _COUNTS_SETS_FROM
+        return cls(chance, table, agents, bool(is_cheaper and has_singles))
 
     def draw(self, key: Key, rows: int, first: Index = 0) -> Design:
         present = self.chance.words(key, (word_count(rows), self.agents), first // WORD)
         return Packed.from_presence(present, self.member_table, rows)
+
+    def finish(self, design: Padded) -> Padded:
+        if not self.counts_sets:
+            return design
+        masks = member_masks(jnp.asarray(self.member_table))
+        return Attended(design.whole, design.rows, masks=masks, agents=self.agents)

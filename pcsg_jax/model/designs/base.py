@@ -11,6 +11,8 @@ from pcsg_jax.model.storage import Design
 
 
 class DesignSampler(Protocol):
+    """It may also have `finish(design)`, which gives the whole design a better storage."""
+
     def draw(self, key: Key, rows: int, first: Index = 0) -> Design:
         """`rows` episodes, from number `first` on, which is a multiple of 32.
 
