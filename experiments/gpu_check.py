@@ -1,12 +1,14 @@
 """Compile each method's study program for an A100, with no GPU present, and say what it needs.
 
-Nothing is run, so nothing is timed. The exit code is 1 if a program stalls more than it should.
+Nothing is timed. The bytes returned depend on the data, so they are counted in a small run of the
+same code on the CPU. The exit code is 1 if a program stalls or returns more than it should.
 """
 
 import argparse
 import re
 import sys
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import jax
 import numpy as np
@@ -16,12 +18,14 @@ from experiments.benchmarks.workloads import workload_a_study
 from pcsg_jax.device.mapping import GPU_OPTIONS, map_tiles
 from pcsg_jax.device.pool import as_on_accelerator
 from pcsg_jax.device.sizing import allowance
-from pcsg_jax.fitting.pipeline import fit_item
+from pcsg_jax.fitting.pipeline import Pipeline, fit_item
 from pcsg_jax.fitting.registry import ESTIMATORS
 from pcsg_jax.host import describe_bytes
 from pcsg_jax.study.engine.family import Family
 
 BATCH = 1024
+MOST_SPARSE_BYTES = 200
+SPARSE = ("bgcp", "bayes", "fista", "ista")
 DESIGNS: dict[str, dict[str, Any]] = {
     "attendance": {"kind": "attendance"},
     "bernoulli": {"kind": "bernoulli", "p": 0.05},
@@ -33,6 +37,7 @@ DESIGNS: dict[str, dict[str, Any]] = {
 }
 OPEN_LOOPS = {"bayes": 1, "fista": 1, "ista": 1}  # every other method may have none
 
+_TRIAL = 64
 _A100 = """
 platform_name: "CUDA"
 device_description_str: "A100"
@@ -79,10 +84,23 @@ def needs(method: str, design: dict[str, Any], device: Any) -> Needs:
     return Needs(
         memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes,
         BATCH * allowance(family.stored_bytes, family.working_bytes),
-        memory.output_size_in_bytes / BATCH,
+        _returned_bytes(pipeline),
         len(re.findall(r" (?:fusion|custom-call)\(", text)),
         sum("known_trip_count" not in loop for loop in loops),
     )
+
+
+def _returned_bytes(pipeline: Pipeline) -> float:
+    """For each replicate, through all stages."""
+    device_get, sizes = jax.device_get, []
+
+    def counted(tree: Any) -> Any:
+        sizes.extend(leaf.nbytes for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+        return device_get(tree)
+
+    with patch("jax.device_get", counted):
+        pipeline(np.arange(_TRIAL, dtype=np.int32), _TRIAL)
+    return sum(sizes) / _TRIAL
 
 
 def main() -> int:
@@ -96,15 +114,16 @@ def main() -> int:
     print(f"A batch of {BATCH:,} on an A100, JAX {jax.__version__}\n")
     print("| Design | Method | Peak memory | Allowed for | Bytes returned | Kernels | Open loops |")
     print("|---" * 7 + "|")
-    stalls = False
+    missed = False
     for design in [name for name in DESIGNS if name in names] or DESIGNS:
         for method in [name for name in ESTIMATORS if name in names] or ESTIMATORS:
             with as_on_accelerator(True):
                 found = needs(method, DESIGNS[design], topology.devices[0])
-            stalls |= found.open_loops > OPEN_LOOPS.get(method, 0)
+            missed |= found.open_loops > OPEN_LOOPS.get(method, 0)
+            missed |= method in SPARSE and found.returned_bytes > MOST_SPARSE_BYTES
             cells = (*map(describe_bytes, found[:2]), f"{found.returned_bytes:,.0f}", *found[3:])
             print(f"| {design} | {method} | {' | '.join(map(str, cells))} |", flush=True)
-    return int(stalls)
+    return int(missed)
 
 
 if __name__ == "__main__":

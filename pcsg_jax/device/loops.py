@@ -7,6 +7,7 @@ host whether to go on, so there a loop has a fixed length, and the spare turns a
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
@@ -66,6 +67,24 @@ def in_own_pass(function: Callable[[Array], Array], array: Array) -> Array:
     XLA would otherwise work both out anew in each use, and in chains too long for a processor to
     overlap. A loop is the one boundary that it respects.
     """
-    if on_accelerator() or array.size % 2 or array.size < _OWN_PASS_FROM:
+    if not _is_worth_a_pass(array):
         return function(array)
     return lax.map(function, array.reshape(2, -1)).reshape(array.shape)
+
+
+def in_two_passes(
+    first: Callable[[Array], Array], second: Callable[[Array], Array], vector: Array
+) -> Array:
+    """`second(first(vector))`, likewise. `first` gives float32, by one long chain of operations.
+
+    As the parts of a complex number, two such chains run side by side.
+    """
+    if not _is_worth_a_pass(vector):
+        return second(first(vector))
+    pair = lax.complex(*map(first, vector.reshape(2, -1)))
+    is_real = jnp.array([True, False])
+    return lax.map(lambda flag: second(jnp.where(flag, pair.real, pair.imag)), is_real).ravel()
+
+
+def _is_worth_a_pass(array: Array) -> bool:
+    return array.size >= _OWN_PASS_FROM and array.size % 2 == 0 and not on_accelerator()

@@ -22,6 +22,7 @@ from pcsg_jax.device.loops import on_accelerator
 from pcsg_jax.device.pool import current_device, turn_on
 from pcsg_jax.device.programs import Staged, compiled
 from pcsg_jax.device.sizing import tile_size
+from pcsg_jax.device.vectors import fetch
 
 OfOne = Callable[[Any, Any], Any]
 
@@ -70,7 +71,7 @@ def map_batch(
         may_fuse=not (wide or on_accelerator()) and single_function.is_wanted(),
     )
     with turn_on(device):
-        return jax.tree.map(lambda leaf: leaf[: len(rows)], jax.device_get(run(*arguments)))
+        return jax.tree.map(lambda leaf: leaf[: len(rows)], fetch(run(*arguments)))
 
 
 def map_tiles(

@@ -6,11 +6,13 @@ a replicate's number, a payoff vector, or a weighting of a log's rows.
 
 from collections.abc import Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
+from pcsg_jax.device.loops import on_accelerator
 from pcsg_jax.device.mapping import map_batch
 from pcsg_jax.device.programs import program
 from pcsg_jax.estimators.parts.problem import Standardized, standardize
@@ -19,6 +21,7 @@ from pcsg_jax.fitting.call import LARGEST_TABLE, Call
 from pcsg_jax.model.storage import Dense, as_design
 
 _GRAM_ROWS_PER_FIT = 8
+_STRAGGLER_BATCHES = 16
 
 
 class Source(Protocol):
@@ -51,9 +54,20 @@ class Pipeline(NamedTuple):
             unfinished = np.flatnonzero(results.status == Status.CAPACITY_REACHED)
             if not len(unfinished):
                 break
-            again = self._run(stage, items, unfinished)
+            again = self._run_again(stage, items, unfinished)
             results = jax.tree.map(partial(_with_rows, rows=unfinished), results, again)
         return results
+
+    def _run_again(self, call: Call, items: Any, rows: Any) -> Any:
+        if not on_accelerator():
+            return self._run(call, items, rows)
+        # An accelerator works on all of a batch, so these few get small batches of their own.
+        size = -(-len(jax.tree.leaves(items)[0]) // _STRAGGLER_BATCHES)
+        parts = []
+        for some in np.split(rows, range(size, len(rows), size)):
+            batch = jax.tree.map(itemgetter(np.resize(some, size)), items)
+            parts.append(self._run(call, batch, np.arange(len(some))))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
     def _run(self, call: Call, items: Any, rows: Any) -> Any:
         working_bytes = self.design_bytes + call.scratch_bytes(*self.shape)

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 from numpy.typing import NDArray
 
 from pcsg_jax.device.arrays import Index, put, pytree
-from pcsg_jax.device.loops import for_a_while, in_own_pass, repeat
+from pcsg_jax.device.loops import for_a_while, in_two_passes, repeat
 from pcsg_jax.model.normal import normal_quantile
 
 _PLAIN_ROUNDS = 8
@@ -66,8 +66,12 @@ def subkeys(key: Key, count: int) -> list[Key]:
 
 def random_words(key: Key, shape: tuple[int, ...], first: Index = 0) -> UInt32[Array, "..."]:
     """With a plain key, the words of `jax.random.bits`."""
+    return _words_at(key, _counters(shape, first)).reshape(shape)
+
+
+def _counters(shape: tuple[int, ...], first: Index) -> UInt32[Array, " n"]:
     start = jnp.asarray(first).astype(jnp.uint32) * np.uint32(math.prod(shape[1:]))
-    return _words_at(key, start + jnp.arange(math.prod(shape), dtype=jnp.uint32)).reshape(shape)
+    return start + jnp.arange(math.prod(shape), dtype=jnp.uint32)
 
 
 def _words_at(key: Key, counters: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
@@ -82,8 +86,11 @@ def random_uniforms(key: Key, shape: tuple[int, ...], first: Index = 0) -> Float
 
 def random_normals(key: Key, shape: tuple[int, ...], first: Index = 0) -> Float[Array, "..."]:
     """Standard normal numbers in float32."""
-    odd = random_words(key, shape, first).astype(jnp.int32) >> 7 | 1
-    return in_own_pass(normal_quantile, odd.astype(jnp.float32) / 2**24)
+
+    def uniform(counters: Array) -> Array:
+        return (_words_at(key, counters).astype(jnp.int32) >> 7 | 1).astype(jnp.float32) / 2**24
+
+    return in_two_passes(uniform, normal_quantile, _counters(shape, first)).reshape(shape)
 
 
 def random_below(words: UInt32[Array, "..."], bound: ArrayLike) -> Int[Array, "..."]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from sklearn.linear_model import Lasso
 
 import pcsg_jax as pcsg
 from pcsg_jax.device.inspection import equations_of
@@ -34,6 +35,17 @@ def test_results_agree(changes):
     # The Lasso takes other steps to its tolerance, and rounding may settle a tie otherwise.
     assert np.isclose(masked["error_l2"], usual["error_l2"], atol=0.01).mean() > 0.97
     assert np.isclose(masked["gap"], usual["gap"]).mean() > 0.97
+
+
+def test_stragglers_get_small_batches_of_their_own():
+    X = np.random.default_rng(0).normal(size=(60, 50))
+    Y = np.array([X[:, : 45 if row % 9 == 0 else 2].sum(axis=1) for row in range(64)])
+    with as_on_accelerator(True):
+        fits = pcsg.fit_many(pcsg.fista, X, Y, lam=0.01, tol=1e-6)
+    assert not fits.status.any()
+    np.testing.assert_allclose(
+        fits.theta, Lasso(0.01, fit_intercept=False, tol=1e-8).fit(X, Y.T).coef_, atol=0.02
+    )
 
 
 @pytest.mark.parametrize("kind", ["attendance", "gaussian"])

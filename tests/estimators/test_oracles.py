@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -66,6 +68,23 @@ def test_pruning_and_refit(working_set):
     np.testing.assert_allclose(
         refitted.theta[largest], np.linalg.lstsq(X[:, largest], y)[0], atol=1e-5
     )
+
+
+@pytest.mark.parametrize("working_set", [0, 48])
+def test_a_start_saves_iterations_and_changes_no_solution(working_set):
+    solve = partial(pcsg.fista, *wide(2), tol=1e-6, working_set=working_set)
+    cold = solve(0.1, start=np.zeros(100))
+    for start in solve(0.11, start=np.zeros(100)).theta, np.full(100, np.nan), np.ones(100):
+        np.testing.assert_allclose(solve(0.1, start=start).theta, cold.theta, atol=2e-3)
+    assert solve(0.1, start=cold.theta).iterations < cold.iterations / 4
+
+
+def test_a_large_system_is_solved_in_blocks():
+    random = np.random.default_rng(0)
+    X, y = random.normal(size=(400, 301)), random.normal(size=400)
+    np.testing.assert_allclose(pcsg.ols(X, y).theta, np.linalg.lstsq(X, y)[0], atol=1e-5)
+    X[:, 300] = X[:, 0] + X[:, 150]
+    assert pcsg.ols(X, y).status == pcsg.Status.NOT_APPLICABLE
 
 
 def test_a_working_set_that_is_too_small_says_so():

@@ -14,9 +14,11 @@ from pcsg_jax.model import designs, truths
 from pcsg_jax.model.designs.log import LogRows
 from pcsg_jax.model.noises import NOISES
 from pcsg_jax.model.normal import normal_quantile
-from pcsg_jax.model.sampling import Chance, random_words
+from pcsg_jax.model.sampling import Chance, QuickKey, random_words
 from pcsg_jax.model.storage import Padded
+from pcsg_jax.model.storage.attended import Attended
 from pcsg_jax.model.storage.signs import Signs
+from pcsg_jax.model.world import World
 from tests.conftest import small_study
 
 KEY = jax.random.key(0)
@@ -54,6 +56,19 @@ def test_a_subset_can_be_drawn_from_a_library_too_large_to_list():
 def test_random_words_are_those_of_jax():
     for key in jax.random.split(KEY, 3):
         assert np.array_equal(random_words(key, (5, 70)), jax.random.bits(key, (5, 70)))
+
+
+def test_quick_words_are_random123s_at_13_rounds():
+    zeros = QuickKey(jax.random.wrap_key_data(np.zeros(2, np.uint32)))
+    assert random_words(zeros, (1,))[0] == np.uint32(0x8BD50731)
+
+
+def test_counting_sets_gives_the_gram_matrix():
+    study = small_study(library={"agents": 12, "max_size": 3}, design={"episodes": 90, "p": 0.7})
+    design = jax.jit(World.draw_design)(study.cells[0].world(), 0)
+    assert isinstance(design, Attended)
+    X = np.asarray(design.to_matrix())
+    np.testing.assert_array_equal(jax.jit(Attended.gram)(design), X.T @ X)
 
 
 def test_the_normal_quantile_is_scipys_for_every_word():

@@ -88,7 +88,7 @@ def solve_on_working_set(
         return Objective(lambda vector: dot(vector, members.gram), correlations, own_penalties)
 
     def run_round(state: Round) -> Round:
-        members = _admit(problem, state, jnp.abs(state.correlations) - penalties)
+        members = _admit(problem, state, jnp.abs(state.correlations) - penalties, capacity // 2)
         target = jnp.maximum(jnp.asarray(tol) / 2, _GAP_SHARE_PER_ROUND * state.gap**2)
         end = descend(
             restricted(members),
@@ -115,7 +115,7 @@ def solve_on_working_set(
     gap = relative_gap(y.correlations, penalties, Point(jnp.zeros_like(penalties), y.correlations))
     first = Round(empty, empty.gram[0], y.correlations, gap, jnp.int32(0), jnp.bool(True))
     if start is not None:
-        members = _admit(problem, first, jnp.abs(start))
+        members = _admit(problem, first, jnp.abs(start), capacity)
         first = Round(*certified(members, members.among(start)), *first[-2:])
     end = lax.while_loop(unfinished, run_round, first)
 
@@ -124,9 +124,8 @@ def solve_on_working_set(
     return spread(coefficients, end.members.indices, size), end.gap, end.iterations, refitted
 
 
-def _admit(problem: Problem, state: Round, violations: Float[Array, " m"]) -> WorkingSet:
-    """Give the slots of zero coefficients to the worst violators, at most half of all a round."""
-    capacity = len(state.coefficients)
+def _admit(problem: Problem, state: Round, violations: Float[Array, " m"], most: int) -> WorkingSet:
+    """Give the slots of zero coefficients to the worst violators, at most so many."""
     filled = state.members.indices >= 0
     idle = (state.coefficients == 0) & ~(state.members.among(violations) > 0)
     # Empty slots go first: a column that is zero now may be wanted again.
@@ -143,7 +142,7 @@ def _admit(problem: Problem, state: Round, violations: Float[Array, " m"]) -> Wo
         return members, put(vacancies, slot, 0), put(violations, column, 0)
 
     wanted = jnp.minimum(jnp.sum(idle), jnp.sum(violations > 0))
-    most = max(capacity // 2, 1)
+    most = max(most, 1)
     return repeat(
         jnp.minimum(wanted, most), most, admit_one, (state.members, vacancies, violations)
     )[0]

@@ -1,6 +1,7 @@
 """An attendance design among few agents, whose Gram matrix comes from one table of counts."""
 
 from dataclasses import field
+from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -34,7 +35,7 @@ class Attended(Padded):
     def _counts(self) -> Float[Array, " sets"]:
         """For each set of agents, the weight of the episodes that all of them attend."""
         present = self.whole.columns(jnp.arange(self.agents)) != 0
-        crowds = sum(row.astype(jnp.int32) << agent for agent, row in enumerate(present))
+        crowds = reduce(jnp.add, (row.astype(jnp.int32) << n for n, row in enumerate(present)))
         low = min(self.agents, _LOW_AGENTS)
         # An episode counts at once for all sets of the low agents, and then a pass adds each other.
         held = (jnp.arange(1 << low) & ~crowds[:, None] == 0) * self.row_scale[:, None] ** 2

@@ -8,35 +8,13 @@ from jaxtyping import Array, Float
 
 from pcsg_jax.csg.game import Rules
 from pcsg_jax.device.arrays import divide_or_zero, dot
-from pcsg_jax.device.sparse import nonzeros
+from pcsg_jax.device.vectors import Vectors
 from pcsg_jax.estimators.result import Fit, Status
 from pcsg_jax.model.library import Library
 from pcsg_jax.study.store.blocks import Records
 
 _TIE = 2.0**-22  # true values are drawn in float32, so sums that should tie differ by this much
 _MEASURES = ("error_l1", "error_l2", "null_estimate", "false_positives", "false_negatives")
-
-
-class Vectors(NamedTuple):
-    """θ for each replicate: all of it, or with `indices` only its non-zeros."""
-
-    values: Any
-    indices: Any = None
-
-    @classmethod
-    def of(cls, theta: Float[Array, " m"], slots: int | None) -> "Vectors":
-        if slots is None:
-            return cls(theta)
-        indices, values = nonzeros(jnp.nan_to_num(theta), min(slots, len(theta)))
-        return cls(values, indices.astype(np.uint16 if len(theta) <= 2**16 else np.int32))
-
-    def dense(self, size: int) -> Any:
-        if self.indices is None:
-            return self.values
-        whole = np.zeros((len(self.values), size), self.values.dtype)
-        rows, slots = np.nonzero(self.values)
-        whole[rows, self.indices[rows, slots]] = self.values[rows, slots]
-        return whole
 
 
 class Compared(NamedTuple):
