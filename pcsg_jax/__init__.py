@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from pcsg_jax.estimators.result import Status as Status
     from pcsg_jax.estimators.ridge import ridge as ridge
     from pcsg_jax.fitting.many import fit_many as fit_many
+    from pcsg_jax.fitting.on_host import on_host as on_host
     from pcsg_jax.learning.learn import learn as learn
     from pcsg_jax.learning.result import Learned as Learned
     from pcsg_jax.model.library import Library as Library
@@ -37,6 +38,8 @@ if TYPE_CHECKING:
     from pcsg_jax.model.storage import Packed as Packed
     from pcsg_jax.model.storage import RowSparse as RowSparse
     from pcsg_jax.study.analysis.plan import plan as plan
+    from pcsg_jax.study.rare.result import RareResult as RareResult
+    from pcsg_jax.study.rare.run import rare as rare
     from pcsg_jax.study.result import StudyResult as StudyResult
     from pcsg_jax.study.result import load as load
     from pcsg_jax.study.run import run_study as run_study
@@ -54,6 +57,7 @@ _HOMES = {
     "estimators.ridge": ["ridge"],
     "estimators.epc": ["epc"],
     "fitting.many": ["fit_many"],
+    "fitting.on_host": ["on_host"],
     "csg.api": ["solve", "solve_complete"],
     "csg.game": ["Solution"],
     "csg.batch": ["solve_many"],
@@ -62,6 +66,8 @@ _HOMES = {
     "study.run": ["run_study"],
     "study.result": ["StudyResult", "load"],
     "study.analysis.plan": ["plan"],
+    "study.rare.run": ["rare"],
+    "study.rare.result": ["RareResult"],
     "learning.learn": ["learn"],
     "learning.result": ["Learned"],
 }

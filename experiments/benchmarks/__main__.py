@@ -20,6 +20,7 @@ def main() -> int:
         accuracy,
         designs,
         limits,
+        rare,
         scaling,
         solvers,
         startup,
@@ -54,6 +55,9 @@ def main() -> int:
         "cluster": scaling.scheduler_cost,
         "logs": scaling.large_logs,
         "coverage": accuracy.coverage,
+        "rare-exact": rare.closed_form,
+        "rare-plain": rare.against_plain,
+        "rare-cost": rare.cost,
         "optimum": accuracy.global_optimum,
         "pyoverdine": partial(accuracy.pyoverdine, arguments.data / "logs"),
     }

@@ -51,7 +51,7 @@ def _stages_of_a() -> Iterator[tuple[str, float, float]]:
     )
     yield (
         "A: solve twice",
-        _fastest(lambda: Scorer(cell.library, cell.rules)(fits)),
+        _fastest(lambda: Scorer(cell)(fits)),
         0,
     )
     yield (

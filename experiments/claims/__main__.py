@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import pcsg_jax as pcsg
-from experiments.claims import estimation, recovery, welfare
+from experiments.claims import estimation, recovery, regression, welfare
 
 HERE = Path(__file__).parent
 FIGURES = HERE.parent.parent / "docs" / "figures"
@@ -20,7 +20,7 @@ def shrunk(spec: dict[str, Any]) -> dict[str, Any]:
     """One small shape for all experiments, so that a quick run compiles little."""
     library, design, truth = spec["library"], spec["design"], spec["truth"]
     for key, small in (("agents", 24), ("max_size", 1)):
-        if "coalitions" not in truth:
+        if "coalitions" not in truth and key in library:
             library[key] = [small] if isinstance(library[key], list) else small
     design["episodes"] = [48, 64]
     if "k" in truth:
@@ -30,13 +30,15 @@ def shrunk(spec: dict[str, Any]) -> dict[str, Any]:
 
 def run(name: str, quick: bool, results: Path, figures: Path) -> None:
     analyse = next(
-        getattr(module, name) for module in (recovery, estimation, welfare) if hasattr(module, name)
+        getattr(module, name)
+        for module in (recovery, estimation, regression, welfare)
+        if hasattr(module, name)
     )
     spec = tomllib.loads((HERE / f"{name}.toml").read_text(encoding="utf-8"))
     study, began = pcsg.Study(**(shrunk(spec) if quick else spec)), time.perf_counter()
     subject = (
         study
-        if analyse is estimation.costs
+        if analyse in (estimation.costs, regression.rare_failures)
         else pcsg.run_study(study, results / name, progress=True)
     )
     print(f"\n{name}")

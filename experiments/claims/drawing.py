@@ -11,12 +11,12 @@ from scipy.special import expit, log_expit
 from pcsg_jax.report.style import (
     COLOURS,
     Picture,
-    bounds_of,
     draw_curve,
     line_style,
     scale_x,
     title_of,
 )
+from pcsg_jax.report.tables import bounds_of
 from pcsg_jax.study.analysis.intervals import Z, wilson
 
 Findings = Iterator[str | Picture]

@@ -14,7 +14,7 @@ from experiments.claims.drawing import (
     share,
     with_wilson,
 )
-from pcsg_jax.report.curves import draw_heat_map
+from pcsg_jax.report.heat_maps import draw_heat_map
 from pcsg_jax.report.style import COLOURS, draw_curve, line_style, panels
 
 _L1_TRANSITIONS = {20: 0.2039, 40: 0.3288, 80: 0.5111}  # Amelunxen et al., as T/m at m = 400

@@ -15,6 +15,7 @@ from pcsg_jax.cli.check import check
 from pcsg_jax.cli.learn import learn
 from pcsg_jax.cli.output import note, print_json
 from pcsg_jax.cli.plan import plan
+from pcsg_jax.cli.rare import rare
 from pcsg_jax.cli.replay import replay
 from pcsg_jax.cli.report import report
 from pcsg_jax.cli.solve import solve
@@ -60,7 +61,7 @@ def _without_tracebacks(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-for _command in (study, plan, learn, solve, check, replay, report):
+for _command in (study, plan, rare, learn, solve, check, replay, report):
     app.command()(_without_tracebacks(_command))
 
 

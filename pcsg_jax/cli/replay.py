@@ -79,15 +79,16 @@ def _print(rebuilt: "Replay") -> None:
         return "–" if structure is None else ", ".join(map(coalition_text, structure))
 
     setting = "".join(f", {key} = {value}" for key, value in rebuilt.axes.items())
-    say(
-        f"Replicate {rebuilt.replicate}{setting}. The true coalitions, then the largest false "
-        "ones:\n"
-    )
+    noun = "columns" if rebuilt.is_plain else "coalitions"
+    say(f"Replicate {rebuilt.replicate}{setting}. The true {noun}, then the largest false ones:\n")
     print_frame(rebuilt.table().round(3))
     say()
     rows = [
         (n, m.status.name.lower(), m.gap, teams(m.structure)) for n, m in rebuilt.methods.items()
     ]
+    if rebuilt.structure is None:
+        print_rows(["", "status"], (row[:2] for row in rows))
+        return
     print_rows(
         ["", "status", "welfare gap", "structure"],
         [("truth", "", "", teams(rebuilt.structure)), *rows],

@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 from pcsg_jax.cli.options import Json
 from pcsg_jax.cli.output import note, print_json, say, write_file
+from pcsg_jax.errors import InputError
 
 Folder = Annotated[Path, Argument(help="A result folder of pcsg study.")]
 
@@ -20,6 +21,8 @@ def report(
     from pcsg_jax.study.result import load
 
     result, path = load(folder, report=note), out or folder / "report.html"
+    if not hasattr(result, "to_html"):
+        raise InputError(f"{folder} holds the results of pcsg rare, which are in its rare.csv.")
     write_file(path, result.to_html().encode())
     if json:
         print_json({"report": str(path), "finished": result.finished})

@@ -16,11 +16,16 @@ if TYPE_CHECKING:
     from pcsg_jax.study.spec.study import Study
 
 Spec = Annotated[Path, Argument(help="A study spec in TOML.")]
+Device = Annotated[
+    str | None, Option(help="Insist on cpu or gpu. Default: the best that JAX finds.")
+]
 
 _MOST_CELLS_SHOWN = 40
 
 
-def open_spec(path: Path, **overrides: object) -> "Study":
+def open_spec(path: Path, device: str | None = None, **overrides: object) -> "Study":
+    if device == "cpu":  # before JAX loads, and takes a GPU's memory
+        os.environ["JAX_PLATFORMS"] = "cpu"
     from pcsg_jax.study.spec.study import Study
 
     loaded = Study.from_toml(path, **overrides)
@@ -40,9 +45,7 @@ def study(
     ] = False,
     workers: Annotated[int | None, Option(help="Start this many local Dask workers.")] = None,
     scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
-    device: Annotated[
-        str | None, Option(help="Insist on cpu or gpu. Default: the best that JAX finds.")
-    ] = None,
+    device: Device = None,
     block_size: Annotated[
         int | None, Option(help="Replicates per block. Default: automatic.")
     ] = None,
@@ -50,10 +53,8 @@ def study(
 ) -> None:
     """Run a Monte Carlo study, or resume it."""
     began, folder = time.perf_counter(), out or Path("results") / spec.stem
-    if device == "cpu":  # before JAX loads, and takes a GPU's memory
-        os.environ["JAX_PLATFORMS"] = "cpu"
     count = {"replicates": replicates, "precision": None, "max_replicates": None}
-    loaded = open_spec(spec, **({} if replicates is None else count))
+    loaded = open_spec(spec, device, **({} if replicates is None else count))
     if dry_run:
         from pcsg_jax.study.engine.dry_run import forecast
 
@@ -61,7 +62,7 @@ def study(
         _print_forecast(expected, loaded.precision is not None, json)
         return
 
-    from pcsg_jax.report.tables import readable_summary
+    from pcsg_jax.report.tables import readable_tables
     from pcsg_jax.study.run import run_study
 
     try:
@@ -88,8 +89,12 @@ def study(
         facts = {"out": str(folder), "seconds": seconds}
         print_json(facts | {"environments": result.manifest.environments} | tables)
         return
-    print_frame(readable_summary(result.overview))
-    say(f"\nBrackets and ± give 95% intervals. Done in {seconds:.1f} s.")
+    for title, table in readable_tables(result.overview).items():
+        if title:
+            say(title)
+        print_frame(table)
+        say()
+    say(f"Brackets and ± give 95% intervals. Done in {seconds:.1f} s.")
     say(f"{folder} holds {'.csv, '.join(names)}.csv, summary.png and replicates/.")
 
 

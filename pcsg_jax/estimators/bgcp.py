@@ -13,6 +13,7 @@ from pcsg_jax.device.sparse import spread
 from pcsg_jax.estimators.parts.checks import Data, check_at_least_zero, checked_count, checked_data
 from pcsg_jax.estimators.parts.cholesky import Basis
 from pcsg_jax.estimators.parts.problem import Problem
+from pcsg_jax.estimators.parts.validation import HeldOut, checked_validation, cut_where_best
 from pcsg_jax.estimators.result import Fit
 
 
@@ -24,12 +25,14 @@ def bgcp(
     intercept: bool = False,
     *,
     steps: ArrayLike | None = None,
+    validation: tuple[Any, Any] | None = None,
 ) -> Fit:
     """Greedily add the column with the largest |X_jᵀr| / ‖X_j‖, and refit by least squares.
 
     It stops at `k_max` columns, at ‖r‖₂ ≤ `eta`, or at a perfect fit. Ties go to the lowest
     index, and a column in the span of those chosen is never added. `steps` is a further limit
-    that, unlike `k_max`, may be traced.
+    that, unlike `k_max`, may be traced. With `validation`, another (X, y), it keeps the number of
+    steps that predicts those best.
 
     >>> X = jnp.array([[1, 0, 1], [0, 1, 1], [1, 1, 0], [0, 0, 1]])
     >>> print(bgcp(X, X @ jnp.array([2, 0, 4]), k_max=3).theta.round(2))
@@ -37,15 +40,23 @@ def bgcp(
     """
     data, k_max = checked_data(X, y), checked_count("k_max", k_max)
     check_at_least_zero(eta=eta, steps=steps)
-    return _bgcp(data, eta, steps, min(k_max, *data[0].shape), bool(intercept))
+    held_out = validation and checked_validation(validation, data[0].shape[1])
+    return _bgcp(data, eta, steps, held_out, min(k_max, *data[0].shape), bool(intercept))
 
 
 class State(NamedTuple):
     basis: Basis  # the support S, the fit on it, and the residual's correlations Xᵀr
     rounding: Float[Array, ""]  # how far off those correlations may be by now
 
+    @classmethod
+    def initial(cls, problem: Problem, k_max: int) -> "State":
+        """S is empty, and r = y."""
+        return cls(
+            Basis.empty(problem, max(k_max, 1)), jnp.full_like(problem.y.norm, 2 * epsilon())
+        )
 
-def _step(problem: Problem, length: Index, k: Array, state: State) -> State:
+
+def step(problem: Problem, length: Index, k: Array, state: State) -> State:
     """Step k of the definition. Once one is masked, so is each after it."""
     basis, rounding = state
 
@@ -66,18 +77,27 @@ def _step(problem: Problem, length: Index, k: Array, state: State) -> State:
 
 
 @partial(jax.jit, static_argnames=("k_max", "intercept"))
-def _bgcp(data: Data, eta: Array, steps: Array | None, k_max: int, intercept: bool) -> Fit:
+def _bgcp(
+    data: Data,
+    eta: Array,
+    steps: Array | None,
+    held_out: HeldOut | None,
+    k_max: int,
+    intercept: bool,
+) -> Fit:
     problem = X, y = Problem.pose(*data, intercept)
 
-    # Initialisation: S is empty, and r = y.
-    start = State(Basis.empty(problem, max(k_max, 1)), jnp.full_like(y.norm, 2 * epsilon()))
     length = k_max if steps is None else jnp.minimum(steps, k_max).astype(int)
-    basis = repeat(length, k_max, partial(_step, problem, length), start).basis
+    basis = repeat(
+        length, k_max, partial(step, problem, length), State.initial(problem, k_max)
+    ).basis
 
     # Termination: each step taken from ‖r‖ ≤ η is masked. That norm is exact only now.
     payoff_along, residual_norms = basis.refined(problem)
     going_on = (residual_norms * y.norm > eta) & (residual_norms > y.rounding)
     payoff_along = jnp.where(going_on, payoff_along, 0)
+    if held_out is not None:
+        payoff_along = cut_where_best(problem, basis, payoff_along, length, held_out)
 
     coefficients = spread(basis.coefficients(payoff_along), basis.chosen, X.shape[1])
     taken = jnp.count_nonzero(payoff_along)

@@ -16,6 +16,7 @@ class Status(IntEnum):
     NOT_APPLICABLE = 3
     NON_FINITE = 4
     INVALID_OPTION = 5
+    RAISED = 6
 
     @property
     def advice(self) -> str:
@@ -34,6 +35,7 @@ _ADVICE = {
     Status.NOT_APPLICABLE: "X lacks full column rank at this precision. Add episodes or a penalty.",
     Status.NON_FINITE: "X or y holds NaN or infinity, or overflows. Remove or rescale those rows.",
     Status.INVALID_OPTION: "An option is NaN or outside its range, such as a negative penalty.",
+    Status.RAISED: "An estimator on the host raised an exception. A replay has its traceback.",
 }
 
 

@@ -83,7 +83,7 @@ class Call:
         return Call.of(self.estimator, **(self.options | options))
 
     def __call__(self, X: Any, y: Any, **options: Any) -> Fit:
-        fit = _as_fit(self.estimator(X, y, **self.options, **options), X.shape[1])
+        fit = _as_fit(self.estimator(X, y, **self.options | options), X.shape[1])
         crowded = (fit.status == Status.OK) & (jnp.sum(fit.support) > self.crowded_above)
         return fit._replace(status=jnp.where(crowded, Status.CAPACITY_REACHED, fit.status))
 

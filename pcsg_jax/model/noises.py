@@ -6,12 +6,15 @@ that a spec may give it.
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from pcsg_jax.device.arrays import Index
-from pcsg_jax.model.sampling import Key, random_normals, random_uniforms, random_words
+from pcsg_jax.device.arrays import Index, take_rows
+from pcsg_jax.errors import InputError
+from pcsg_jax.model.sampling import Key, plain_key, random_normals, random_uniforms, random_words
 from pcsg_jax.ranges import AboveTwo
 
 
@@ -30,9 +33,27 @@ def rademacher(key: Key, rows: int, first: Index = 0) -> Array:
 def student_t(key: Key, rows: int, first: Index = 0, *, df: AboveTwo = 3.0) -> Array:
     """Heavy tails. Bailey's polar method needs no rejection loop, unlike a gamma draw."""
     radius, angle = random_uniforms(key, (rows, 2), first).T
+    return polar_t(jnp.log1p(-radius), angle, df)
+
+
+def polar_t(log_uniform: Array, angle: Array, df: float) -> Array:
     degrees = jnp.float32(df)
-    squared = (degrees - 2) * jnp.expm1(-2 / degrees * jnp.log1p(-radius))
+    squared = (degrees - 2) * jnp.expm1(-2 / degrees * log_uniform)
     return jnp.sqrt(squared) * jnp.cos(2 * jnp.pi * angle)
+
+
+@dataclass(frozen=True)
+class OwnNoise:
+    """A user's `function(key, episodes)`, which gives all episodes at once."""
+
+    function: Callable[..., Any]
+    episodes: int
+
+    def __call__(self, key: Key, rows: int, first: Index = 0) -> Array:
+        noise = jnp.asarray(self.function(plain_key(key), self.episodes), jnp.float32)
+        if noise.shape != (self.episodes,):
+            raise InputError(f"The noise has shape {noise.shape}, not ({self.episodes},).")
+        return take_rows(jnp.pad(noise, (0, rows)), first, rows)
 
 
 NOISES: dict[str, Callable[..., Array]] = {

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 from numpy.typing import NDArray
 
-from pcsg_jax.device.arrays import Index, put, pytree
+from pcsg_jax.device.arrays import Index, put, pytree, take
 from pcsg_jax.device.loops import for_a_while, in_two_passes, repeat
 from pcsg_jax.model.normal import normal_quantile
 
@@ -119,6 +119,11 @@ class Chance:
     def p(self) -> NDArray[np.float64]:
         return (np.asarray(self.leading) + np.asarray(self.trailing) / 2**32) / 2**_PLAIN_ROUNDS
 
+    @property
+    def on_device(self) -> Float[Array, " n"]:
+        leading, trailing = (jnp.asarray(part, float) for part in (self.leading, self.trailing))
+        return (leading + trailing / 2.0**32) / 2**_PLAIN_ROUNDS
+
     def words(self, key: Key, shape: tuple[int, int], first: Index = 0) -> UInt32[Array, "W n"]:
         """Words of independent bits, each 1 with this probability.
 
@@ -145,6 +150,18 @@ class Chance:
         ones, tied = repeat(self.rounds, _PLAIN_ROUNDS, compare_digit, (certain, ~certain))
         state = jnp.int32(_PLAIN_ROUNDS), ones, jnp.where(self.trailing > 0, tied, 0)
         return for_a_while(lambda state: state[2].max() > 0, settle_one, state, _MOST_TIES)[1]
+
+
+def random_order(key: Key, population: int, count: Index, slots: int) -> Int[Array, " slots"]:
+    """The first `count` numbers of a Fisher-Yates shuffle; the other slots mean nothing."""
+    words = random_words(key, (slots,))
+
+    def swap(turn: Array, deck: Array) -> Array:
+        place = turn + random_below(take(words, turn), jnp.maximum(population - turn, 1))
+        return put(put(deck, place, take(deck, turn)), turn, take(deck, place))
+
+    deck = jnp.arange(max(population, slots), dtype=jnp.int32) % population
+    return repeat(count, slots, swap, deck)[:slots]
 
 
 def random_subsets(

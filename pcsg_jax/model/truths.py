@@ -1,5 +1,7 @@
 """How the true values θ* arise. To add a truth, write a class and list it in `TRUTHS`."""
 
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, Literal, Protocol, Self
 
 import jax
@@ -20,6 +22,8 @@ from pcsg_jax.model.sampling import (
     subkey,
 )
 from pcsg_jax.ranges import Count, Number, PositiveSize, Probabilities, Size
+
+_SAMPLE = 1024
 
 
 class TruthSampler(Protocol):
@@ -150,14 +154,22 @@ class SpikeSlab:
 
 @pytree
 class Fixed:
-    """The listed coalitions and values, in every replicate."""
+    """The same values in every replicate: of the listed coalitions, or else of the first ones."""
 
     theta: Float[Any, " m"]
 
     @classmethod
     def build(
-        cls, library: Library, *, coalitions: list[list[int | str]], values: list[Number]
+        cls,
+        library: Library,
+        *,
+        coalitions: list[list[int | str]] | None = None,
+        values: list[Number],
     ) -> Self:
+        if coalitions is None:
+            if len(values) > len(library):
+                raise InputError(f"values has {len(values)} entries, for {len(library)} columns.")
+            return cls(np.pad(np.array(values, np.float32), (0, len(library) - len(values))))
         if len(coalitions) != len(values):
             raise InputError(f"There are {len(coalitions)} coalitions but {len(values)} values.")
         names = [str(agent) for agent in library.agents]
@@ -186,6 +198,41 @@ class Fixed:
 
     def mean_square(self) -> float:
         return float(np.sum(np.square(self.theta))) / max(self.typical_size(), 1)
+
+
+@pytree
+class OwnTruth:
+    """A user's `function(key, coalitions)`. What a method is told of it comes from a sample."""
+
+    function: Callable[..., Any] = static()
+    coalitions: int = static()
+
+    def draw(self, key: Key, nested: bool = False) -> Array:
+        theta = jnp.asarray(self.function(plain_key(key), self.coalitions), jnp.float32)
+        if theta.shape != (self.coalitions,):
+            raise InputError(f"The truth has shape {theta.shape}, not ({self.coalitions},).")
+        return theta
+
+    def typical_size(self) -> int:
+        return round(_sampled(self.function, self.coalitions)[0].mean())
+
+    def largest_size(self) -> int:
+        return min(2 * int(_sampled(self.function, self.coalitions)[0].max()) + 2, self.coalitions)
+
+    def mean_square(self) -> float:
+        sizes, squares = _sampled(self.function, self.coalitions)
+        return float(squares.sum() / max(sizes.sum(), 1))
+
+
+@lru_cache(maxsize=16)
+def _sampled(function: Callable[..., Any], coalitions: int) -> tuple[Any, Any]:
+    """K and ‖θ*‖² in each of some draws."""
+
+    def measure(key: Key) -> tuple[Array, Array]:
+        theta = OwnTruth(function, coalitions).draw(key)
+        return jnp.count_nonzero(theta), jnp.sum(theta**2)
+
+    return jax.device_get(jax.lax.map(measure, jax.random.split(jax.random.key(0), _SAMPLE)))
 
 
 TRUTHS: dict[str, Any] = {"fixed": Fixed, "spike_slab": SpikeSlab, "uniform": Uniform}

@@ -6,27 +6,27 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
-from pcsg_jax.device.arrays import Index, float_type, put_rows, pytree, static
+from pcsg_jax.device.arrays import float_type, put_rows, pytree, static
 from pcsg_jax.device.loops import on_accelerator
-from pcsg_jax.model.designs.base import DesignSampler
-from pcsg_jax.model.designs.own import OwnDesign
+from pcsg_jax.model.designs.base import SAMPLED_ROWS, DesignSampler, draw_whole, moments
 from pcsg_jax.model.noises import gaussian
 from pcsg_jax.model.sampling import Key, QuickKey, subkey, subkeys
-from pcsg_jax.model.storage import Dense, Design, Padded
+from pcsg_jax.model.storage import Design
 from pcsg_jax.model.storage.padded import ROW_UNIT
 from pcsg_jax.model.truths import TruthSampler
 
-_DENSE_BLOCK = 32
+# A replicate's subkeys, after the four for its own data.
+_VALIDATION, _POPULATION = 4, 5
 
 
 class Replicate(NamedTuple):
     design: Design
     payoffs: Float[Array, " T"]
     theta: Float[Array, " m"]
+    sigma: Float[Array, ""]
 
 
 @pytree
@@ -42,6 +42,7 @@ class World:
     truth: TruthSampler
     noise_options: dict[str, Any]
     sigma: Float[Any, ""]
+    snr: Float[Any, ""] | None  # if given, σ follows each truth
     value_sigma: Float[Any, ""]
     episodes: Int[Any, ""]
     rows: int = static()
@@ -49,37 +50,59 @@ class World:
     random_values: bool = static()
     coupled: bool = static()  # other cells have the same key
 
-    def draw_design(self, replicate: ArrayLike) -> Design:
-        return self._design_from(subkey(self._key(replicate), 0))
-
-    def draw(self, replicate: ArrayLike, shared: Design | None = None) -> Replicate:
-        """`shared` is the design, where one serves the whole cell."""
-        design_key, truth_key, noise_key, value_key = subkeys(self._key(replicate), 4)
-        design = self._design_from(design_key) if shared is None else shared
-        theta = self.truth.draw(truth_key, self.coupled).astype(float_type())
-        noise = self.sigma * self._per_episode(partial(self.noise, noise_key, **self.noise_options))
-        if self.random_values:
-            # A sum of independent normal values is one normal, whose variance is their sum.
-            support = (theta != 0).astype(theta.dtype)
-            variance = design.map_nonzero(jnp.square).sparse_matvec(support)
-            spread = self.value_sigma * jnp.sqrt(variance)
-            noise += spread * self._per_episode(partial(gaussian, value_key))
-        return Replicate(design, design.sparse_matvec(theta) + noise * design.row_scale, theta)
-
-    def _key(self, replicate: ArrayLike) -> Key:
+    def key(self, replicate: ArrayLike) -> Key:
         key = jax.random.wrap_key_data(self.key_data, impl="threefry2x32")
         return subkey(QuickKey(key) if self.coupled else key, replicate)
 
-    def _design_from(self, key: Key) -> Design:
-        if isinstance(self.design, OwnDesign):  # which draws all its episodes at once
-            return self.design.draw(key, self.rows)
-        is_dense = isinstance(design_shapes(self.design, ROW_UNIT), Dense)
-        size = _DENSE_BLOCK if is_dense else min(ROW_UNIT, self.rows)
-        size = self.rows if on_accelerator() else size
-        design = Padded.from_blocks(
-            lambda first: _draw_rows(self.design, key, size, first), self.episodes, self.rows
-        )
-        return self.design.finish(design) if hasattr(self.design, "finish") else design
+    def draw_design(self, replicate: ArrayLike) -> Design:
+        return self.design_from(subkey(self.key(replicate), 0))
+
+    def design_from(self, key: Key) -> Design:
+        return draw_whole(self.design, key, self.episodes, self.rows)
+
+    def draw(self, replicate: ArrayLike, shared: Design | None = None) -> Replicate:
+        """`shared` is the design, where one serves the whole cell."""
+        design_key, truth_key, *noise_keys = subkeys(self.key(replicate), 4)
+        design = self.design_from(design_key) if shared is None else shared
+        theta = self.truth.draw(truth_key, self.coupled).astype(float_type())
+        return self._observed(design, theta, self.sigma_for(replicate, theta), *noise_keys)
+
+    def draw_fresh(self, replicate: ArrayLike, data: Replicate) -> Replicate:
+        """As many episodes again, under the same truth."""
+        design_key, *noise_keys = subkeys(subkey(self.key(replicate), _VALIDATION), 3)
+        return self._observed(self.design_from(design_key), data.theta, data.sigma, *noise_keys)
+
+    def sigma_for(self, replicate: ArrayLike, theta: Array) -> Float[Array, ""]:
+        if self.snr is None:
+            return self.sigma
+        variance = moments(self.design, subkey(self.key(replicate), _POPULATION), theta)[1]
+        return jnp.sqrt(jnp.maximum(variance, 0) / self.snr)
+
+    def payoffs(
+        self, design: Design, theta: Array, noise: Array, value_noise: Callable[[], Array]
+    ) -> Float[Array, " T"]:
+        """`noise` is ε, and `value_noise` gives a standard normal number for each episode."""
+        if self.random_values:
+            # A sum of independent normal values is one normal, whose variance is their sum.
+            noise += self.value_sigma * jnp.sqrt(_exposure(design, theta)) * value_noise()
+        return design.sparse_matvec(theta) + noise * design.row_scale
+
+    def risk(self, replicate: ArrayLike, data: Replicate, theta: Array, intercept: Array) -> Array:
+        """E(y - ŷ)² on a new episode, for this estimate."""
+        key = subkey(self.key(replicate), _POPULATION)
+        mean, variance = moments(self.design, key, data.theta - theta)
+        risk = data.sigma**2 + variance + (mean - intercept) ** 2
+        if self.random_values:
+            exposure = _exposure(self.design.draw(key, SAMPLED_ROWS), data.theta)
+            risk += self.value_sigma**2 * jnp.mean(exposure)
+        return risk
+
+    def _observed(
+        self, design: Design, theta: Array, sigma: Array, noise_key: Key, value_key: Key
+    ) -> Replicate:
+        noise = sigma * self._per_episode(partial(self.noise, noise_key, **self.noise_options))
+        value_noise = partial(self._per_episode, partial(gaussian, value_key))
+        return Replicate(design, self.payoffs(design, theta, noise, value_noise), theta, sigma)
 
     def _per_episode(self, draw: Callable[[int, Array], Array]) -> Float[Array, " T"]:
         if on_accelerator():
@@ -92,12 +115,6 @@ class World:
         return lax.fori_loop(jnp.int32(0), -(-self.episodes // ROW_UNIT), write, zeros)[: self.rows]
 
 
-@partial(jax.jit, static_argnames="rows")
-def _draw_rows(sampler: DesignSampler, key: Key, rows: int, first: Index) -> Design:
-    return sampler.draw(key, rows, first)
-
-
-def design_shapes(sampler: DesignSampler, rows: int) -> Design:
-    """A design of this many rows, with shapes in place of arrays."""
-    key = jax.ShapeDtypeStruct((), jax.random.key_dtype("threefry2x32"))
-    return _draw_rows.eval_shape(sampler, key, rows, np.int32(0))
+def _exposure(design: Design, theta: Array) -> Float[Array, " T"]:
+    """Each episode's sum of squares over the support."""
+    return design.map_nonzero(jnp.square).sparse_matvec((theta != 0).astype(theta.dtype))

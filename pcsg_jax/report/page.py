@@ -7,8 +7,9 @@ from typing import Any
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from pcsg_jax.report.curves import plot_curves, plot_heat_maps
-from pcsg_jax.report.tables import FAILURES, Overview, interval_text, readable_summary, value_text
+from pcsg_jax.report.curves import plot_curves
+from pcsg_jax.report.heat_maps import plot_heat_maps
+from pcsg_jax.report.tables import TITLES, Overview, interval_text, readable_summary, value_text
 
 _MOST_ROWS = 2000
 
@@ -20,16 +21,20 @@ def render_page(
     spec: dict[str, Any],
     facts: dict[str, Any],
 ) -> str:
-    pictures = {"Curves": plot_curves(overview), "Heat maps": plot_heat_maps(overview)}
-    counts = overview.summary.groupby("method", sort=False)[["replicates", *FAILURES]].sum()
+    if overview.phase_axes:
+        pictures = {"Phase diagrams": plot_heat_maps(overview)}
+    else:
+        maps = plot_heat_maps(overview) if len(overview.varying_axes) == 2 else None
+        pictures = {"Curves": plot_curves(overview), "Heat maps": maps}
+    counts = overview.summary.groupby("method", sort=False)[
+        ["replicates", *overview.failures]
+    ].sum()
     tables = {
         "Results": readable_summary(overview),
         "Failures": counts.map("{:,}".format)
         .rename(columns=lambda c: c.replace("_", " "))
         .reset_index(),
-        "Paired differences": _readable_differences(
-            differences.head(_MOST_ROWS + 1), overview.axes
-        ),
+        "Paired differences": _readable_differences(differences.head(_MOST_ROWS + 1), overview),
     }
     loader = PackageLoader("pcsg_jax.report", "templates")
     template = Environment(loader=loader, autoescape=True, undefined=StrictUndefined).get_template(
@@ -45,10 +50,10 @@ def render_page(
     )
 
 
-def _readable_differences(differences: pd.DataFrame, axes: list[str]) -> pd.DataFrame:
-    titles = {"p_support": "exact support", "p_optimal": "optimal structure", "gap": "welfare gap"}
+def _readable_differences(differences: pd.DataFrame, overview: Overview) -> pd.DataFrame:
+    titles = {measure: TITLES.get(measure, measure) for measure in overview.measures}
     return pd.DataFrame(
-        {axis: value_text(row[axis]) for axis in axes}
+        {axis: value_text(row[axis]) for axis in overview.axes}
         | {"method": row["method"], "minus": row["versus"]}
         | {title: interval_text(row, f"{key}_diff", "+") for key, title in titles.items()}
         for row in differences.to_dict("records")

@@ -10,6 +10,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pcsg_jax.report.tables import bounds_of
+
 # Okabe and Ito's palette, then Tol's for users' own methods.
 COLOURS = {
     "bgcp": "#0072B2",
@@ -27,12 +29,18 @@ _DOTS_PER_INCH = 130
 
 AXIS_TITLES = {
     "episodes": "episodes T",
-    "k": "true coalitions K",
+    "k": "support size K",
     "sigma": "noise σ",
-    "size": "coalitions m",
+    "size": "library size m",
     "p_support": "P(exact support)",
     "p_optimal": "P(optimal structure)",
     "gap": "mean welfare gap",
+    "snr": "signal-to-noise ratio",
+    "rho": "correlation ρ",
+    "test_error": "test error / σ²",
+    "sign": "P(all signs right)",
+    "fdp": "false share of the chosen",
+    "tpr": "found share of the true",
 }
 
 
@@ -91,14 +99,6 @@ def method_styles(kinds: Mapping[str, str | None]) -> dict[str, dict[str, Any]]:
     return styles
 
 
-def bounds_of(frame: Any, measure: str) -> tuple[Any, Any, Any]:
-    """A summary's estimate of a share or a mean, with its 95% interval."""
-    if f"{measure}_low" in frame:
-        return frame[measure], frame[f"{measure}_low"], frame[f"{measure}_high"]
-    mean, reach = frame[f"{measure}_mean"], 1.96 * frame[f"{measure}_se"]
-    return mean, mean - reach, mean + reach
-
-
 def draw_curve(
     axes: Axes, x: Any, frame: Any, measure: str, label: str, style: dict[str, Any]
 ) -> None:
@@ -119,3 +119,8 @@ def scale_x(axes: Axes, values: Any) -> None:
             ticks += [value] * bool(value * least_ratio <= ticks[-1])
         axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.xaxis.set_tick_params(which="minor", bottom=False, labelbottom=False)
+
+
+def spread_over(items: list[Any], most: int) -> list[Any]:
+    """At most so many, evenly from the first to the last."""
+    return [items[i] for i in np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))]

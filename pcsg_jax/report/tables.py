@@ -3,12 +3,24 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-FAILURES = ("iteration_limit", "capacity_reached", "not_applicable", "non_finite", "invalid_option")
+TITLES = {"p_support": "exact support", "p_optimal": "optimal structure", "gap": "welfare gap"}
+
+_FAILURES = (
+    "iteration_limit",
+    "capacity_reached",
+    "not_applicable",
+    "non_finite",
+    "invalid_option",
+    "raised",
+)
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _Z = 1.96
+_FEWEST_FOR_A_PHASE = 4
+_MOST_ACROSS = 12
 
 
 class Overview(NamedTuple):
@@ -17,6 +29,48 @@ class Overview(NamedTuple):
     summary: pd.DataFrame
     axes: list[str]
     kinds: dict[str, str | None]
+    metrics: list[str]
+
+    @property
+    def failures(self) -> list[str]:
+        return [name for name in _FAILURES if name in self.summary]
+
+    @property
+    def measures(self) -> list[str]:
+        """What is worth drawing."""
+        has_welfare = "p_optimal" in self.summary and self.summary["p_optimal"].notna().any()
+        return ["p_support", *["p_optimal", "gap"] * bool(has_welfare), *self.metrics]
+
+    @property
+    def varying_axes(self) -> list[str]:
+        """The axes with several values; the best one to draw along comes first."""
+        varying = [axis for axis in self.axes if self.summary[axis].nunique(dropna=False) > 1]
+        return sorted(
+            varying, key=lambda a: (not self._is_long(a), a != "episodes", not self.is_numeric(a))
+        )
+
+    @property
+    def phase_axes(self) -> list[str]:
+        """The two axes of a phase diagram, or none."""
+        long = [axis for axis in self.varying_axes if self._is_long(axis)]
+        return long[:2] * (len(long) >= 2)
+
+    def is_numeric(self, axis: str) -> bool:
+        return self.summary[axis].dtype.kind in "iuf" and bool(self.summary[axis].notna().all())
+
+    def facets(self, axes: list[str]) -> list[tuple[str, pd.DataFrame]]:
+        """The rows for each setting of these axes, under that setting as text."""
+        if not axes:
+            return [("", self.summary)]
+
+        def text(values: Any) -> str:
+            pairs = zip(axes, map(value_text, values), strict=True)
+            return ", ".join(f"{axis} = {value}" for axis, value in pairs if value)
+
+        return [(text(v), rows) for v, rows in self.summary.groupby(axes, sort=False, dropna=False)]
+
+    def _is_long(self, axis: str) -> bool:
+        return self.is_numeric(axis) and self.summary[axis].nunique() >= _FEWEST_FOR_A_PHASE
 
 
 def to_csv(frame: pd.DataFrame) -> bytes:
@@ -44,26 +98,66 @@ def interval_text(row: Any, column: str, sign: str = "") -> str:
     return f"{value} [{low}, {high}]"
 
 
+def bounds_of(frame: Any, measure: str) -> tuple[Any, Any, Any]:
+    """A summary's estimate of a share or a mean, with its 95% interval."""
+    if f"{measure}_low" in frame:
+        return frame[measure], frame[f"{measure}_low"], frame[f"{measure}_high"]
+    mean, reach = frame[f"{measure}_mean"], _Z * frame[f"{measure}_se"]
+    return mean, mean - reach, mean + reach
+
+
 def readable_summary(overview: Overview) -> pd.DataFrame:
     """The main results as text, each with its 95% interval."""
-    rows = []
-    for row in overview.summary.to_dict("records"):
-        gap = (
-            "–"
-            if math.isnan(row["gap_mean"])
-            else f"{row['gap_mean']:.3g} ± {_Z * row['gap_se']:.2g}"
-        )
-        failures = [f"{row[name]:,} {name.replace('_', ' ')}" for name in FAILURES if row[name]]
-        rows.append(
-            {axis: value_text(row[axis]) for axis in overview.axes}
-            | {
-                "method": row["method"],
-                "replicates": f"{row['replicates']:,}",
-                "exact support": interval_text(row, "p_support"),
-                "optimal structure": interval_text(row, "p_optimal"),
-                "welfare gap": gap,
-                "failures": ", ".join(failures),
-            }
-        )
-    table = pd.DataFrame(rows)
+
+    def text(row: Any, measure: str) -> str:
+        if f"{measure}_low" in row:
+            return interval_text(row, measure)
+        mean, _, high = bounds_of(row, measure)
+        digits = 3 if measure == "gap" else 4
+        return "–" if math.isnan(mean) else f"{mean:.{digits}g} ± {high - mean:.2g}"
+
+    measures = overview.measures
+    table = pd.DataFrame(
+        {axis: value_text(row[axis]) for axis in overview.axes}
+        | {"method": row["method"], "replicates": f"{row['replicates']:,}"}
+        | {TITLES.get(measure, measure): text(row, measure) for measure in measures}
+        | {"failures": _failure_text(row, overview.failures)}
+        for row in overview.summary.to_dict("records")
+    )
     return table if table["failures"].any() else table.drop(columns="failures")
+
+
+def _failure_text(counts: Any, names: list[str]) -> str:
+    return ", ".join(f"{counts[name]:,} {name.replace('_', ' ')}" for name in names if counts[name])
+
+
+def readable_tables(overview: Overview) -> dict[str, pd.DataFrame]:
+    """By title: the summary, or for a phase diagram a compact grid per method and measure."""
+    if not overview.phase_axes:
+        return {"": readable_summary(overview)}
+    across, down = overview.phase_axes
+    if overview.summary[across].nunique() > max(_MOST_ACROSS, overview.summary[down].nunique()):
+        across, down = down, across
+    tables = {}
+    for setting, facet in overview.facets(
+        [a for a in overview.varying_axes if a not in (across, down)]
+    ):
+        for name, rows in facet.groupby("method", sort=False):
+            failures = _failure_text(rows[overview.failures].sum(), overview.failures)
+            for measure in (measure for measure in overview.measures if measure != "gap"):
+                values, low, high = bounds_of(rows, measure)
+                reach = np.fmax(high - values, values - low).max()
+                title = (
+                    ", ".join(filter(None, [name, setting])) + f": {TITLES.get(measure, measure)}"
+                )
+                title += "" if math.isnan(reach) else f", each within ±{reach:.2g}"
+                grid = rows.assign(value=values).pivot(index=down, columns=across, values="value")
+                grid = grid.map(number_text).rename(columns=value_text, index=value_text)[::-1]
+                grid = grid.rename_axis(index=f"{down} \\ {across}", columns=None).reset_index()
+                tables[title + f" ({failures})" * bool(failures)] = grid
+    return tables
+
+
+def number_text(value: float) -> str:
+    """Short enough for a cell of a grid."""
+    return "–" if math.isnan(value) else f"{value:.2f}" if abs(value) < 100 else f"{value:.2g}"

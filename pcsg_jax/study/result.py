@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from functools import cached_property
+from html import escape
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,13 +13,14 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pcsg_jax.errors import InputError, StoreError, require_choice
-from pcsg_jax.report.tables import Overview, readable_summary
+from pcsg_jax.report.tables import Overview, readable_tables
+from pcsg_jax.study.analysis.crossings import crossings
 from pcsg_jax.study.analysis.summary import chunks, compare_cells, labels, method_label, summarise
 from pcsg_jax.study.spec.inputs import Inputs
 from pcsg_jax.study.spec.study import Study
-from pcsg_jax.study.store.blocks import STATUS_NAMES
+from pcsg_jax.study.store.blocks import STATUS_NAMES, Records
 from pcsg_jax.study.store.folder import INPUTS, Store
-from pcsg_jax.study.store.manifest import Manifest
+from pcsg_jax.study.store.manifest import MANIFEST, Manifest
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -38,11 +40,16 @@ def load(
     folder: str | PathLike[str],
     study: Study | None = None,
     report: Callable[[str], None] = warnings.warn,
-) -> StudyResult:
+) -> Any:
     """Open a result folder, even while it is being written. Nothing in it is changed.
 
-    `study` is needed only to replay a study that uses functions of your own.
+    `study` is needed only to replay a study that uses functions of your own. A study's
+    folder gives a `StudyResult`, and that of `rare` a `RareResult`.
     """
+    if (Path(folder) / "rare.json").exists() and not (Path(folder) / MANIFEST).exists():
+        from pcsg_jax.study.rare.result import RareResult
+
+        return RareResult.read(Path(folder))
     manifest = Manifest.read(Path(folder))
     store = Store(Path(folder))
     store.drop_damaged(report, move=False)
@@ -112,7 +119,8 @@ class StudyResult:
         ]
         if not frames:
             return pd.DataFrame(columns=["method", *self.axes, "replicate", "status"])
-        frame = pd.concat(frames, ignore_index=True).astype(_NULLABLE).infer_objects()
+        frame = pd.concat(frames, ignore_index=True)
+        frame = frame.astype({k: v for k, v in _NULLABLE.items() if k in frame}).infer_objects()
         return frame.assign(status=pd.Categorical.from_codes(frame["status"], STATUS_NAMES))
 
     def to_xarray(self, replicates: bool = False) -> Dataset:
@@ -121,7 +129,8 @@ class StudyResult:
         frame = self.summary
         if replicates:
             dimensions.append("replicate")
-            frame = self.replicates.astype(dict.fromkeys(_NULLABLE, float) | {"status": object})
+            types = {key: float for key in _NULLABLE if key in self.replicates}
+            frame = self.replicates.astype(types | {"status": object})
         return frame.set_index(dimensions).to_xarray()
 
     @property
@@ -130,15 +139,34 @@ class StudyResult:
         methods = self.manifest.methods
         names = [method_label(method) for method in methods]
         frame = self.summary.assign(method=names * len(self.manifest.cells))
-        return Overview(
-            frame, self.axes, {n: m["kind"] for n, m in zip(names, methods, strict=True)}
-        )
+        kinds = {name: method["kind"] for name, method in zip(names, methods, strict=True)}
+        return Overview(frame, self.axes, kinds, self.manifest.metrics)
 
-    def plot(self) -> Picture:
-        """Recovery and the welfare gap, with 95% intervals."""
+    def threshold(
+        self, level: float = 0.5, over: str = "episodes", metric: str = "support"
+    ) -> pd.DataFrame:
+        """Where the share with the exact `"support"`, or an `"optimal"` structure, passes `level`.
+
+        There is a row for each method and setting of the other axes, with a 95% interval.
+        """
+        axes = list(labels(self.manifest, self.manifest.cells[0], self.manifest.methods[0]))[1:]
+        return crossings(self.summary, axes, level, over, metric)
+
+    def plot(self, kind: str | None = None) -> Picture:
+        """`"curves"` with 95% intervals, or a `"phase"` diagram with its 50% contour.
+
+        The default is the latter where two numeric axes have four or more values.
+        """
         from pcsg_jax.report.curves import plot_curves
+        from pcsg_jax.report.heat_maps import plot_heat_maps
 
-        return plot_curves(self.overview)
+        overview = self.overview
+        kind = kind or ("phase" if overview.phase_axes else "curves")
+        require_choice("kind of plot", kind, ("curves", "phase"))
+        picture = plot_curves(overview) if kind == "curves" else plot_heat_maps(overview)
+        if picture is None:
+            raise InputError("A phase diagram needs two axes that vary.")
+        return picture
 
     def to_html(self) -> str:
         """One self-contained page."""
@@ -182,6 +210,18 @@ class StudyResult:
 
     def first_miss(self, method: str, **cell: Any) -> int:
         """The first replicate of a cell in which this method did not find the exact support."""
+        return self._first(
+            lambda records: records["support"] != 1, "found the exact support", method, cell
+        )
+
+    def first_raised(self, method: str, **cell: Any) -> int:
+        """The first replicate of a cell in which this method on the host raised an exception."""
+        raised = STATUS_NAMES.index("raised")
+        return self._first(lambda records: records["status"] == raised, "returned", method, cell)
+
+    def _first(
+        self, is_wanted: Callable[[Records], Any], otherwise: str, method: str, cell: dict[str, Any]
+    ) -> int:
         from pcsg_jax.study.store.replay import choose_cell
 
         ids = {method_label(entry): entry["id"] for entry in self.manifest.methods}
@@ -189,14 +229,18 @@ class StudyResult:
         chosen = choose_cell(self.study.cells, cell).id
         count = next(entry["replicates"] for entry in self.manifest.cells if entry["id"] == chosen)
         for (records,) in chunks(self._store, chosen, [ids[method]], 0, count):
-            if records and (misses := records["replicate"][records["support"] != 1]).size:
+            if records and (misses := records["replicate"][is_wanted(records)]).size:
                 return int(misses[0])
-        raise InputError(
-            f"{method} found the exact support in every stored replicate of this cell."
-        )
+        raise InputError(f"{method} {otherwise} in every stored replicate of this cell.")
 
     def __repr__(self) -> str:
-        return readable_summary(self.overview).to_string(index=False)
+        tables = readable_tables(self.overview).items()
+        return "\n\n".join(
+            f"{title}\n{table.to_string(index=False)}".lstrip("\n") for title, table in tables
+        )
 
     def _repr_html_(self) -> str:
-        return readable_summary(self.overview).to_html(index=False)
+        tables = readable_tables(self.overview).items()
+        return "".join(
+            f"<p>{escape(title)}</p>{table.to_html(index=False)}" for title, table in tables
+        )

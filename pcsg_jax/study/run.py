@@ -78,7 +78,25 @@ def run_study(
             if study.coupled:
                 store.write("cell_differences.csv", to_csv(result.cell_differences))
         store.write(MANIFEST, manifest.to_bytes())
+    _report_exceptions(result, report)
     return result
+
+
+def _report_exceptions(result: StudyResult, report: Callable[[str], None]) -> None:
+    if not any("on_host" in method for method in result.manifest.methods):
+        return
+    summary = result.overview.summary
+    for name, rows in summary[summary["raised"] > 0].groupby("method", sort=False):
+        cell = result.manifest.cells[rows.index[0] // len(result.manifest.methods)]
+        axes = {key: value for key, value in cell["axes"].items() if value is not None}
+        number = result.first_raised(name, **axes)
+        error = result.replay(number, **axes).methods[name].error or "none in its replay"
+        place = "".join(f", {key}={value!r}" for key, value in axes.items())
+        report(
+            f"{name} raised an exception in {rows['raised'].sum():,} replicate(s), such as "
+            f"{error.strip().splitlines()[-1]!r}. "
+            f"See replay({number}{place}).methods[{name!r}].error."
+        )
 
 
 class _Run:
@@ -120,7 +138,7 @@ class _Run:
         """Each look depends on earlier ones alone, so a resumed run stops at the same counts."""
         cells, methods = self._manifest.cells, [method["id"] for method in self._manifest.methods]
         most = most or precision.default_limit(width)
-        tallies = [[Tally() for _ in methods] for _ in cells]
+        tallies = [[Tally(self._manifest) for _ in methods] for _ in cells]
         seen, wanted = [0] * len(cells), [precision.first_look(width)] * len(cells)
         while (counts := [min(count, most) for count in wanted]) != seen:
             self.extend_to(counts)

@@ -9,8 +9,11 @@ from pcsg_jax.device.arrays import float_type
 from pcsg_jax.model.designs.attendance import Attendance
 from pcsg_jax.model.designs.base import DesignSampler
 from pcsg_jax.model.designs.bernoulli import Bernoulli
-from pcsg_jax.model.designs.gaussian import Gaussian
+from pcsg_jax.model.designs.gaussian import Equicorrelated, Gaussian, Toeplitz
 from pcsg_jax.model.designs.log import LogRows
+from pcsg_jax.model.designs.matrix import MatrixRows
+from pcsg_jax.model.designs.rademacher import Rademacher
+from pcsg_jax.model.storage import Dense
 from pcsg_jax.model.storage.packed import Packed, pack
 
 _SAMPLED_ROWS = 4096
@@ -20,7 +23,13 @@ _SAMPLES = 256
 def population_gram(sampler: DesignSampler) -> Float[Array, "m m"]:
     """Exact where a closed form exists; else the mean over a million simulated episodes."""
     match sampler:
-        case Gaussian():
+        case Toeplitz() | Equicorrelated():
+            apart = np.abs(np.subtract.outer(*2 * [np.arange(sampler.coalitions)]))
+            powers = apart if isinstance(sampler, Toeplitz) else apart > 0
+            return jnp.asarray(float(sampler.rho) ** powers, float_type())
+        case MatrixRows():
+            return Dense.from_matrix(sampler.matrix).gram() / len(sampler.matrix)
+        case Gaussian() | Rademacher():
             return jnp.eye(sampler.coalitions)
         case Bernoulli():
             p = np.broadcast_to(sampler.chance.p, sampler.coalitions)

@@ -1,16 +1,19 @@
 """Who turned up: what real logs look like."""
 
+from functools import reduce
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Int
 
-from pcsg_jax.device.arrays import Index, pytree, static
-from pcsg_jax.model.designs.base import probabilities
+from pcsg_jax.device.arrays import Index, dot, pytree, static, take, take_each
+from pcsg_jax.device.sparse import sum_over_nonzeros
+from pcsg_jax.model.designs.base import Moments, in_blocks, probabilities
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.sampling import Chance, Key
-from pcsg_jax.model.storage import Design, Packed, Padded
+from pcsg_jax.model.storage import Design, Packed
 from pcsg_jax.model.storage.attended import MOST_AGENTS, Attended
 from pcsg_jax.model.storage.packed import WORD, member_masks, word_count
 from pcsg_jax.ranges import Probabilities
@@ -39,8 +42,26 @@ class Attendance:
         present = self.chance.words(key, (word_count(rows), self.agents), first // WORD)
         return Packed.from_presence(present, self.member_table, rows)
 
-    def finish(self, design: Padded) -> Padded:
+    def draw_whole(self, key: Key, episodes: Int[Any, ""], rows: int) -> Design:
+        design = in_blocks(self, key, episodes, rows)
         if not self.counts_sets:
             return design
         masks = member_masks(jnp.asarray(self.member_table))
         return Attended(design.whole, design.rows, masks=masks, agents=self.agents)
+
+    def moments(self, theta: Array) -> Moments:
+        table = jnp.asarray(self.member_table)
+        chances = take_each(jnp.broadcast_to(self.chance.on_device, self.agents), table)
+        # A small coalition repeats its last member, who counts once.
+        chances = jnp.where(jnp.diff(table, axis=0, prepend=-1) != 0, chances, 1)
+        active = reduce(jnp.multiply, chances)
+
+        def covariances(index: Index) -> Array:
+            is_shared = reduce(jnp.logical_or, (table == one for one in take(table, index, axis=1)))
+            given_it = reduce(jnp.multiply, jnp.where(is_shared, 1, chances))
+            return take(active, index) * (given_it - active)
+
+        def times(vector: Array) -> Array:
+            return dot(vector, jax.vmap(covariances)(jnp.arange(len(vector))))
+
+        return dot(active, theta), dot(theta, sum_over_nonzeros(theta, covariances, times))

@@ -1,23 +1,65 @@
-"""What every design supplies."""
+"""What every design supplies, and what stands in for the parts that are optional."""
 
+from functools import partial
 from typing import Any, Protocol
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int
 
 from pcsg_jax.device.arrays import Index
+from pcsg_jax.device.loops import on_accelerator
 from pcsg_jax.errors import InputError
 from pcsg_jax.model.sampling import Key
-from pcsg_jax.model.storage import Design
+from pcsg_jax.model.storage import Dense, Design, Padded
+from pcsg_jax.model.storage.padded import ROW_UNIT
+
+Moments = tuple[Float[Array, ""], Float[Array, ""]]  # the mean and the variance
+
+SAMPLED_ROWS = 4096
+_DENSE_BLOCK = 32
 
 
 class DesignSampler(Protocol):
-    """It may also have `finish(design)`, which gives the whole design a better storage."""
+    """It may also have `draw_whole` and `moments`, where it beats the functions here."""
 
     def draw(self, key: Key, rows: int, first: Index = 0) -> Design:
         """`rows` episodes, from number `first` on, which is a multiple of 32.
 
         An episode should depend on the key and its number alone: a study asks for them in blocks.
         """
+
+
+def draw_whole(sampler: DesignSampler, key: Key, episodes: Int[Any, ""], rows: int) -> Design:
+    """So many episodes, in arrays of `rows` rows."""
+    return getattr(sampler, "draw_whole", partial(in_blocks, sampler))(key, episodes, rows)
+
+
+def in_blocks(sampler: DesignSampler, key: Key, episodes: Int[Any, ""], rows: int) -> Padded:
+    is_dense = isinstance(design_shapes(sampler, ROW_UNIT), Dense)
+    size = _DENSE_BLOCK if is_dense else min(ROW_UNIT, rows)
+    size = rows if on_accelerator() else size
+    return Padded.from_blocks(lambda first: _draw_rows(sampler, key, size, first), episodes, rows)
+
+
+def moments(sampler: DesignSampler, key: Key, theta: Float[Array, " m"]) -> Moments:
+    """Of x·θ for a new episode x. Without a formula, they are those of a sample."""
+    if hasattr(sampler, "moments"):
+        return sampler.moments(theta)
+    values = sampler.draw(key, SAMPLED_ROWS).matvec(theta)
+    return jnp.mean(values), jnp.var(values, ddof=1)
+
+
+@partial(jax.jit, static_argnames="rows")
+def _draw_rows(sampler: DesignSampler, key: Key, rows: int, first: Index) -> Design:
+    return sampler.draw(key, rows, first)
+
+
+def design_shapes(sampler: DesignSampler, rows: int) -> Design:
+    """A design of this many rows, with shapes in place of arrays."""
+    key = jax.ShapeDtypeStruct((), jax.random.key_dtype("threefry2x32"))
+    return _draw_rows.eval_shape(sampler, key, rows, np.int32(0))
 
 
 def probabilities(p: Any, count: int, noun: str) -> Any:

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
 from pcsg_jax.device.arrays import Index, pytree, static
-from pcsg_jax.model.designs.base import DesignSampler, probabilities
+from pcsg_jax.model.designs.base import DesignSampler, Moments, probabilities
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.sampling import (
     Chance,
@@ -52,6 +52,10 @@ class Bernoulli:
         return Packed.from_words(
             self.chance.words(key, (word_count(rows), self.coalitions), first // WORD), rows
         )
+
+    def moments(self, theta: Array) -> Moments:
+        p = self.chance.on_device
+        return jnp.sum(p * theta), jnp.sum(p * (1 - p) * theta**2)
 
 
 @pytree

@@ -3,9 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Bool, Int
+from jaxtyping import Array, Bool, Int
 
 from pcsg_jax.device.arrays import Index, pytree, take_each
+from pcsg_jax.model.designs.base import Moments
 from pcsg_jax.model.sampling import Key, random_below, random_words
 from pcsg_jax.model.storage import Design, Packed
 from pcsg_jax.model.storage.packed import pack
@@ -23,3 +24,8 @@ class LogRows:
         return Packed.from_presence(
             pack(take_each(jnp.asarray(self.presence), chosen)), self.member_table, rows
         )
+
+    def moments(self, theta: Array) -> Moments:
+        whole = Packed.from_presence(pack(self.presence), self.member_table, len(self.presence))
+        values = whole.sparse_matvec(theta)
+        return jnp.mean(values), jnp.var(values)

@@ -21,3 +21,6 @@ class OwnDesign:
         if design.shape != (rows, self.coalitions):
             raise InputError(f"The design has shape {design.shape}, not {(rows, self.coalitions)}.")
         return design
+
+    def draw_whole(self, key: Key, episodes: Any, rows: int) -> Design:
+        return self.draw(key, rows)  # there are no spare rows

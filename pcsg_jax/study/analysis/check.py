@@ -26,5 +26,5 @@ def _check_cell(cell: Cell) -> Assessment:
         _MOST_BYTES // cell.design_bytes(cell.snug_rows), _FEWEST_REPLICATES, _REPLICATES
     )
     replicates = map(simulator.replicate, range(count))
-    cases = [Case(design, theta, cell.sigma) for design, _, theta in replicates]
+    cases = [Case(design, theta, float(sigma)) for design, _, theta, sigma in replicates]
     return assess(cases, cell.library, simulator.facts.zero_one, f"{len(cases)} replicates")

@@ -111,8 +111,8 @@ def plan(
         )
     cell = study.cells[len(study.cells) // 2]
     if metric == "optimal" and cell.rules is None:
-        raise InputError("The metric 'optimal' needs structure.solve = true.")
-    if metric == "support":
+        raise InputError("The metric 'optimal' needs agents, and structure.solve = true.")
+    if metric == "support" and cell.rules:
         cell = replace(cell, sections={**cell.sections, "structure": {"solve": False}})
     most = max(_DEFAULT_MOST_EPISODES, *(4 * c.episodes for c in study.cells))
     most = min(most, MAX_EPISODES) if max_episodes is None else max_episodes
@@ -122,6 +122,7 @@ def plan(
         raise InputError(
             f"max_episodes must be from 1 to {MAX_EPISODES:,}, and replicates at least 1."
         )
+    most = min(most, cell.most_episodes)
     while replicate_bytes(cell.with_episodes(most), study.methods) > MAX_REPLICATE_BYTES:
         most //= 2
 

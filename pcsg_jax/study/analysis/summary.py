@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pcsg_jax.study.analysis.intervals import Z, paired, wilson
-from pcsg_jax.study.store.blocks import FIRST_UNSCORED, STATUS_NAMES, Records
+from pcsg_jax.study.store.blocks import FIRST_UNSCORED, STATUS_NAMES, WELFARE_COLUMNS, Records
 from pcsg_jax.study.store.folder import Store
 from pcsg_jax.study.store.manifest import Manifest
 
@@ -55,12 +55,17 @@ class Moments:
         )
 
 
+def _blank_moments(manifest: Manifest, *means: str) -> dict[str, Moments]:
+    keys = (*SHARES, *means, *manifest.metrics)
+    return {key: Moments() for key in keys if manifest.has_welfare or key not in WELFARE_COLUMNS}
+
+
 class Tally:
     """One method in one cell."""
 
-    def __init__(self) -> None:
+    def __init__(self, manifest: Manifest) -> None:
         self.statuses = np.zeros(len(STATUS_NAMES), np.int64)
-        self.moments = defaultdict(Moments, {key: Moments() for key in (*SHARES, *_MEANS)})
+        self.moments = defaultdict(Moments, _blank_moments(manifest, *_MEANS))
 
     def add(self, records: Records) -> None:
         for key, column in records.items():
@@ -86,8 +91,8 @@ class Tally:
 class PairTally:
     """Two methods or two cells, on the replicates that both scored."""
 
-    def __init__(self) -> None:
-        self.differences = {key: Moments() for key in (*SHARES, "gap")}
+    def __init__(self, manifest: Manifest) -> None:
+        self.differences = _blank_moments(manifest, "gap")
         self.wins = dict.fromkeys(SHARES, 0)
 
     def add(self, first: Records, second: Records) -> None:
@@ -144,7 +149,10 @@ def summarise(store: Store, manifest: Manifest) -> tuple[pd.DataFrame, pd.DataFr
         pairs = pairs[: len(methods) - 1]  # each against the first
     rows, pair_rows = [], []
     for cell in manifest.cells:
-        tallies, pair_tallies = [Tally() for _ in methods], {pair: PairTally() for pair in pairs}
+        tallies, pair_tallies = (
+            [Tally(manifest) for _ in methods],
+            {pair: PairTally(manifest) for pair in pairs},
+        )
         for chunk in chunks(store, cell["id"], [m["id"] for m in methods], 0, cell["replicates"]):
             for tally, records in zip(tallies, chunk, strict=True):
                 tally.add(records)
@@ -157,15 +165,17 @@ def summarise(store: Store, manifest: Manifest) -> tuple[pd.DataFrame, pd.DataFr
                 "versus": method_label(methods[second]),
             }
             pair_rows.append(names | cell["axes"] | pair_tally.row())
-    columns = ["method", "versus", *manifest.cells[0]["axes"], *PairTally().row()]
-    return pd.DataFrame(rows), pd.DataFrame(pair_rows, columns=columns)
+    columns = ["method", "versus", *manifest.cells[0]["axes"], *PairTally(manifest).row()]
+    can_raise = any("on_host" in method for method in methods)
+    summary = pd.DataFrame(rows).drop(columns=[] if can_raise else "raised")
+    return summary, pd.DataFrame(pair_rows, columns=columns)
 
 
 def compare_cells(store: Store, manifest: Manifest) -> pd.DataFrame:
     """A row per method, cell and axis: that cell minus the one before it on that axis."""
     rows, ids = [], [method["id"] for method in manifest.methods]
     for axis, cell, before in _neighbours(manifest.cells):
-        tallies = [PairTally() for _ in ids]
+        tallies = [PairTally(manifest) for _ in ids]
         count = min(cell["replicates"], before["replicates"])
         ours, theirs = (chunks(store, each["id"], ids, 0, count) for each in (cell, before))
         for chunk, other in zip(ours, theirs, strict=True):
@@ -174,7 +184,7 @@ def compare_cells(store: Store, manifest: Manifest) -> pd.DataFrame:
         step = cell["axes"] | {"axis": axis, "versus": before["axes"][axis]}
         for method, tally in zip(manifest.methods, tallies, strict=True):
             rows.append({"method": method_label(method)} | step | tally.row())
-    columns = ["method", *manifest.cells[0]["axes"], "axis", "versus", *PairTally().row()]
+    columns = ["method", *manifest.cells[0]["axes"], "axis", "versus", *PairTally(manifest).row()]
     return pd.DataFrame(rows, columns=columns)
 
 

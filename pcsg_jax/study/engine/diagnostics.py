@@ -10,8 +10,10 @@ from pcsg_jax import theory
 from pcsg_jax.device.arrays import pytree, static
 from pcsg_jax.errors import InputError, require_choice
 from pcsg_jax.estimators.parts.problem import Standardized, standardize
+from pcsg_jax.fitting.call import Call
 from pcsg_jax.model.storage import Design
 from pcsg_jax.model.world import World
+from pcsg_jax.study.spec.recipes import Hints
 from pcsg_jax.theory.bounds import column_scales
 
 _GRAM_DEVIATION_UP_TO = 4096
@@ -21,13 +23,13 @@ Columns = dict[str, Array]
 
 @pytree
 class Request:
-    """What to measure, and what is the same for all replicates. `lam` is a Lasso's."""
+    """What to measure, and what is the same for all replicates."""
 
     world: World
     shared_design: Design | None
     population: Array | None
-    sigma: float
-    lam: float | None
+    lasso: Call | None
+    hints: Hints = static()
     names: tuple[str, ...] = static()
     intercept: bool = static()
     k_max: int = static()
@@ -39,6 +41,7 @@ class Case(NamedTuple):
     X: Standardized
     theta: Array
     noise: Array
+    sigma: Array
     estimate: Array
 
     @property
@@ -48,7 +51,7 @@ class Case(NamedTuple):
     @property
     def noise_scale(self) -> Array:
         """σ√(log m / T), the paper's unit for signal and noise."""
-        return self.request.sigma * jnp.sqrt(jnp.log(len(self.theta)) / self.X.episodes)
+        return self.sigma * jnp.sqrt(jnp.log(len(self.theta)) / self.X.episodes)
 
     def on_support(self, function: Callable[..., Array]) -> Array:
         return function(self.X, self.theta, k_max=self.request.k_max)
@@ -60,7 +63,7 @@ def _coherence(case: Case) -> Columns:
     return {
         "coherence": mu,
         "coherence_holds": mu * (2 * case.k - 1) < 1,
-        "greedy_guarantee": theory.greedy_guarantee(least, mu, case.k, case.request.sigma, *sizes),
+        "greedy_guarantee": theory.greedy_guarantee(least, mu, case.k, case.sigma, *sizes),
     }
 
 
@@ -92,7 +95,8 @@ def _gram_deviation(case: Case) -> Columns:
 
 
 def _lasso_bounds(case: Case) -> Columns:
-    lam = jnp.nan if case.request.lam is None else case.request.lam
+    lasso, by_sigma = case.request.lasso, case.request.hints.by_sigma
+    lam = (by_sigma(lasso, case.sigma) if by_sigma else lasso.options)["lam"] if lasso else jnp.nan
     error = (case.estimate - case.theta) * column_scales(case.X)
     kappa = case.on_support(theory.restricted_eigenvalue_lower)
     bounds = theory.lasso_bounds(lam, case.k, kappa)
@@ -130,8 +134,9 @@ def check_diagnostics(names: list[str], coalitions: int) -> None:
 def diagnose(request: Request, item: tuple[Any, Any]) -> Columns:
     """The requested columns, for a replicate's number and its estimate."""
     number, estimate = item
-    design, payoffs, theta = request.world.draw(number, request.shared_design)
+    design, payoffs, theta, sigma = request.world.draw(number, request.shared_design)
     noise = payoffs - design.sparse_matvec(theta)
-    case = Case(request, design, standardize(design, request.intercept), theta, noise, estimate)
+    X = standardize(design, request.intercept)
+    case = Case(request, design, X, theta, noise, sigma, estimate)
     measured = (DIAGNOSTICS[name](case) for name in request.names)
     return {key: value.astype(theta.dtype) for group in measured for key, value in group.items()}

@@ -17,6 +17,7 @@ from pcsg_jax.study.engine.simulate import Simulator
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.feasibility import facts_of, replicate_bytes
 from pcsg_jax.study.spec.methods import Method
+from pcsg_jax.study.spec.metrics import USUAL, Recorded
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.blocks import Records
 
@@ -36,14 +37,14 @@ class Family:
         self,
         cells: Sequence[Cell],
         methods: Sequence[Method],
-        diagnostics: Sequence[str] = (),
+        recorded: Recorded = USUAL,
         most: int | None = None,
         keeps_values: bool = False,
     ) -> None:
         facts = [facts_of(cell) for cell in cells]
         rows, room = facts[-1].rows, max(each.room for each in facts)
         self.simulators = {
-            cell: Simulator(cell, diagnostics, keeps_values, own._replace(rows=rows, room=room))
+            cell: Simulator(cell, recorded, keeps_values, own._replace(rows=rows, room=room))
             for cell, own in zip(cells, facts, strict=True)
         }
         self.stored_bytes = sum(each.stored_bytes for each in self.simulators.values())
@@ -57,7 +58,7 @@ class Family:
         cls, study: Study, number: int, most: int | None, keeps_values: bool = False
     ) -> "Family":
         cells = [study.cells[cell] for cell in study.families[number]]
-        return cls(cells, study.methods, study.diagnostics, most, keeps_values)
+        return cls(cells, study.methods, study.recorded, most, keeps_values)
 
     def run(
         self, cells: Sequence[Cell], methods: Sequence[Method], start: int, stop: int
@@ -112,7 +113,7 @@ def prepare_together(wanted: Sequence[tuple[Family, Sequence[Cell], Sequence[Met
 
 
 def _alone(stop: Stop, numbers: Any, count: int) -> Iterator[tuple[Stop, Compared]]:
-    yield stop, stop.pipeline(numbers, count)
+    yield stop, stop.simulator.program(stop.method)(numbers, count)
 
 
 def _joined(*parts: Records) -> Records:

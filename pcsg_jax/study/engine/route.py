@@ -22,8 +22,9 @@ from pcsg_jax.fitting.call import Call
 from pcsg_jax.fitting.pipeline import Pipeline
 from pcsg_jax.model.storage import Dense, Padded
 from pcsg_jax.model.world import World
+from pcsg_jax.study.engine.drawn import Drawn
 from pcsg_jax.study.engine.scoring import Compared
-from pcsg_jax.study.engine.simulate import Drawn, Simulator
+from pcsg_jax.study.engine.simulate import Simulator
 from pcsg_jax.study.spec.methods import Method
 
 _SLOTS = 8, 64  # for stops, so that grids of many sizes share a program
@@ -51,7 +52,8 @@ class Stop(NamedTuple):
 
     @property
     def penalty(self) -> float:
-        return float(self.settings[1].traced.get("lam", 0))
+        source, call = self.settings
+        return 0 if source.hints.tuner else float(call.traced.get("lam", 0))
 
     def follows(self, other: "Stop") -> bool:
         return self.simulator is other.simulator and self.penalty < other.penalty

@@ -1,5 +1,6 @@
 """Score estimates against the truth: errors on the device, and welfare on the host in float64."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,8 @@ from pcsg_jax.device.arrays import divide_or_zero, dot
 from pcsg_jax.device.vectors import Vectors
 from pcsg_jax.estimators.result import Fit, Status
 from pcsg_jax.model.library import Library
-from pcsg_jax.study.store.blocks import Records
+from pcsg_jax.study.spec.cell import Cell
+from pcsg_jax.study.store.blocks import WELFARE_COLUMNS, Records
 
 _TIE = 2.0**-22  # true values are drawn in float32, so sums that should tie differ by this much
 _MEASURES = ("error_l1", "error_l2", "null_estimate", "false_positives", "false_negatives")
@@ -30,6 +32,7 @@ class Compared(NamedTuple):
     largest_true: Any
     theta: Any
     truth: Any
+    metrics: list[Any]
 
     def estimates(self, size: int) -> Any:
         """θ̂ whole, and NaN where the fit failed."""
@@ -38,7 +41,10 @@ class Compared(NamedTuple):
 
 
 def compare(
-    fit: Fit, truth: Float[Array, " m"], slots: tuple[int | None, int | None] | None
+    fit: Fit,
+    truth: Float[Array, " m"],
+    slots: tuple[int | None, int | None] | None,
+    metrics: list[Array],
 ) -> Compared:
     """`slots` asks for θ̂ and θ* as well, and says for each how many non-zeros it may have."""
 
@@ -60,6 +66,7 @@ def compare(
         largest_true=jnp.max(jnp.abs(truth)),
         theta=slots and Vectors.of(theta, slots[0]),
         truth=slots and Vectors.of(truth, slots[1]),
+        metrics=metrics,
     )
 
 
@@ -76,8 +83,9 @@ def load_solver(rules: Rules, dense: bool, dtype: Any) -> None:
 class Scorer:
     """For one batch, whose best true structures all methods share."""
 
-    def __init__(self, library: Library, rules: Rules | None) -> None:
-        self._library, self._rules = library, rules
+    def __init__(self, cell: Cell, metrics: Sequence[str] = ()) -> None:
+        self._library, self._rules, self._metrics = cell.library, cell.rules, metrics
+        self._left_out = WELFARE_COLUMNS if cell.is_plain else ()
         self._best_welfare: Any = None
 
     def __call__(self, fits: Compared) -> Records:
@@ -87,12 +95,16 @@ class Scorer:
         scores["support"] = fits.false_positives + fits.false_negatives == 0
         best_welfare, gap = self._welfare(fits, scored)
         scores |= {"gap": gap, "optimal": np.where(np.isnan(gap), np.nan, gap == 0)}
-        return {
+        scores |= {
+            name: each.astype(float) for name, each in zip(self._metrics, fits.metrics, strict=True)
+        }
+        records = {
             "status": fits.status.astype(np.int8),
             **{name: np.where(scored, column, np.nan) for name, column in scores.items()},
             "best_welfare": best_welfare,
             "iterations": np.array(fits.iterations),
         }
+        return {name: column for name, column in records.items() if name not in self._left_out}
 
     def _welfare(self, fits: Compared, scored: Any) -> tuple[Any, Any]:
         """The best, and how far the estimate's structure falls short of it."""

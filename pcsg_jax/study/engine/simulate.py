@@ -4,56 +4,34 @@ Each method's program draws its own replicates from their numbers. A design then
 it is in use, in the processor's cache, and all methods still see the same data.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from pcsg_jax.device.arrays import float_type, pytree, static
+from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.mapping import map_batch
 from pcsg_jax.device.programs import program
-from pcsg_jax.estimators.parts.problem import Standardized
-from pcsg_jax.fitting.call import Call, bgcp_capacity
+from pcsg_jax.fitting.call import bgcp_capacity
+from pcsg_jax.fitting.on_host import OnHost
 from pcsg_jax.fitting.pipeline import Pipeline, prepared
 from pcsg_jax.model.storage import Design
 from pcsg_jax.model.world import Replicate, World
-from pcsg_jax.study.engine.scoring import Compared, Scorer, compare
+from pcsg_jax.study.engine.drawn import Drawn
+from pcsg_jax.study.engine.hosted import Hosted
+from pcsg_jax.study.engine.scoring import Compared, Scorer
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.feasibility import facts_of
 from pcsg_jax.study.spec.methods import Method
+from pcsg_jax.study.spec.metrics import USUAL, Recorded
 from pcsg_jax.study.spec.recipes import Facts, Fista
 from pcsg_jax.study.store.blocks import Records
 
 _SHARED_DESIGN_NUMBER = np.int32(2**31 - 1)  # above every replicate's
 _VECTORS_PER_REPLICATE = 2  # θ* and θ̂
 _DIAGNOSTIC_VECTORS = 256
-
-
-@pytree
-class Drawn:
-    """The source of a study. `design` is the cell's one design, if it has one."""
-
-    world: World
-    design: Design | None
-    shared: Design | Standardized | None
-    told_k: str | None = static()
-    keeps_values: bool = static()
-    truth_slots: int | None = static()  # None sends both θ̂ and θ* whole
-
-    def fit(self, call: Call, number: Any) -> Compared:
-        return self.fit_from(call, number)[0]
-
-    def fit_from(self, call: Call, number: Any, **options: Any) -> tuple[Compared, Any]:
-        """With further options, and with θ̂ for a next fit to start from."""
-        design, payoffs, theta = self.world.draw(number, self.design)
-        told = {self.told_k: jnp.count_nonzero(theta)} if self.told_k else {}
-        fit = call(self.shared or design, payoffs, **told, **options)
-        slots = self.truth_slots and (call.capacity or len(theta)), self.truth_slots
-        return compare(fit, theta, slots if self.keeps_values else None), fit.theta
 
 
 @program("the design")
@@ -75,13 +53,13 @@ class Simulator:
     def __init__(
         self,
         cell: Cell,
-        diagnostics: Sequence[str] = (),
+        recorded: Recorded = USUAL,
         keeps_values: bool = False,
         facts: Facts | None = None,
     ) -> None:
-        self.cell, self._diagnostics = cell, tuple(diagnostics)
+        self.cell, self._recorded, self._diagnostics = cell, recorded, recorded.diagnostics
         self.facts, self._world = facts or facts_of(cell), cell.world()
-        self._keeps_values = keeps_values or bool(diagnostics) or cell.rules is not None
+        self._keeps_values = keeps_values or bool(self._diagnostics) or cell.rules is not None
         self.stored_bytes = _VECTORS_PER_REPLICATE * self.facts.coalitions * float_type().itemsize
         self._pipelines: dict[Method, Pipeline] = {}
         self._worlds: dict[int, tuple[World, Design | None]] = {}
@@ -93,20 +71,29 @@ class Simulator:
 
     def can_share(self, method: Method) -> bool:
         """Whether the method could take its design from a longer one."""
-        cell = self.cell
-        is_drawn = cell.coupled and cell.redraw and not cell.has_own_design
-        return is_drawn and not method.recipe(self.facts).snug
+        is_built_in = not (self._recorded.has_own_code or method.recipe(self.facts).snug)
+        return self.cell.shares_design and is_built_in
+
+    def program(self, method: Method) -> Pipeline | Hosted:
+        """From a batch's replicate numbers, and how many of them count, to their fits."""
+        pipeline = self.pipeline(method)
+        if not isinstance(method.kind, OnHost):
+            return pipeline
+        assert isinstance(pipeline.source, Drawn) and isinstance(method.options, dict)
+        return Hosted(
+            method.kind, method.options, pipeline.source, pipeline.shape, pipeline.has_own_code
+        )
 
     def score(self, fits: dict[Method, Compared], numbers: Any) -> list[Records]:
         """Each method's records, for a batch of replicates."""
-        scorer = Scorer(self.cell.library, self.cell.rules)
+        scorer = Scorer(self.cell, [name for name, _ in self._recorded.metrics])
         return [scorer(fit) | self._diagnose(m, fit, numbers) for m, fit in fits.items()]
 
     def replicate(self, number: int) -> Replicate:
         """The data of one replicate, in a plain storage with few spare rows."""
         world, shared = self._world_of(self.facts.snug_rows)
-        design, payoffs, theta = _draw(world, np.int32(number), shared)
-        return Replicate((shared or design).storage, *jax.device_get((payoffs, theta)))
+        design, *rest = _draw(world, np.int32(number), shared)
+        return Replicate((shared or design).storage, *jax.device_get(rest))
 
     def _world_of(self, rows: int) -> tuple[World, Design | None]:
         """The world with arrays of this length, and its one design if it has one."""
@@ -123,9 +110,11 @@ class Simulator:
         k, is_sparse = self.facts.truth.largest_size(), recipe.stages[0].capacity > 0
         is_sparse &= self._keeps_values and k == self.facts.truth.typical_size()
         slots = bgcp_capacity(self.facts.room) if is_sparse else None
-        source = Drawn(world, design, shared, recipe.told_k, self._keeps_values, slots)
+        metrics = self._recorded.metrics_at(self.cell.episodes)
+        source = Drawn(world, design, shared, recipe.hints, metrics, self._keeps_values, slots)
         design_bytes = self.cell.design_bytes(shape[0]) if design is None else 0
-        return Pipeline(recipe.stages, source, shape, design_bytes, self.cell.has_own_design)
+        has_own_code = self.cell.has_own_code or self._recorded.has_own_code
+        return Pipeline(recipe.stages, source, shape, design_bytes, has_own_code)
 
     @cached_property
     def _population(self) -> Any:
@@ -140,12 +129,13 @@ class Simulator:
         from pcsg_jax.study.engine.diagnostics import Request, diagnose
 
         facts, count = self.facts, len(fits.status)
+        is_lasso = isinstance(method.options, Fista) and not method.options.is_tuned()
         asked = getattr(method.options, "intercept", None)
         request = Request(
             *self._world_of(facts.snug_rows),
             population=self._population,
-            sigma=facts.sigma,
-            lam=method.options.penalty(facts) if isinstance(method.options, Fista) else None,
+            lasso=method.recipe(facts).stages[0] if is_lasso else None,
+            hints=method.recipe(facts).hints,
             names=self._diagnostics,
             intercept=facts.zero_one if asked is None else asked,
             k_max=facts.truth.largest_size(),

@@ -70,7 +70,7 @@ class Worker:
         with jax.enable_x64(self._double):
             family, cells, methods = self._parts_of(task)
             records = family.run(cells, methods, task.start, task.stop)
-        blocks, ids = [], [method.id(self._study.diagnostics) for method in methods]
+        blocks, ids = [], [method.id(self._study.recorded) for method in methods]
         for cell, of_cell in zip(cells, records, strict=True):
             axes = {key: value for key, value in cell.axes.items() if value is not None}
             for method, method_id, each in zip(methods, ids, of_cell, strict=True):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -11,65 +10,26 @@ from typing import Any
 import numpy as np
 
 from pcsg_jax.csg.game import Rules
+from pcsg_jax.device.arrays import aligned_empty, float_type
 from pcsg_jax.device.sizing import tree_bytes
-from pcsg_jax.errors import InputError, listing, suggest
+from pcsg_jax.errors import InputError, listing
 from pcsg_jax.model.designs import DESIGNS
-from pcsg_jax.model.designs.base import DesignSampler
+from pcsg_jax.model.designs.base import DesignSampler, design_shapes
 from pcsg_jax.model.designs.log import LogRows
+from pcsg_jax.model.designs.matrix import MatrixRows
 from pcsg_jax.model.designs.own import OwnDesign
-from pcsg_jax.model.library import Library
-from pcsg_jax.model.noises import NOISES
+from pcsg_jax.model.library import MAX_COALITIONS, Library
+from pcsg_jax.model.noises import NOISES, OwnNoise
 from pcsg_jax.model.storage import Design
 from pcsg_jax.model.storage.padded import ROW_UNIT, padded_rows, snug_size
-from pcsg_jax.model.truths import TRUTHS, TruthSampler
-from pcsg_jax.model.world import World, design_shapes
+from pcsg_jax.model.truths import TRUTHS, OwnTruth, TruthSampler
+from pcsg_jax.model.world import World
 from pcsg_jax.study.spec.identity import digest
-from pcsg_jax.study.spec.inputs import READING_KEYS, Inputs
-from pcsg_jax.study.spec.sections import keywords_of, kinds_of
+from pcsg_jax.study.spec.inputs import Inputs
+from pcsg_jax.study.spec.kinds import COMMON_KEYS, FILE_KEYS
+from pcsg_jax.study.spec.sections import MAX_EPISODES
 
 _DRAWN_FROM = ("library", "design", "truth", "noise")
-_LOG_KEYS = ("file", "ignore", "members", *READING_KEYS)
-_COMMON_KEYS = {
-    "design": ("kind", "episodes", "redraw"),
-    "truth": ("kind",),
-    "noise": ("kind", "sigma", "value_sigma"),
-}
-_REQUIRED = inspect.Parameter.empty
-
-
-def kind_keys(place: str, kind: Any) -> dict[str, Any]:
-    """The keys that a kind of design, truth or noise takes, with their defaults."""
-    if place == "design" and callable(kind):
-        return {}
-    if place == "design" and kind == "log":
-        return dict.fromkeys(_LOG_KEYS) | {"file": _REQUIRED}
-    registry = kinds_of(place)
-    if not isinstance(kind, str) or kind not in registry:
-        choices = [*registry, "log"] if place == "design" else registry
-        raise InputError(f"Unknown {place}.kind {kind!r}. {suggest(kind, choices)}")
-    return {each.name: each.default for each in keywords_of(registry[kind])}
-
-
-def completed(place: str, given: dict[str, Any], kinds: list[Any]) -> dict[str, Any]:
-    """A section with its kind's defaults, and without keys meant for the other `kinds`."""
-    if place not in _COMMON_KEYS:
-        return given
-    if "p_each" in given:
-        if "p" in given:
-            raise InputError(f"Give {place}.p or {place}.p_each, not both.")
-        given = given | {"p": given["p_each"]}
-        del given["p_each"]
-    own = kind_keys(place, given["kind"])
-    known = {*_COMMON_KEYS[place], *(key for kind in kinds for key in kind_keys(place, kind))}
-    for key in sorted(given.keys() - known):
-        raise InputError(
-            f"{place}.{key} does not apply to kind = {given['kind']!r}, which takes "
-            f"{listing([*_COMMON_KEYS[place][1:], *own], most=20) or 'no key'}."
-        )
-    section = own | {k: v for k, v in given.items() if k in own or k in _COMMON_KEYS[place]}
-    for key in (key for key, value in section.items() if value is _REQUIRED):
-        raise InputError(f"{place}.{key} is missing: kind = {given['kind']!r} needs it.")
-    return {key: value for key, value in section.items() if value is not None}
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,18 +51,36 @@ class Cell:
         return int(self.sections["design"]["episodes"])
 
     @property
-    def sigma(self) -> float:
-        return float(self.sections["noise"]["sigma"])
+    def sigma(self) -> float | None:
+        """None where it follows each replicate's truth."""
+        noise = self.sections["noise"]
+        return float(noise["sigma"]) if "sigma" in noise else None
 
     @property
     def redraw(self) -> bool:
-        return bool(self.sections["design"]["redraw"])
+        return bool(self.sections["design"]["redraw"]) and not self._is_whole_matrix
+
+    @property
+    def _is_whole_matrix(self) -> bool:
+        """The order of the rows then matters only to a coupled cell with fewer."""
+        is_matrix = self.sections["design"]["kind"] == "matrix"
+        return is_matrix and self.episodes == self.most_episodes and not self.coupled
+
+    @property
+    def most_episodes(self) -> int:
+        is_matrix = self.sections["design"]["kind"] == "matrix"
+        return len(np.asarray(self.inputs.matrix)) if is_matrix else MAX_EPISODES
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its columns are just columns, and not coalitions of agents."""
+        return not self.sections["structure"]
 
     @property
     def rules(self) -> Rules | None:
         """None where the study solves no structures."""
         structure = dict(self.sections["structure"])
-        return Rules(**structure) if structure.pop("solve") else None
+        return Rules(**structure) if structure.pop("solve", False) else None
 
     @cached_property
     def data_id(self) -> str:
@@ -110,7 +88,7 @@ class Cell:
         parts: dict[str, Any] = {"seed": self.seed} | ({"coupled": True} if self.coupled else {})
         for place in _DRAWN_FROM:
             section = self.sections[place]
-            parts[place] = {key: section[key] for key in section if key not in _LOG_KEYS}
+            parts[place] = {key: section[key] for key in section if key not in FILE_KEYS}
             if "file" in section:
                 parts[place]["file"] = self.inputs.digests[place]
         return digest(parts)
@@ -122,6 +100,8 @@ class Cell:
     @property
     def library(self) -> Library:
         section = self.sections["library"]
+        if self.is_plain:
+            return _columns(self.inputs.columns or section["size"])
         agents = section.get("agents")
         agents = tuple(agents) if isinstance(agents, list) else agents
         return _library(
@@ -131,6 +111,15 @@ class Cell:
     @property
     def has_own_design(self) -> bool:
         return callable(self.sections["design"]["kind"])
+
+    @property
+    def has_own_code(self) -> bool:
+        return any(callable(self.sections[place]["kind"]) for place in COMMON_KEYS)
+
+    @property
+    def shares_design(self) -> bool:
+        """Whether a replicate's design could be the start of another cell's."""
+        return self.coupled and self.redraw and not self.has_own_code
 
     @cached_property
     def block_shapes(self) -> Design:
@@ -159,13 +148,18 @@ class Cell:
             return OwnDesign(kind, len(self.library))
         if kind == "log":
             return _log_rows(self.inputs, self.library)
+        if kind == "matrix":
+            return MatrixRows(_matrix(self.inputs, float_type()), np.bool(self._is_whole_matrix))
         return self._built("design", DESIGNS[kind])
 
     def truth_sampler(self) -> TruthSampler:
-        return self._built("truth", TRUTHS[self.sections["truth"]["kind"]])
+        kind = self.sections["truth"]["kind"]
+        if callable(kind):
+            return OwnTruth(kind, len(self.library))
+        return self._built("truth", TRUTHS[kind])
 
     def world(self) -> World:
-        noise = self.sections["noise"]
+        noise, kind = self.sections["noise"], self.sections["noise"]["kind"]
         stream = digest(["coupled", self.seed]) if self.coupled else self.data_id
         key = np.frombuffer(bytes.fromhex(stream), ">u4").astype(np.uint32)
         return World(
@@ -173,17 +167,18 @@ class Cell:
             design=self.design_sampler(),
             truth=self.truth_sampler(),
             noise_options={key: np.float32(value) for key, value in self._options("noise").items()},
-            sigma=np.float32(noise["sigma"]),
+            sigma=np.float32(noise.get("sigma", 1)),
+            snr=np.float32(noise["snr"]) if "snr" in noise else None,
             value_sigma=np.float32(noise["value_sigma"]),
             episodes=np.int32(self.episodes),
             rows=self.rows,
-            noise=NOISES[noise["kind"]],
+            noise=OwnNoise(kind, self.episodes) if callable(kind) else NOISES[kind],
             random_values=bool(noise["value_sigma"]),
             coupled=self.coupled,
         )
 
     def _options(self, place: str) -> dict[str, Any]:
-        return {k: v for k, v in self.sections[place].items() if k not in _COMMON_KEYS[place]}
+        return {k: v for k, v in self.sections[place].items() if k not in COMMON_KEYS[place]}
 
     def _built(self, place: str, kind: Any) -> Any:
         library = self.library
@@ -191,6 +186,22 @@ class Cell:
             return kind.build(library, **self._options(place))
         except InputError as error:
             raise InputError(f"In [{place}]: {error}") from None
+
+
+@lru_cache(maxsize=4)
+def _matrix(inputs: Inputs, dtype: Any) -> Any:
+    matrix = aligned_empty(np.shape(np.asarray(inputs.matrix)), dtype)
+    matrix[:] = inputs.matrix
+    return matrix
+
+
+@lru_cache(maxsize=16)
+def _columns(names: tuple[str, ...] | int) -> Library:
+    size = names if isinstance(names, int) else len(names)
+    if size > MAX_COALITIONS:
+        raise InputError(f"library.size = {size:,} is over the limit of {MAX_COALITIONS:,}.")
+    labels = range(size) if isinstance(names, int) else names
+    return Library(tuple(labels), np.arange(size + 1), np.arange(size))
 
 
 @lru_cache(maxsize=16)
@@ -208,7 +219,9 @@ def _library(
         for key in [
             key for key, value in (("agents", agents), ("max_size", max_size)) if not value
         ]:
-            raise InputError(f"library.{key} is missing. Give agents and max_size, or a file.")
+            raise InputError(
+                f"library.{key} is missing. Give agents and max_size, a file, or only a size."
+            )
         return Library.up_to_size(agents, max_size or 1, size, seed)
     if size is not None:
         raise InputError(

@@ -7,14 +7,22 @@ from pcsg_jax.host import describe_bytes
 from pcsg_jax.model.storage import Dense
 from pcsg_jax.model.storage.signs import Signs
 from pcsg_jax.study.spec.cell import Cell
+from pcsg_jax.study.spec.kinds import COMMON_KEYS
 from pcsg_jax.study.spec.methods import Method
+from pcsg_jax.study.spec.metrics import METRICS, Recorded
+from pcsg_jax.study.spec.own_code import check_own_code
 from pcsg_jax.study.spec.recipes import Facts, Recipe
 
 MAX_REPLICATE_BYTES = 4 << 30
+TAKEN_NAMES = (
+    *("method", "replicate", "status", "support", "optimal", "gap", "best_welfare", "iterations"),
+    *("error_l1", "error_l2", "null_estimate", "false_positives", "false_negatives"),
+)
 
 
 def facts_of(cell: Cell) -> Facts:
     zero_one = not isinstance(cell.block_shapes, Dense | Signs)
+    zero_one |= cell.sections["design"]["kind"] == "matrix" and cell.inputs.is_zero_one
     truth = cell.truth_sampler()
     sizes = cell.episodes, cell.rows, cell.snug_rows, len(cell.library)
     return Facts(*sizes, cell.sigma, truth, zero_one, truth.largest_size())
@@ -42,11 +50,15 @@ def check_size(cell: Cell, methods: Iterable[Method]) -> None:
         )
 
 
-def check_feasible(cells: list[Cell], methods: list[Method], diagnostics: list[str]) -> None:
-    if diagnostics:
+def check_feasible(cells: list[Cell], methods: list[Method], recorded: Recorded) -> None:
+    if recorded.diagnostics:
         from pcsg_jax.study.engine.diagnostics import check_diagnostics
 
-        check_diagnostics(diagnostics, max(len(cell.library) for cell in cells))
+        check_diagnostics(list(recorded.diagnostics), max(len(cell.library) for cell in cells))
+    for cell in cells:
+        _check_values(cell, recorded)
+    for name in {name for name, _ in recorded.metrics} & {*TAKEN_NAMES, *cells[0].axes}:
+        raise InputError(f"metrics: the results have a column {name!r} already. Rename it.")
 
     def distinct(*places: str) -> Iterable[Cell]:
         """Of the cells that agree in these sections, episodes aside, the one with the most."""
@@ -55,6 +67,13 @@ def check_feasible(cells: list[Cell], methods: list[Method], diagnostics: list[s
         )
         return {key(cell): cell for cell in sorted(cells, key=lambda cell: cell.episodes)}.values()
 
+    # Functions are tried on shapes alone, which few cells differ in.
+    kinds = {
+        repr([c.sections["library"], *(c.sections[p]["kind"] for p in COMMON_KEYS)]): c
+        for c in cells
+    }
+    for cell in kinds.values():
+        check_own_code(cell, methods, recorded)
     for cell in distinct("design"):
         check_size(cell, methods)
     for cell in distinct("truth"):
@@ -64,3 +83,21 @@ def check_feasible(cells: list[Cell], methods: list[Method], diagnostics: list[s
             from pcsg_jax.csg.batch import check_solvable
 
             check_solvable(cell.library, cell.rules)
+
+
+def _check_values(cell: Cell, recorded: Recorded) -> None:
+    if cell.sections["design"]["kind"] == "matrix" and cell.inputs.matrix is not None:
+        rows, columns = cell.inputs.matrix.shape
+        if cell.episodes > rows:
+            raise InputError(
+                f"design.episodes = {cell.episodes:,}, but the matrix has {rows:,} rows."
+            )
+        size = cell.sections["library"]["size"] if cell.is_plain else len(cell.library)
+        if size != columns:
+            raise InputError(
+                f"The library has a size of {size:,}, but the matrix {columns:,} columns."
+            )
+    if cell.sigma is None and cell.sections["truth"].get("k") == 0:
+        raise InputError("noise.snr needs a signal, but truth.k = 0. Use noise.sigma.")
+    if cell.sigma == 0 and any(metric is METRICS["test_error"] for _, metric in recorded.metrics):
+        raise InputError("metrics: test_error is in units of σ², so noise.sigma must be above 0.")

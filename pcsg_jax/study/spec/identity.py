@@ -38,6 +38,8 @@ def function_name(function: Callable[..., Any]) -> str:
 
 def _fingerprint(function: Callable[..., Any]) -> Any:
     """Its source and the values that it closes over; not the functions that it calls."""
+    if hasattr(function, "fingerprint"):
+        return function.fingerprint
     if isinstance(function, partial):
         return [function.func, function.args, function.keywords]
     function = inspect.unwrap(function)

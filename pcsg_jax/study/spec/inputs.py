@@ -16,7 +16,7 @@ from pcsg_jax.model.library import Library
 from pcsg_jax.study.spec.identity import digest
 from pcsg_jax.study.spec.sections import DesignSection, LibrarySection
 
-READING_KEYS = ("encoding", "sheet", "separator", "layout", "missing")
+READING_KEYS = ("encoding", "sheet", "separator", "layout", "missing", "decimal")
 _MAX_PRESENCE_CELLS = 500_000_000
 
 
@@ -29,33 +29,49 @@ class Inputs:
     logged: Library | None = None
     presence: NDArray[np.bool_] | None = None
     notes: tuple[str, ...] = ()
+    matrix: NDArray[np.float64] | None = None
+    columns: tuple[str, ...] = ()  # the matrix's names
 
     @classmethod
-    def read(cls, library: LibrarySection, design: DesignSection, folder: Path) -> Inputs:
+    def read(
+        cls, library: LibrarySection, design: DesignSection, folder: Path, array: Any = None
+    ) -> Inputs:
+        """`array` stands for the design's file."""
         fields: dict[str, Any] = {}
         if library.file is not None:
             from pcsg_jax.io.coalitions import read_library
 
             fields["library"] = _naming("library.file", read_library, folder / library.file)
-        if design.file is not None:
+        if design.file is not None and design.kind == "matrix":
+            source = folder / design.file if array is None else array
+            fields |= _naming("design.file", _read_matrix, source, design)
+        elif design.file is not None:
             fields |= _naming("design.file", _read_log, folder / design.file, design)
         return cls(**fields)
 
     @cached_property
+    def is_zero_one(self) -> bool:
+        return self.matrix is not None and bool(np.isin(self.matrix, (0, 1)).all())
+
+    @cached_property
     def digests(self) -> dict[str, str]:
         """Contents identify a file, so moving it changes nothing and editing it is noticed."""
-        contents = {
+        contents: dict[str, Any] = {
             "library": _arrays("", self.library),
             "design": None
             if self.presence is None
             else [self.log_agents, _arrays("", self.logged), self.presence],
         }
+        if self.matrix is not None:
+            contents["design"] = [self.columns, self.matrix.shape, self.matrix]
         return {place: digest(content) for place, content in contents.items() if content}
 
     def to_bytes(self) -> bytes:
         arrays = _arrays("library_", self.library) | _arrays("logged_", self.logged)
         if self.presence is not None:
             arrays |= {"presence": self.presence, "log_agents": self.log_agents}
+        if self.matrix is not None:
+            arrays |= {"matrix": self.matrix, "columns": np.array(self.columns, str)}
         buffer = io.BytesIO()
         np.savez_compressed(buffer, **arrays)
         return buffer.getvalue()
@@ -70,8 +86,11 @@ class Inputs:
                 agents = tuple(arrays[f"{prefix}agents"].tolist())
                 return Library(agents, arrays[f"{prefix}starts"], arrays[f"{prefix}members"])
 
-            agents = tuple(arrays["log_agents"].tolist()) if "log_agents" in arrays else ()
-            return cls(library("library_"), agents, library("logged_"), arrays.get("presence"))
+            def names(key: str) -> tuple[str, ...]:
+                return tuple(arrays[key].tolist()) if key in arrays else ()
+
+            log = names("log_agents"), library("logged_"), arrays.get("presence")
+            return cls(library("library_"), *log, (), arrays.get("matrix"), names("columns"))
 
 
 def _arrays(prefix: str, library: Library | None) -> dict[str, Any]:
@@ -87,11 +106,24 @@ def _naming(key: str, read: Any, *arguments: Any) -> Any:
         raise InputError(f"{key}: {error}") from None
 
 
-def _read_log(path: Path, design: DesignSection) -> dict[str, Any]:
-    from pcsg_jax.io.log import read_log
+def _options(design: DesignSection) -> Any:
     from pcsg_jax.io.table import ReadOptions
 
-    options = ReadOptions(**{key: getattr(design, key) for key in READING_KEYS})
+    return ReadOptions(**{key: getattr(design, key) for key in READING_KEYS})
+
+
+def _read_matrix(source: Any, design: DesignSection) -> dict[str, Any]:
+    from pcsg_jax.io.matrix import read_matrix
+
+    values, names, notes = read_matrix(source, design.ignore or [], _options(design))
+    summary = f"Read a matrix of {len(values):,} rows and {values.shape[1]:,} columns."
+    return {"matrix": values, "columns": names, "notes": (summary, *notes)}
+
+
+def _read_log(path: Path, design: DesignSection) -> dict[str, Any]:
+    from pcsg_jax.io.log import read_log
+
+    options = _options(design)
     log = read_log(path, members=design.members or (), ignore=design.ignore or (), options=options)
     membership = log.membership
     rows, columns = membership.matrix.shape

@@ -9,10 +9,12 @@ from typing import Any
 
 from pcsg_jax.errors import InputError, suggest
 from pcsg_jax.fitting.call import Call
+from pcsg_jax.fitting.on_host import OnHost
 from pcsg_jax.fitting.registry import ESTIMATORS
 from pcsg_jax.model.storage import Design
 from pcsg_jax.study.spec.grid import axes_of, expand
 from pcsg_jax.study.spec.identity import digest, function_name
+from pcsg_jax.study.spec.metrics import Recorded
 from pcsg_jax.study.spec.recipes import Facts, Options, Recipe, options_of
 from pcsg_jax.study.spec.sections import validated
 
@@ -48,20 +50,32 @@ class Method:
             return {"method": self.kind, **self.options}
         return {"method": self.kind, **self.options.model_dump(exclude_defaults=True)}
 
-    def id(self, diagnostics: list[str]) -> str:
-        return digest([self.name, self.settings, sorted(diagnostics)])
+    def id(self, recorded: Recorded) -> str:
+        metrics = [recorded.described_metrics()] if recorded.metrics else []
+        return digest([self.name, self.settings, sorted(recorded.diagnostics), *metrics])
+
+    @property
+    def is_own_jax(self) -> bool:
+        return not isinstance(self.kind, str | OnHost)
+
+    def own_call(self, episodes: int) -> Call:
+        assert callable(self.kind) and isinstance(self.options, dict)
+        return Call.of(_OnPlainArrays(self.kind, episodes), **self.options)
 
     def recipe(self, facts: Facts) -> Recipe:
         if isinstance(self.options, Options):
-            return self.options.recipe(facts)
-        assert callable(self.kind)
-        return Recipe(
-            [Call.of(_OnPlainArrays(self.kind, facts.episodes), **self.options)], snug=True
-        )
+            try:
+                return self.options.recipe(facts)
+            except InputError as error:
+                raise InputError(f"In [options.{self.name}]: {error}") from None
+        return Recipe([self.own_call(facts.episodes)], snug=True)
 
 
 def method_tables(entries: Any, options: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """Each method's name, with its options and its `method`. A variant need not be listed."""
+    for entry in entries if isinstance(entries, list) else ():
+        if hasattr(entry, "fit"):
+            raise InputError(f"methods: {function_name(entry)} needs pcsg.on_host(it) around it.")
     if not isinstance(entries, list) or not all(isinstance(e, str) or callable(e) for e in entries):
         raise InputError(f"methods must be a list of names, such as {list(ESTIMATORS)}.")
     names = [entry if isinstance(entry, str) else function_name(entry) for entry in entries]
@@ -93,6 +107,8 @@ def methods_of(name: str, table: dict[str, Any]) -> list[Method]:
     methods = []
     for point in expand(given, place):
         options = point if callable(kind) else validated(options_of(kind), point, place)
+        if isinstance(kind, OnHost):
+            kind.check_options(point, place)
         axes = {key: dict(options)[key] for key in axes_of(given, place)}
         methods.append(Method(name, kind, options, axes))
     return methods

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, Literal, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from pcsg_jax.errors import InputError
@@ -20,6 +21,7 @@ from pcsg_jax.estimators.lasso import fista, ista
 from pcsg_jax.estimators.ridge import ridge
 from pcsg_jax.fitting.call import Call, bgcp_capacity, growing_capacity, stages_for
 from pcsg_jax.fitting.registry import ESTIMATORS
+from pcsg_jax.fitting.tuning import Tuner, tune_lasso, tune_ridge, tune_steps
 from pcsg_jax.model.truths import TruthSampler
 from pcsg_jax.ranges import Count, Positive, PositiveSize, Probability, Size
 from pcsg_jax.study.spec.sections import Section, section_of
@@ -27,29 +29,38 @@ from pcsg_jax.study.spec.sections import Section, section_of
 _FIRST_BAYES_CAPACITY = 16
 _LARGEST_BAYES_CAPACITY = 256
 _SMALLEST_DEFAULT_ALPHA = 1e-2
+_LEAST_FOR_A_PATH = 96
 
 
 class Facts(NamedTuple):
-    """What a method may be told about a cell. `rows` and `room` size its program."""
+    """What a method may be told about a cell. `rows` and `room` size its program.
+
+    `sigma` is None where it follows each replicate's truth.
+    """
 
     episodes: int
     rows: int
     snug_rows: int
     coalitions: int
-    sigma: float
+    sigma: float | None
     truth: TruthSampler
     zero_one: bool
     room: int  # for true coalitions
 
 
-class Recipe(NamedTuple):
-    """`told_k` names an option that gets each replicate's own K, where that varies.
+class Hints(NamedTuple):
+    """What a method learns of each replicate, beside its data."""
 
-    `snug` asks for few spare rows, at the price of a compilation for each size.
-    """
+    k_option: str | None = None  # gets K, where that varies
+    by_sigma: Callable[[Call, Any], dict[str, Any]] | None = None  # options for its σ
+    tuner: Tuner | None = None  # gets fresh episodes
+
+
+class Recipe(NamedTuple):
+    """`snug` asks for few spare rows, at the price of a compilation for each size."""
 
     stages: list[Call]
-    told_k: str | None = None
+    hints: Hints = Hints()
     snug: bool = False
 
     def shape(self, facts: Facts) -> tuple[int, int]:
@@ -59,6 +70,16 @@ class Recipe(NamedTuple):
 class Options(Section):
     def recipe(self, facts: Facts) -> Recipe:
         raise NotImplementedError
+
+
+class Tunable(Options):
+    tune: Literal["validation", "none"] | None = None
+
+    def is_tuned(self, *instead: str) -> bool:
+        """`instead` are the options that would settle what tuning is to find."""
+        for key in self.model_fields_set.intersection(instead) if self.tune == "validation" else ():
+            raise InputError(f'Give {key} or tune = "validation", not both.')
+        return self.tune == "validation"
 
 
 class SparseOptions(Options):
@@ -77,18 +98,18 @@ def _count(
     return {option: np.array(truth.typical_size() if value is None else value, np.int32)}, None
 
 
-class Bgcp(SparseOptions):
+class Bgcp(SparseOptions, Tunable):
     k_max: Count | None = None
     eta: Size = 0.0
 
     def recipe(self, facts: Facts) -> Recipe:
-        most = facts.room if self.k_max is None else self.k_max
-        capacity = bgcp_capacity(most)
-        steps, told = _count("steps", self.k_max, facts.truth)
-        intercept = self.fits_intercept(facts)
-        return Recipe(
-            [Call.of(bgcp, k_max=capacity, eta=self.eta, intercept=intercept, **steps)], told
-        )
+        k_max, hints = self.k_max, Hints(tuner=tune_steps if self.is_tuned() else None)
+        if hints.tuner and k_max is None:  # past half the episodes, almost any support fits
+            k_max = facts.coalitions if facts.coalitions < facts.episodes else facts.episodes // 2
+        steps, told = _count("steps", k_max, facts.truth)
+        options = {"eta": self.eta, "intercept": self.fits_intercept(facts)} | steps
+        capacity = bgcp_capacity(facts.room if k_max is None else k_max)
+        return Recipe([Call.of(bgcp, k_max=capacity, **options)], hints._replace(k_option=told))
 
 
 class Bayes(SparseOptions):
@@ -106,7 +127,7 @@ class Bayes(SparseOptions):
         return Recipe(growing_capacity(call, _FIRST_BAYES_CAPACITY, most, share=0.5))
 
 
-class Fista(SparseOptions):
+class Fista(SparseOptions, Tunable):
     lam: Size | None = None
     c0: Size = math.sqrt(2)
     tol: Size = 1e-4
@@ -122,13 +143,17 @@ class Fista(SparseOptions):
         return fista
 
     def penalty(self, facts: Facts) -> float:
-        scale = facts.sigma * math.sqrt(math.log(facts.coalitions) / facts.episodes)
+        """Where σ varies, the default is for σ = 1."""
+        scale = (1 if facts.sigma is None else facts.sigma) * math.sqrt(
+            math.log(facts.coalitions) / facts.episodes
+        )
         return self.c0 * scale if self.lam is None else self.lam
 
     def recipe(self, facts: Facts) -> Recipe:
         if {"lam", "c0"} <= self.model_fields_set:
             raise InputError("Give the Lasso lam or c0, not both.")
-        options, told = self.given("c0", "keep", "working_set"), None
+        is_tuned = self.is_tuned("lam", "c0", *["keep"] * (self.keep == "k"))
+        options, told = self.given("c0", "keep", "working_set", "tune"), None
         if self.keep is not None:
             keep, told = _count("keep", None if self.keep == "k" else self.keep, facts.truth)
             options |= keep
@@ -136,8 +161,20 @@ class Fista(SparseOptions):
         options["max_iter"] = np.array(self.max_iter, np.int32)  # an array is traced
         call = Call.of(self.estimator, **options)
         # The solution holds the true coalitions, and about as many again.
-        stages = stages_for(call, facts.coalitions, least=2 * facts.truth.typical_size())
-        return Recipe(stages if self.working_set else [call], told)
+        least = _LEAST_FOR_A_PATH if is_tuned else 2 * facts.truth.typical_size()
+        stages = stages_for(call, facts.coalitions, least) if self.working_set else [call]
+        if is_tuned:
+            return Recipe(stages, Hints(tuner=tune_lasso))
+        follows_sigma = facts.sigma is None and self.lam is None
+        return Recipe(stages, Hints(told, _lam_for if follows_sigma else None))
+
+
+def _lam_for(call: Call, sigma: Any) -> dict[str, Any]:
+    return {"lam": call.options["lam"] * sigma}
+
+
+def _alpha_for(call: Call, sigma: Any) -> dict[str, Any]:
+    return {"alpha": jnp.maximum(call.options["alpha"] * sigma**2, _SMALLEST_DEFAULT_ALPHA)}
 
 
 class Ista(Fista):
@@ -146,17 +183,21 @@ class Ista(Fista):
         return ista
 
 
-class Ridge(Options):
+class Ridge(Tunable):
     alpha: Size | None = None
     intercept: bool = False
     solver: Literal["auto", "direct", "cg"] = "auto"
 
     def recipe(self, facts: Facts) -> Recipe:
         variance = facts.truth.typical_size() * facts.truth.mean_square() / facts.coalitions
-        alpha = max(facts.sigma**2 / variance, _SMALLEST_DEFAULT_ALPHA) if variance else 1.0
+        alpha, hints = 1.0, Hints(tuner=tune_ridge if self.is_tuned("alpha") else None)
+        if variance and facts.sigma is not None:
+            alpha = max(facts.sigma**2 / variance, _SMALLEST_DEFAULT_ALPHA)
+        elif variance and self.alpha is None and not hints.tuner:
+            alpha, hints = 1 / variance, Hints(by_sigma=_alpha_for)
         # With fewer rows than columns, the direct solver's system has a side for each row.
         snug = self.solver != "cg" and facts.snug_rows < facts.coalitions
-        return Recipe([Call.of(ridge, **{"alpha": alpha} | self.given())], snug=snug)
+        return Recipe([Call.of(ridge, **{"alpha": alpha} | self.given("tune"))], hints, snug)
 
 
 _TAILORED: dict[str, type[Options]] = {

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 
 from pcsg_jax.errors import InputError, suggest
-from pcsg_jax.ranges import Positive, Probabilities, Probability, Size
+from pcsg_jax.ranges import Positive, PositiveSize, Probabilities, Probability, Size
 
 MAX_REPLICATES = 2_000_000_000
 MAX_EPISODES = 10_000_000
@@ -34,6 +34,7 @@ class Top(Section):
     dtype: Literal["float32", "float64"] | None = None
     coupled: bool = False
     diagnostics: list[str] = Field(default_factory=list)
+    metrics: Any = None
 
 
 class LibrarySection(Section):
@@ -47,7 +48,7 @@ class DesignSection(Section):
     """As with the truth and the noise, each kind adds the keys that it takes."""
 
     kind: Any
-    episodes: Annotated[int, Field(ge=1, le=MAX_EPISODES)]
+    episodes: Annotated[int, Field(ge=1, le=MAX_EPISODES)] | None = None
     redraw: bool = True
     file: str | None = None
     ignore: list[str] | None = None
@@ -57,15 +58,17 @@ class DesignSection(Section):
     separator: str | None = None
     layout: str | None = None
     missing: str | None = None
+    decimal: str | None = None
 
 
 class TruthSection(Section):
-    kind: str = "uniform"
+    kind: Any = "uniform"
 
 
 class NoiseSection(Section):
-    kind: str = "gaussian"
+    kind: Any = "gaussian"
     sigma: Size = 1.0
+    snr: PositiveSize | None = None
     value_sigma: Size = 0.0
 
 

@@ -21,6 +21,7 @@ from pcsg_jax.study.spec.sections import SECTIONS, Top, model_of, validated
 if TYPE_CHECKING:
     from pcsg_jax.study.spec.cell import Cell
     from pcsg_jax.study.spec.methods import Method
+    from pcsg_jax.study.spec.metrics import Recorded
 
 DEFAULT_REPLICATES = 1000
 _LARGEST_FAMILY = 256
@@ -29,8 +30,9 @@ _LARGEST_FAMILY = 256
 class Study:
     """A Monte Carlo study. The keyword arguments are the keys of a TOML spec.
 
-    In Python, a method may also be a function `(X, y) -> θ̂`, and a design's `kind` a function
-    `(key, episodes, coalitions) -> X`.
+    In Python, a method may also be a function `(X, y) -> θ̂` or come from `on_host`, and a metric
+    a function `(θ̂, θ*) -> number`. A `kind` may be a function: `(key, episodes, coalitions) -> X`
+    for the design, `(key, coalitions) -> θ*` for the truth, and `(key, episodes) -> ε / σ`.
 
     >>> Study(
     ...     methods=["bgcp", "epc"],
@@ -73,8 +75,7 @@ class Study:
         groups: dict[object, list[int]] = {}
         for number, cell in sorted(enumerate(self.cells), key=lambda pair: pair[1].episodes):
             sections = cell.with_episodes(1).sections
-            shares = self.coupled and cell.redraw and not cell.has_own_design
-            key = repr([sections["library"], sections["design"]]) if shares else number
+            key = repr([sections["library"], sections["design"]]) if cell.shares_design else number
             groups.setdefault(key, []).append(number)
         return sorted(
             tuple(group[first : first + _LARGEST_FAMILY])
@@ -83,6 +84,7 @@ class Study:
         )
 
     def _build(self, spec: dict[str, Any], folder: Path, inputs: Inputs | None) -> None:
+        spec, array = _without_array(spec)
         self.spec: dict[str, Any] = plain(spec)
         nested = ("methods", "options", *SECTIONS)
         top = validated(Top, {k: v for k, v in self.spec.items() if k not in nested}, "")
@@ -92,6 +94,8 @@ class Study:
         tables = {place: _table(self.spec, place) for place in (*SECTIONS, "options")}
         options = tables.pop("options")
         _move_value_sigma(tables)
+        if {"sigma", "snr"} <= tables["noise"].keys():
+            raise InputError("Give noise.sigma or noise.snr, not both.")
         _check_grid_size(tables, options)
         for library in _points(SECTIONS["library"], tables, "library"):
             agents = len(library.agents) if isinstance(library.agents, list) else library.agents
@@ -101,14 +105,26 @@ class Study:
         # Only a spec that has come this far pays for importing JAX.
         from pcsg_jax.study.spec.feasibility import check_feasible
         from pcsg_jax.study.spec.methods import method_tables, methods_of
+        from pcsg_jax.study.spec.metrics import metrics_of
 
         points = {place: _points(model_of(place), tables, place) for place in SECTIONS}
         by_name = method_tables(self.spec.get("methods", []), options)
         self.methods: list[Method] = [m for item in by_name.items() for m in methods_of(*item)]
         sections = {place: _completed(place, points[place]) for place in SECTIONS}
-        self.inputs = inputs or Inputs.read(points["library"][0], points["design"][0], folder)
+        self.metrics = metrics_of(top.metrics)
+        reader = _reader_of_files(points["design"])
+        self.inputs = inputs or Inputs.read(points["library"][0], reader, folder, array)
+        _fill_from_matrix(sections, self.inputs)
+        if _is_plain(tables, sections["design"]):
+            sections["structure"] = [{}]
         self.cells: list[Cell] = self._cells(tables, sections)
-        check_feasible(self.cells, self.methods, self.diagnostics)
+        check_feasible(self.cells, self.methods, self.recorded)
+
+    @property
+    def recorded(self) -> Recorded:
+        from pcsg_jax.study.spec.metrics import Recorded
+
+        return Recorded(tuple(self.diagnostics), self.metrics)
 
     def _cells(self, tables: dict[str, Any], sections: dict[str, list[Any]]) -> list[Cell]:
         from pcsg_jax.study.spec.cell import Cell
@@ -128,6 +144,48 @@ class Study:
 
 def _points(model: Any, tables: dict[str, Any], place: str) -> list[Any]:
     return [validated(model, point, place) for point in expand(tables[place], place)]
+
+
+def _without_array(spec: dict[str, Any]) -> tuple[dict[str, Any], Any]:
+    """In Python, a matrix may stand in place of its file. The spec keeps only a mark."""
+    design = spec.get("design")
+    if not isinstance(design, dict) or design.get("kind") != "matrix":
+        return spec, None
+    if isinstance(design.get("file"), str | PathLike | None):
+        return spec, None
+    return spec | {"design": design | {"file": "<array>"}}, design["file"]
+
+
+def _reader_of_files(designs: list[Any]) -> Any:
+    """The design whose kind says how to read design.file."""
+    readers = {each.kind: each for each in designs if each.kind in ("log", "matrix")}
+    if len(readers) > 1:
+        raise InputError("design.file is a log or a matrix; design.kind cannot list both.")
+    return next(iter(readers.values()), designs[0])
+
+
+def _fill_from_matrix(sections: dict[str, list[Any]], inputs: Inputs) -> None:
+    for design in sections["design"]:
+        if design["kind"] == "matrix" and inputs.matrix is not None:
+            design.setdefault("episodes", len(inputs.matrix))
+        if "episodes" not in design:
+            raise InputError("design.episodes is missing.")
+    if inputs.matrix is not None and sections["library"] == [{}]:
+        sections["library"] = [{"size": inputs.matrix.shape[1]}]
+
+
+def _is_plain(tables: dict[str, dict[str, Any]], designs: list[dict[str, Any]]) -> bool:
+    """Whether the library is only a number of columns. Then nothing may ask for agents."""
+    kinds, keys = [design["kind"] for design in designs], tables["library"].keys()
+    if "log" in kinds or keys - {"size"} or not (keys or "matrix" in kinds):
+        return False
+    wishes = [f"design.kind = {kind!r}" for kind in kinds if kind in ("attendance", "allocation")]
+    wishes += [
+        f"structure.{k}" for k, v in tables["structure"].items() if (k, v) != ("solve", False)
+    ]
+    for wish in wishes:
+        raise InputError(f"{wish} needs agents. Give library.agents and library.max_size.")
+    return True
 
 
 def _replicates(top: Top) -> int | None:
@@ -167,7 +225,7 @@ def _check_grid_size(tables: dict[str, dict[str, Any]], options: dict[str, Any])
 
 
 def _completed(place: str, points: list[Any]) -> list[dict[str, Any]]:
-    from pcsg_jax.study.spec.cell import completed
+    from pcsg_jax.study.spec.kinds import completed
 
     kinds = [getattr(point, "kind", None) for point in points]
     distinct = [kind for position, kind in enumerate(kinds) if kind not in kinds[:position]]

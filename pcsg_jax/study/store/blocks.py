@@ -19,8 +19,10 @@ STATUS_NAMES = (
     "not_applicable",
     "non_finite",
     "invalid_option",
+    "raised",
 )
 FIRST_UNSCORED = STATUS_NAMES.index("not_applicable")
+WELFARE_COLUMNS = ("optimal", "gap", "best_welfare")  # which a study of plain columns lacks
 
 _COLUMN_TYPES = {
     "support": pa.bool_(),

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import pcsg_jax
 from pcsg_jax.errors import StoreError
+from pcsg_jax.fitting.on_host import OnHost
 from pcsg_jax.study.spec.identity import describable
 
 if TYPE_CHECKING:
@@ -44,11 +45,12 @@ class Manifest:
         cells = [{"id": cell.id, "axes": cell.axes, "replicates": 0} for cell in study.cells]
         methods = [
             {
-                "id": method.id(study.diagnostics),
+                "id": method.id(study.recorded),
                 "name": method.name,
                 "kind": method.kind if isinstance(method.kind, str) else None,
                 "axes": method.axes,
             }
+            | ({"on_host": True} if isinstance(method.kind, OnHost) else {})
             for method in study.methods
         ]
         return cls(
@@ -113,6 +115,14 @@ class Manifest:
         return differences
 
     @property
+    def has_welfare(self) -> bool:
+        return "structure.solve" in self.parameters
+
+    @property
+    def metrics(self) -> list[str]:
+        return list(self.parameters.get("metrics", [[]])[0])
+
+    @property
     def axis_keys(self) -> set[str]:
         names = {name for entry in (*self.cells[:1], *self.methods) for name in entry["axes"]}
         return {key for key in self.parameters if {key, key.rpartition(".")[2]} & names}
@@ -146,6 +156,8 @@ def _parameters(study: Study, dtype: str) -> dict[str, list[Any]]:
     }
     if study.coupled:
         parameters["coupled"] = [True]
+    if study.metrics:
+        parameters["metrics"] = [study.recorded.described_metrics()]
     for place, sections in groups.items():
         for key in {key for section in sections.values() for key in section}:
             values = (describable(section.get(key, _ABSENT)) for section in sections.values())

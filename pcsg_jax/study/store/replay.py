@@ -1,7 +1,7 @@
 """Rebuild one replicate from its number, to see why a method failed on it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -17,22 +17,33 @@ from pcsg_jax.model.storage.signs import Signs
 from pcsg_jax.study.analysis.summary import method_label
 from pcsg_jax.study.engine.family import Family
 from pcsg_jax.study.engine.route import Stop
-from pcsg_jax.study.engine.scoring import Scorer
-from pcsg_jax.study.spec.cell import Cell
+from pcsg_jax.study.engine.scoring import Compared, Scorer
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.folder import Store
 from pcsg_jax.study.store.manifest import Manifest
 
 
+class HasAxes(Protocol):
+    @property
+    def axes(self) -> dict[str, Any]: ...
+
+
+AnyCell = TypeVar("AnyCell", bound=HasAxes)
+
+
 @dataclass(frozen=True)
 class MethodReplay:
-    """`as_recorded` is None if the folder lacks the replicate, and false if its record differs."""
+    """`as_recorded` is None if the folder lacks the replicate, and false if its record differs.
+
+    `error` is the traceback of a method on the host that raised an exception.
+    """
 
     theta: NDArray[np.floating]
     status: Status
     structure: list[Coalition] | None
     gap: float
     as_recorded: bool | None
+    error: str | None = None
 
 
 @dataclass(frozen=True)
@@ -48,6 +59,8 @@ class Replay:
     structure: list[Coalition] | None
     welfare: float
     methods: dict[str, MethodReplay]
+    sigma: float
+    is_plain: bool
 
     @property
     def X(self) -> NDArray[np.floating]:
@@ -61,7 +74,9 @@ class Replay:
             false = np.where(self.theta == 0, np.nan_to_num(np.abs(method.theta)), 0)
             shown += [j for j in np.argsort(-false)[:extra] if false[j] and j not in shown]
         columns = {
-            "coalition": [coalition_text(self.library[j]) for j in shown],
+            "column" if self.is_plain else "coalition": [
+                coalition_text(self.library[j]) for j in shown
+            ],
             "active in": [int(np.count_nonzero(self.design.column(j))) for j in shown],
             "true value": self.theta[shown],
         }
@@ -74,7 +89,7 @@ class Replay:
         return self.table().to_html(index=False)
 
 
-def choose_cell(cells: list[Cell], wanted: dict[str, Any]) -> Cell:
+def choose_cell(cells: list[AnyCell], wanted: dict[str, Any]) -> AnyCell:
     """The one cell with these axis values, which may be given as text."""
     for key, value in wanted.items():
         if key not in cells[0].axes:
@@ -125,14 +140,18 @@ def replay(
         found = family.fit(list(family.simulators), study.methods, number, 1, family.sizes.size)
         simulator = family.simulators[cell]
         fits = [found[Stop(simulator, method)] for method in study.methods]
-        design, payoffs, theta = simulator.replicate(number)
+        design, payoffs, theta, sigma = simulator.replicate(number)
         if isinstance(design, Signs):  # which is not one of the public storages
             design = Dense(design.to_matrix(), design.row_scale)
-    scorer, methods = Scorer(cell.library, cell.rules), {}
-    for method, fit in zip(study.methods, fits, strict=True):
+        errors = [
+            _error_of(simulator.program(m), fit, number)
+            for m, fit in zip(study.methods, fits, strict=True)
+        ]
+    scorer, methods = Scorer(cell, manifest.metrics), {}
+    for method, fit, error in zip(study.methods, fits, errors, strict=True):
         scores = first(scorer(fit))
-        stored = store.read(cell.id, method.id(study.diagnostics), number, number + 1)
-        keys = ("status", "false_positives", "false_negatives", "gap")
+        stored = store.read(cell.id, method.id(study.recorded), number, number + 1)
+        keys = scores.keys() & {"status", "false_positives", "false_negatives", "gap"}
         agrees = (
             all(np.allclose(stored[k], scores[k], equal_nan=True) for k in keys) if stored else None
         )
@@ -141,9 +160,18 @@ def replay(
             estimates[0],
             Status(int(fit.status[0])),
             structure_for(estimates),
-            float(scores["gap"]),
+            float(scores.get("gap", np.nan)),
             agrees,
+            error,
         )
-    best = structure_for(theta[None]), float(scores["best_welfare"])
+    best = structure_for(theta[None]), float(scores.get("best_welfare", np.nan))
     data = design, np.array(payoffs[: cell.episodes]), np.array(theta)
-    return Replay(number, cell.axes, cell.library, *data, *best, methods)
+    return Replay(
+        number, cell.axes, cell.library, *data, *best, methods, float(sigma), cell.is_plain
+    )
+
+
+def _error_of(program: Any, fit: Compared, number: int) -> str | None:
+    if fit.status[0] != Status.RAISED:
+        return None
+    return next(program.fits(np.array([number], np.int32))).error

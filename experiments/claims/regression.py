@@ -1,0 +1,54 @@
+"""A published regression study, and failures too rare to count."""
+
+from typing import Any
+
+import numpy as np
+from scipy.stats import binom
+
+import pcsg_jax as pcsg
+from experiments.claims.drawing import REFERENCE, Findings, curves, estimate
+from pcsg_jax.report.style import COLOURS, draw_curve, line_style, panels, title_of
+
+_NAMES = {"bgcp": "BGCP (stepwise)", "fista": "the Lasso", "ols": "OLS"}
+
+
+def hastie(result: Any) -> Findings:
+    rows = result.summary
+    figure, ((panel,),) = panels(1, 1, height=3.4)
+    curves(panel, rows.assign(name=rows["method"].map(_NAMES)), "snr", "test_error", ["name"])
+    panel.axhline(1 + 10 / 89, **REFERENCE)
+    yield figure
+    for _, row in result.differences.query("method == 'bgcp' and versus == 'fista'").iterrows():
+        yield f"SNR {row['snr']}: stepwise minus Lasso is {estimate(row, 'test_error_diff')}"
+    row = rows[rows["method"] == "ols"].iloc[0]
+    low, high = (row["test_error_mean"] + z * row["test_error_se"] for z in (-1.96, 1.96))
+    yield f"OLS: {row['test_error_mean']:.4f} [{low:.4f}, {high:.4f}], against {1 + 10 / 89:.4f}"
+
+
+def _coherence_bound(episodes: int, size: int, k: int, sigma: float) -> float:
+    """At the best μ: the chance that two ±1 columns pass it, plus that of too much noise."""
+    agreements = np.arange(episodes // 2, episodes)
+    mu = 2 * agreements / episodes - 1
+    too_coherent = size * (size - 1) * binom.sf(agreements, episodes, 0.5)
+    exponent = episodes / 8 * (np.maximum(1 - (2 * k - 1) * mu, 1e-9) / sigma) ** 2
+    # `theory.greedy_guarantee`, as a chance of failure, which float32 could not take from 1.
+    too_noisy = np.where(exponent > np.log(size), size * np.exp(-exponent), np.inf)
+    return float(min(np.min(too_coherent + too_noisy / np.sqrt(np.pi * exponent)), 1))
+
+
+def rare_failures(study: Any) -> Findings:
+    rows, cell = pcsg.rare(study).summary, study.cells[0]
+    setting = len(cell.library), cell.sections["truth"]["k"], cell.sigma
+    episodes = np.arange(16, 2049, 2)
+    bounds = np.array([_coherence_bound(int(each), *setting) for each in episodes])
+    figure, ((panel,),) = panels(1, 1, height=3.4)
+    style = line_style(COLOURS["bgcp"])
+    draw_curve(panel, rows["episodes"], rows, "p_fail", "BGCP, by splitting", style)
+    panel.plot(episodes, bounds, label="the coherence bound", **REFERENCE)
+    panel.set(xscale="log", yscale="log", ylim=(1e-11, 3))
+    panel.set(xlabel=title_of("episodes"), ylabel="P(missed support)")
+    panel.legend(frameon=False, fontsize=8, loc="lower left")
+    yield figure
+    for _, row in rows.iterrows():
+        promised = episodes[bounds <= row["p_fail"]][:1]
+        yield f"T = {row['episodes']}: {estimate(row, 'p_fail')}; promised from T = {promised}"

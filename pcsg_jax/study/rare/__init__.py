@@ -1,0 +1,1 @@
+"""The chance of missing the support, where that is too rare for plain Monte Carlo."""

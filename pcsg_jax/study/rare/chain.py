@@ -1,0 +1,118 @@
+"""A Markov chain over the replicates of one cell whose margin is under a level."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from pcsg_jax.device.arrays import choose, float_type, put, pytree, static, take
+from pcsg_jax.device.loops import repeat, when
+from pcsg_jax.device.programs import program
+from pcsg_jax.estimators.result import Fit
+from pcsg_jax.fitting.call import Call
+from pcsg_jax.model.sampling import Key, random_normals, subkey, subkeys
+from pcsg_jax.model.storage import Design
+from pcsg_jax.model.world import Replicate
+from pcsg_jax.study.engine.drawn import Drawn
+from pcsg_jax.study.rare.margins import Margin
+from pcsg_jax.study.rare.moves import FROM_NORMALS, crank_nicolson, move_design, move_truth
+
+NOISE, DESIGN, TRUTH, ALL_ANEW = range(4)  # the kinds of move
+STEPS = 15  # at each level
+
+_OWN_NUMBER = np.int32(2**31 - 2)  # above every replicate's, and below the shared design's
+
+
+class Particle(NamedTuple):
+    design: Design | None  # unless the cell has only one
+    theta: Float[Array, " m"]
+    normals: Float[Array, "3 T"]  # two for the noise, and one for random values
+    margin: Float[Array, ""]
+
+
+@pytree
+class Chain:
+    source: Drawn
+    stages: list[Call]
+    margin: Margin = static()
+
+    def data(self, particle: Particle) -> Replicate:
+        world, design = self.source.world, particle.design or self.source.design
+        assert design is not None
+        first, second, third = particle.normals
+        sigma = world.sigma_for(_OWN_NUMBER, particle.theta)
+        noise = sigma * FROM_NORMALS[world.noise](first, second, **world.noise_options)
+        payoffs = world.payoffs(design, particle.theta, noise, lambda: third)
+        return Replicate(design, payoffs, particle.theta, sigma)
+
+    def measured(self, particle: Particle) -> Particle:
+        data = self.data(particle)
+        X, told = self.source.shared or data.design, self.source.told(self.stages[0], data)
+        margin = self.margin(self.stages, told, X, data.payoffs, data.theta != 0)
+        return particle._replace(margin=margin.astype(particle.margin.dtype))
+
+    def blank(self) -> Particle:
+        """The shapes of a particle."""
+        world, zeros = self.source.world, jnp.zeros
+        design = None if self.source.design else world.draw_design(0)
+        theta = world.truth.draw(world.key(0)).astype(float_type())
+        return Particle(design, theta, zeros((3, world.rows), jnp.float32), zeros((), theta.dtype))
+
+    def proposal(self, key: Key, particle: Particle, kind: Array, strength: Array) -> Particle:
+        world, (design, theta, normals, margin) = self.source.world, particle
+        noise_key, design_key, truth_key = subkeys(key, 3)
+
+        def move_noise(old: Array) -> Array:
+            return crank_nicolson(old, random_normals(noise_key, old.shape), strength)
+
+        def new_truth(_: Array) -> Array:
+            return world.truth.draw(truth_key).astype(theta.dtype)
+
+        is_anew = kind == ALL_ANEW
+        normals = when(is_anew | (kind == NOISE), move_noise, normals)
+        if design is not None:
+            is_moved = is_anew | (kind == DESIGN)
+            design = when(
+                is_moved, lambda old: move_design(world, design_key, old, strength), design
+            )
+        theta = when(kind == TRUTH, lambda old: move_truth(world, truth_key, old, strength), theta)
+        return Particle(design, when(is_anew, new_truth, theta), normals, margin)
+
+
+class Leg(NamedTuple):
+    """The first `steps` of these moves, under a level. `run` and `number` pick the keys."""
+
+    level: Float[Any, ""]
+    steps: Int[Any, ""]
+    kinds: Int[Any, " steps"]
+    strengths: Float[Any, " steps"]
+    run: Int[Any, ""]
+    number: Int[Any, ""]
+
+
+def walk(
+    shared: tuple[Chain, Leg], item: tuple[Particle, Array]
+) -> tuple[Particle, Bool[Array, " steps"]]:
+    """The particle after a leg, and which of its moves were accepted."""
+    (chain, leg), (start, slot) = shared, item
+    key = chain.source.world.key(_OWN_NUMBER)
+    for number in leg.run, leg.number, slot:
+        key = subkey(key, number)
+
+    def step(turn: Array, state: tuple[Particle, Array]) -> tuple[Particle, Array]:
+        particle, accepted = state
+        move = take(leg.kinds, turn), take(leg.strengths, turn)
+        offer = chain.measured(chain.proposal(subkey(key, turn), particle, *move))
+        stays_under = offer.margin <= leg.level
+        return choose(stays_under, offer, particle), put(accepted, turn, stays_under)
+
+    return repeat(leg.steps, STEPS, step, (start, jnp.zeros(STEPS, bool)))
+
+
+@program("a failing case")
+def refit(chain: Chain, particle: Particle) -> tuple[Replicate, Fit]:
+    """A particle's data, with a dense design, and the fit of the estimator itself."""
+    data, call = chain.data(particle), chain.stages[-1]
+    fit = call(data.design, data.payoffs, **chain.source.told(call, data))
+    return data._replace(design=data.design.to_matrix()), fit  # type: ignore[arg-type]

@@ -1,0 +1,192 @@
+"""What `rare` found: a table, and failing cases to replay."""
+
+from __future__ import annotations
+
+import io
+import json
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pcsg_jax.errors import InputError, StoreError, require_choice
+from pcsg_jax.estimators.result import Status
+from pcsg_jax.model.library import Library
+from pcsg_jax.model.storage import Dense
+from pcsg_jax.report.tables import to_csv, value_text
+from pcsg_jax.study.spec.cell import Cell
+from pcsg_jax.study.spec.identity import describable
+from pcsg_jax.study.spec.study import Study
+from pcsg_jax.study.store.folder import Store
+from pcsg_jax.study.store.manifest import MANIFEST
+from pcsg_jax.study.store.replay import MethodReplay, Replay, choose_cell
+
+FORMAT = 1
+INDEX = "rare.json"
+
+_CASES = "rare_cases.npz"
+_DOUBTS = {
+    "stuck": "the chains do not move, so there is no estimate. A failure may be impossible",
+    "disagree": "the runs disagree, so there is no estimate. More fits may settle it",
+    "too_rare": "a failure is too rare to reach, so there is only an upper bound",
+}
+
+
+class Case(NamedTuple):
+    method: str
+    X: Any
+    Y: Any
+    theta: Any
+    sigma: float
+    estimate: Any
+    status: int
+
+
+class RareCell(NamedTuple):
+    id: str
+    axes: dict[str, Any]
+    library: Library
+    is_plain: bool
+    cases: list[Case]
+
+
+@dataclass
+class RareResult:
+    """`summary` is a data frame, with a row per cell and method."""
+
+    spec: dict[str, Any]
+    wanted: list[str]  # the ids of all cells and methods, finished or not
+    rows: list[dict[str, Any]]
+    cells: list[RareCell]
+
+    @classmethod
+    def blank(cls, study: Study) -> RareResult:
+        wanted = [f"{c.id}-{m.id(study.recorded)}" for c in study.cells for m in study.methods]
+        return cls(describable(study.spec), wanted, [], [])
+
+    def add(self, cell: Cell, row: dict[str, Any], cases: list[Case]) -> None:
+        if not self.cells or self.cells[-1].id != cell.id:
+            self.cells.append(RareCell(cell.id, cell.axes, cell.library, cell.is_plain, []))
+        self.cells[-1].cases.extend(cases)
+        self.rows.append(row)
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        return pd.DataFrame(self.rows)
+
+    @property
+    def doubts(self) -> list[str]:
+        counts = Counter(row["status"] for row in self.rows)
+        return [f"In {counts[key]} row(s), {text}." for key, text in _DOUBTS.items() if counts[key]]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The summary as text."""
+
+        def chance(row: dict[str, Any]) -> str:
+            if row["status"] == "ok":
+                return "{p_fail:.3g} [{p_fail_low:.3g}, {p_fail_high:.3g}]".format(**row)
+            return (
+                f"below {row['p_fail_high']:.2g}" if row["status"] == "too_rare" else row["status"]
+            )
+
+        return pd.DataFrame(
+            {key: value_text(row[key]) for key in list(row)[: list(row).index("p_fail")]}
+            | {"P(missed support)": chance(row), "fits": f"{row['fits']:,}"}
+            | {"plain Monte Carlo": f"{row['plain_fits']:.2g}" if row["status"] == "ok" else "–"}
+            for row in self.rows
+        )
+
+    def replay(self, replicate: int = 0, **cell: Any) -> Replay:
+        """One of the failing cases kept for the cell with these axis values, numbered from 0."""
+        chosen = choose_cell(self.cells, cell)
+        if not 0 <= replicate < len(chosen.cases):
+            raise InputError(f"This cell has {len(chosen.cases)} failing case(s), numbered from 0.")
+        name, X, Y, theta, sigma, estimate, status = chosen.cases[replicate]
+        misses = not np.array_equal(estimate != 0, theta != 0)
+        methods = {name: MethodReplay(estimate, Status(status), None, np.nan, misses)}
+        data = Dense.from_matrix(X), Y, theta
+        return Replay(
+            replicate,
+            chosen.axes,
+            chosen.library,
+            *data,
+            None,
+            np.nan,
+            methods,
+            sigma,
+            chosen.is_plain,
+        )
+
+    def first_miss(self, method: str, **cell: Any) -> int:
+        """The number of a cell's first case for this method."""
+        names = [case.method for case in choose_cell(self.cells, cell).cases]
+        require_choice("method with a failing case:", method, dict.fromkeys(names))
+        return names.index(method)
+
+    def save(self, folder: Path) -> None:
+        arrays: dict[str, Any] = {}
+        cells = []
+        for number, cell in enumerate(self.cells):
+            arrays |= {
+                f"{number}.{key}": getattr(cell.library, key) for key in ("starts", "members")
+            }
+            for place, case in enumerate(cell.cases):
+                arrays |= {f"{number}.{place}.{key}": each for key, each in case._asdict().items()}
+            facts = {"id": cell.id, "axes": cell.axes, "is_plain": cell.is_plain}
+            cells.append(facts | {"agents": cell.library.agents, "cases": len(cell.cases)})
+        rows = self.summary.astype(object).where(self.summary.notna(), None).to_dict("records")
+        index = {"format": FORMAT, "spec": self.spec, "wanted": self.wanted, "summary": rows}
+        archive, store = io.BytesIO(), Store(folder)
+        np.savez(archive, **arrays)
+        store.write(_CASES, archive.getvalue())
+        store.write("rare.csv", to_csv(self.summary))
+        store.write(INDEX, json.dumps(index | {"cells": cells}, ensure_ascii=False).encode())
+
+    @classmethod
+    def read(cls, folder: Path) -> RareResult:
+        try:
+            index = json.loads((folder / INDEX).read_bytes())
+            if index["format"] <= FORMAT:
+                with np.load(folder / _CASES, allow_pickle=False) as arrays:
+                    cells = [_read_cell(n, each, arrays) for n, each in enumerate(index["cells"])]
+                rows = [
+                    {k: np.nan if v is None else v for k, v in r.items()} for r in index["summary"]
+                ]
+                return cls(index["spec"], index["wanted"], rows, cells)
+        except Exception as error:  # a damaged archive can raise nearly anything
+            raise StoreError(f"{folder} is damaged ({error!r}). Use another folder.") from None
+        raise StoreError(f"{folder} has format {index['format']}. Upgrade pcsg-jax.")
+
+    def __repr__(self) -> str:
+        return self.table.to_string(index=False)
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html(index=False)
+
+
+def _read_cell(number: int, entry: dict[str, Any], arrays: Any) -> RareCell:
+    def case(place: int) -> Case:
+        parts = (arrays[f"{number}.{place}.{key}"] for key in Case._fields)
+        return Case(*(part if part.ndim else part.item() for part in parts))
+
+    library = Library(
+        tuple(entry["agents"]), arrays[f"{number}.starts"], arrays[f"{number}.members"]
+    )
+    cases = list(map(case, range(entry["cases"])))
+    return RareCell(entry["id"], entry["axes"], library, entry["is_plain"], cases)
+
+
+def check_folder(folder: Path, result: RareResult) -> None:
+    """Make the folder, unless writing there would lose something."""
+    if (folder / MANIFEST).exists():
+        raise StoreError(f"{folder} holds a study. Choose another folder.")
+    if (folder / INDEX).exists() and not set(RareResult.read(folder).wanted) <= set(result.wanted):
+        raise StoreError(f"{folder} holds results that this spec lacks. Choose another folder.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise StoreError(f"Cannot write to {folder}: {error.strerror}.") from None

@@ -1,0 +1,64 @@
+"""Which keys each kind of design, truth and noise takes, and their defaults."""
+
+import inspect
+from typing import Any
+
+from pcsg_jax.errors import InputError, listing, suggest
+from pcsg_jax.study.spec.inputs import READING_KEYS
+from pcsg_jax.study.spec.sections import keywords_of, kinds_of
+
+FILE_KEYS = ("file", "ignore", "members", *READING_KEYS)
+COMMON_KEYS = {
+    "design": ("kind", "episodes", "redraw"),
+    "truth": ("kind",),
+    "noise": ("kind", "sigma", "snr", "value_sigma"),
+}
+
+_FROM_FILES = {"log": FILE_KEYS, "matrix": ("file", "ignore", "encoding", "sheet", "decimal")}
+_REQUIRED = inspect.Parameter.empty
+
+
+def kind_keys(place: str, kind: Any) -> dict[str, Any]:
+    """The keys that this kind takes, with their defaults."""
+    if callable(kind):
+        return {}
+    registry = kinds_of(place)
+    choices = [*registry, *(_FROM_FILES if place == "design" else ())]
+    if not isinstance(kind, str) or kind not in choices:
+        raise InputError(f"Unknown {place}.kind {kind!r}. {suggest(kind, choices)}")
+    if kind not in registry:
+        return dict.fromkeys(_FROM_FILES[kind]) | {"file": _REQUIRED}
+    return {each.name: each.default for each in keywords_of(registry[kind])}
+
+
+def completed(place: str, given: dict[str, Any], kinds: list[Any]) -> dict[str, Any]:
+    """A section with its kind's defaults, and without keys meant for the other `kinds`."""
+    if place not in COMMON_KEYS:
+        return given
+    if "p_each" in given:
+        if "p" in given:
+            raise InputError(f"Give {place}.p or {place}.p_each, not both.")
+        given = given | {"p": given["p_each"]}
+        del given["p_each"]
+    own = kind_keys(place, given["kind"])
+    known = {*COMMON_KEYS[place], *(key for kind in kinds for key in kind_keys(place, kind))}
+    for key in sorted(given.keys() - known):
+        raise InputError(
+            f"{place}.{key} does not apply to kind = {given['kind']!r}, which takes "
+            f"{listing([*COMMON_KEYS[place][1:], *own], most=20) or 'no key'}."
+        )
+    section = own | {k: v for k, v in given.items() if k in own or k in COMMON_KEYS[place]}
+    for key in (key for key, value in section.items() if value is _REQUIRED):
+        raise InputError(f"{place}.{key} is missing: kind = {given['kind']!r} needs it.")
+    return _settled({key: value for key, value in section.items() if value is not None})
+
+
+def _settled(section: dict[str, Any]) -> dict[str, Any]:
+    """Defaults that depend on another key. They are absent otherwise, as in the released ids."""
+    if "snr" in section:
+        del section["sigma"]
+    if "rho" in section:
+        section.setdefault("correlation", "toeplitz")
+    elif "correlation" in section:
+        raise InputError("design.rho is missing: design.correlation needs it.")
+    return section

@@ -1,0 +1,140 @@
+"""Further measures of a fit. To add one, list a function of a `Trial` in `METRICS`."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from pcsg_jax.errors import InputError, require_choice
+from pcsg_jax.estimators.result import Fit
+from pcsg_jax.model.world import Replicate, World
+from pcsg_jax.study.spec.identity import describable, function_name
+
+
+class Trial(NamedTuple):
+    """A fit, and where its data came from."""
+
+    world: World
+    number: Array
+    data: Replicate
+    fit: Fit
+
+
+Metric = Callable[[Trial], Array]
+Metrics = tuple[tuple[str, Metric], ...]
+
+
+def relative_test_error(trial: Trial) -> Array:
+    world, number, data, fit = trial
+    risk = world.risk(number, data, fit.theta, fit.intercept)
+    return jnp.where(data.sigma > 0, risk / data.sigma**2, jnp.nan)
+
+
+def signs_are_right(trial: Trial) -> Array:
+    return jnp.all(jnp.sign(trial.fit.theta) == jnp.sign(trial.data.theta))
+
+
+def false_discovery_share(trial: Trial) -> Array:
+    chosen = trial.fit.support
+    return jnp.sum(chosen & (trial.data.theta == 0)) / jnp.maximum(jnp.sum(chosen), 1)
+
+
+def true_positive_rate(trial: Trial) -> Array:
+    is_true = trial.data.theta != 0
+    return jnp.sum(trial.fit.support & is_true) / jnp.sum(is_true)
+
+
+METRICS: dict[str, Metric] = {
+    "fdp": false_discovery_share,
+    "sign": signs_are_right,
+    "test_error": relative_test_error,
+    "tpr": true_positive_rate,
+}
+
+
+@dataclass(frozen=True)
+class OwnMetric:
+    """A user's `function(θ̂, θ*)`. Parameters with one of the names below get that instead."""
+
+    function: Callable[..., Any]
+    episodes: int = 0
+
+    @property
+    def named(self) -> set[str]:
+        known = {"estimate", "truth", "intercept", "sigma", "X", "y"}
+        return known.intersection(inspect.signature(self.function).parameters)
+
+    def __call__(self, trial: Trial) -> Array:
+        (design, payoffs, theta, sigma), fit = trial.data, trial.fit
+        offered = {
+            "estimate": fit.theta,
+            "truth": theta,
+            "intercept": fit.intercept,
+            "sigma": sigma,
+        }
+        offered |= {"X": design.to_matrix()[: self.episodes], "y": payoffs[: self.episodes]}
+        unnamed = iter(offered[key] for key in ("estimate", "truth") if key not in self.named)
+        in_order: list[Array] = []
+        by_name = {}
+        for name, parameter in inspect.signature(self.function).parameters.items():
+            if name in self.named:
+                by_name[name] = offered[name]
+            elif parameter.kind is parameter.VAR_POSITIONAL:
+                in_order += unnamed
+            elif (
+                parameter.default is parameter.empty and (value := next(unnamed, None)) is not None
+            ):
+                if by_name:
+                    by_name[name] = value
+                else:
+                    in_order.append(value)
+        result = jnp.asarray(self.function(*in_order, **by_name))
+        if result.shape or jnp.iscomplexobj(result):
+            raise InputError(
+                f"It must return one real number, not an array of shape {result.shape}."
+            )
+        return result
+
+
+class Recorded(NamedTuple):
+    """The columns that a study records beyond the usual ones."""
+
+    diagnostics: tuple[str, ...] = ()
+    metrics: Metrics = ()
+
+    @property
+    def has_own_code(self) -> bool:
+        return any(isinstance(metric, OwnMetric) for _, metric in self.metrics)
+
+    def metrics_at(self, episodes: int) -> Metrics:
+        """A metric that reads the data needs their length, and so compiles for each."""
+
+        def sized(metric: Metric) -> Metric:
+            reads_data = isinstance(metric, OwnMetric) and metric.named & {"X", "y"}
+            return OwnMetric(metric.function, episodes) if reads_data else metric  # type: ignore[attr-defined]
+
+        return tuple((name, sized(metric)) for name, metric in self.metrics)
+
+    def described_metrics(self) -> dict[str, Any]:
+        return {name: describable(getattr(m, "function", name)) for name, m in self.metrics}
+
+
+USUAL = Recorded()
+
+
+def metrics_of(entries: Any) -> Metrics:
+    """From a list of names and functions, or a table that gives each a name."""
+    entries = [] if entries is None else entries
+    values = list(entries.values()) if isinstance(entries, dict) else entries
+    if not isinstance(values, list) or not all(isinstance(v, str) or callable(v) for v in values):
+        raise InputError(f"metrics must be a list of names or functions, such as {list(METRICS)}.")
+    names = [entry if isinstance(entry, str) else function_name(entry) for entry in entries]
+    if len(set(names)) < len(names):
+        raise InputError('metrics has a name twice. Name them: metrics={"NAME": function, ...}.')
+    for value in (value for value in values if isinstance(value, str)):
+        require_choice("metric", value, METRICS)
+    metrics = [METRICS[value] if isinstance(value, str) else OwnMetric(value) for value in values]
+    return tuple(zip(names, metrics, strict=True))

@@ -1,0 +1,117 @@
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+from typer.testing import CliRunner
+
+import pcsg_jax as pcsg
+from experiments.benchmarks.rare import orthogonal_study
+from pcsg_jax.cli.main import app
+from pcsg_jax.model.noises import NOISES
+from pcsg_jax.study.rare import moves, splitting
+from tests.conftest import small_study
+
+
+@pytest.mark.parametrize("chance", [1e-4, 1e-9])
+def test_an_orthogonal_design_has_a_closed_form(chance):
+    result = pcsg.rare(orthogonal_study(chance))
+    row = result.summary.iloc[0]
+    assert row["p_fail_low"] < chance < row["p_fail_high"] < 2 * row["p_fail_low"]
+    assert row["plain_fits"] == pytest.approx(
+        1 / row["p_fail"] / row["relative_error"] ** 2, rel=0.01
+    )
+    case = result.replay(2)
+    assert set(np.argsort(-np.abs(case.Y @ case.X))[:3]) != set(np.flatnonzero(case.theta))
+    assert case.methods["bgcp"].as_recorded
+
+
+def test_it_agrees_with_plain_monte_carlo_and_replays_from_a_folder(spec_file, tmp_path):
+    spec = spec_file.read_text().replace('"epc"', '"fista"').replace("[24, 48]", "64")
+    spec = spec.replace("k = 3", "k = 1") + '[options.fista]\nkeep = "k"'
+    spec_file.write_text(spec)
+
+    def run(*arguments):
+        return json.loads(CliRunner().invoke(app, [*map(str, arguments), "--json"]).stdout)
+
+    rows = run("rare", spec_file, "--out", tmp_path / "rare")["summary"]
+    plain = pcsg.run_study(pcsg.Study.from_toml(spec_file, replicates=200_000)).summary
+    for row, (_, other) in zip(rows, plain.iterrows(), strict=True):
+        assert row["p_fail_low"] < 1 - other["p_support_low"] < 0.01
+        assert row["p_fail_high"] > 1 - other["p_support_high"]
+    case = run("replay", tmp_path / "rare", "--failed", "fista")
+    assert np.argmax(case["theta"]) != np.argmax(
+        np.abs(case["methods"]["fista"]["theta"])
+    ) or not any(case["methods"]["fista"]["theta"])
+    spec_file.write_text("seed = 1" + spec)
+    assert "lacks" in run("rare", spec_file, "--out", tmp_path / "rare")["error"]
+
+
+def test_it_gives_no_number_where_nothing_can_move():
+    spec = orthogonal_study(0.1).spec | {"noise": {"sigma": 0}}
+    spec["design"] = {"kind": "matrix", "file": np.eye(32)}
+    with pytest.warns(UserWarning, match="the chains do not move"):
+        row = pcsg.rare(pcsg.Study(**spec)).summary.iloc[0]
+    assert row["status"] == "stuck" and np.isnan(row["p_fail"])
+
+
+def test_it_gives_no_number_where_runs_disagree():
+    def run(share, acceptance=0.3):
+        return splitting.Run(np.array([0.4, share]), np.array([[1, acceptance, 0.3, 0]]), None, 0)
+
+    assert splitting._combined([run(0.3)] * 12, 0, 0).probability == pytest.approx(0.12)
+    for runs, status in [
+        ([run(0.01)] * 11 + [run(0.9)], "disagree"),
+        ([run(0.3)] * 8 + [run(0)] * 4, "disagree"),
+        ([run(0.3, acceptance=0.001)] * 12, "stuck"),
+    ]:
+        found = splitting._combined(runs, 0, 0)
+        assert found.status == status and np.isnan(found.probability)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({}, "cannot take epc"),
+        ({"methods": ["fista"]}, 'keep = "k"'),
+        ({"methods": ["bgcp"], "options": {"bgcp": {"k_max": 4}}}, "k_max"),
+        (
+            {"methods": ["bgcp"], "truth": {"kind": lambda _, m: jnp.ones(m), "k": None}},
+            "truth.kind",
+        ),
+    ],
+)
+def test_what_has_no_margin_or_move_is_refused_by_name(changes, message):
+    with pytest.raises(pcsg.InputError, match=message):
+        pcsg.rare(small_study(**changes))
+
+
+@pytest.mark.parametrize("name", NOISES)
+def test_each_noise_can_be_made_from_normal_numbers(name):
+    normals = np.random.default_rng(0).normal(size=(2, 30_000)).astype(np.float32)
+    options = {"df": 4.0} if name == "student_t" else {}
+    made = moves.FROM_NORMALS[NOISES[name]](*normals, **options)
+    assert stats.ks_2samp(made, NOISES[name](jax.random.key(0), 30_000, **options)).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("truth", [{"signs": "mixed"}, {"kind": "spike_slab"}])
+def test_moves_keep_the_truths_distribution(truth):
+    world = small_study(truth=truth).cells[0].world()
+
+    def walked(key):
+        def step(theta, key):
+            return moves.move_truth(world, key, theta, 0.6), None
+
+        start = world.truth.draw(key)
+        return start, jax.lax.scan(step, start, jax.random.split(jax.random.fold_in(key, 99), 40))[
+            0
+        ]
+
+    start, end = map(
+        np.asarray, jax.jit(jax.vmap(walked))(jax.random.split(jax.random.key(0), 4000))
+    )
+    assert stats.ks_2samp(start[start != 0], end[end != 0]).pvalue > 1e-3
+    assert stats.chisquare(np.count_nonzero(end, axis=0)).pvalue > 1e-3
+    assert np.mean((start != 0) != (end != 0)) > 0.05
