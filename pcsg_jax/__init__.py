@@ -26,11 +26,14 @@ if TYPE_CHECKING:
     from pcsg_jax.estimators.lasso import fista as fista
     from pcsg_jax.estimators.lasso import ista as ista
     from pcsg_jax.estimators.ols import ols as ols
+    from pcsg_jax.estimators.posterior import Samples as Samples
+    from pcsg_jax.estimators.posterior import sample_posterior as sample_posterior
     from pcsg_jax.estimators.result import Fit as Fit
     from pcsg_jax.estimators.result import Status as Status
     from pcsg_jax.estimators.ridge import ridge as ridge
     from pcsg_jax.fitting.many import fit_many as fit_many
     from pcsg_jax.fitting.on_host import on_host as on_host
+    from pcsg_jax.learning.advice.proposals import first_episodes as first_episodes
     from pcsg_jax.learning.learn import learn as learn
     from pcsg_jax.learning.result import Learned as Learned
     from pcsg_jax.model.library import Library as Library
@@ -53,6 +56,7 @@ _HOMES = {
     "estimators.bgcp": ["bgcp"],
     "estimators.bayes": ["bayes_pursuit"],
     "estimators.lasso": ["fista", "ista"],
+    "estimators.posterior": ["Samples", "sample_posterior"],
     "estimators.ols": ["ols"],
     "estimators.ridge": ["ridge"],
     "estimators.epc": ["epc"],
@@ -68,6 +72,7 @@ _HOMES = {
     "study.analysis.plan": ["plan"],
     "study.rare.run": ["rare"],
     "study.rare.result": ["RareResult"],
+    "learning.advice.proposals": ["first_episodes"],
     "learning.learn": ["learn"],
     "learning.result": ["Learned"],
 }

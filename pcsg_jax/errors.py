@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+_LONGEST_ECHO = 80
+
 
 class InputError(ValueError):
     """The input cannot be used. The message names the cause and, where there is one, the cure."""
@@ -20,14 +22,29 @@ class StoreError(InputError):
     """A result folder cannot be read or written."""
 
 
+def one_line(text: object) -> str:
+    """Users' text for a message: a cell may hold a whole file.
+
+    >>> one_line("first\\nsecond")
+    'first…'
+    """
+    whole = str(text)
+    first = next(iter(whole.splitlines()), "")[:_LONGEST_ECHO]
+    return first if first == whole else f"{first}…"
+
+
+def quoted(text: object) -> str:
+    return repr(one_line(text))
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Join items for a message, cutting a long list short.
 
     >>> listing("abcd", most=2)
     'a, b and 2 more'
     """
-    names = [str(item) for item in items]
-    shown = ", ".join(names[:most])
+    names = list(items)
+    shown = ", ".join(one_line(name) for name in names[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
 
 
@@ -40,7 +57,7 @@ def suggest(word: object, choices: Iterable[str]) -> str:
     by_folded = {choice.casefold(): choice for choice in choices}
     nearest = get_close_matches(str(word).casefold(), by_folded, n=1)
     if nearest:
-        return f"Did you mean {by_folded[nearest[0]]!r}?"
+        return f"Did you mean {quoted(by_folded[nearest[0]])}?"
     return f"Choose from: {listing(by_folded.values(), most=20)}." if by_folded else ""
 
 

@@ -105,7 +105,7 @@ def costs(study: Any) -> Findings:
 
 def _timings(study: Any, cell: Any) -> Any:
     simulator, count = Simulator(cell), study.replicates
-    designs, payoffs, _ = zip(*map(simulator.replicate, range(count)), strict=True)
+    designs, payoffs, *_ = zip(*map(simulator.replicate, range(count)), strict=True)
     batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *zip(designs, payoffs, strict=True))
     for method in study.methods:
         # On data drawn beforehand, since a study's own programs would time the draws as well.

@@ -27,6 +27,12 @@ def check(
     ] = None,
     max_size: flags.MaxSize = None,
     library: flags.LibraryFile = None,
+    control: flags.Control = None,
+    exposure: flags.Exposure = None,
+    versus: flags.Versus = None,
+    weight: flags.Weight = None,
+    minimize: flags.Minimize = False,
+    episode: flags.Episode = None,
     members: flags.Members = None,
     ignore: flags.Ignore = None,
     layout: flags.Layout = None,
@@ -38,12 +44,9 @@ def check(
     json: flags.Json = False,
 ) -> None:
     """Say which of the theory's conditions hold, and which method that favours."""
-    for_logs: dict[str, Any] = {"payoff": payoff, "k": k, "max_size": max_size, "library": library}
-    for_logs |= {"members": flags.column_list(members), "ignore": flags.column_list(ignore)}
-    for_logs |= {"layout": layout, "separator": separator, "decimal": decimal, "missing": missing}
-    for_logs |= {"encoding": encoding, "sheet": sheet}
+    for_logs: dict[str, Any] = flags.log_keywords(locals()) | {"payoff": payoff, "k": k}
     if file.suffix.lower() == ".toml":
-        for key in (key for key, value in for_logs.items() if value):
+        for key in (key for key, value in (for_logs | {"minimize": minimize}).items() if value):
             raise InputError(
                 f"--{key.replace('_', '-')} is for a log. A spec holds its own settings."
             )

@@ -1,12 +1,12 @@
 """`pcsg learn`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from pcsg_jax.cli import options as flags
-from pcsg_jax.cli.output import note, print_frame, print_json, say, write_file
+from pcsg_jax.cli.output import json_text, note, print_frame, print_json, say, write_file
 from pcsg_jax.errors import InputError
 
 
@@ -17,17 +17,31 @@ def learn(
     payoff: Annotated[str, Option(metavar="COL", help="The column of outcomes.")],
     max_size: flags.MaxSize = None,
     library: flags.LibraryFile = None,
-    method: Annotated[str, Option(help="bayes, bgcp, fista, ista, ols, ridge or epc.")] = "bayes",
+    method: Annotated[
+        str, Option(help="bayes, posterior, bgcp, fista, ista, ols, ridge or epc.")
+    ] = "bayes",
     team_size: Annotated[
         int | None, Option(help="Most agents in a team. Default: the largest group seen.")
     ] = None,
     teams: flags.Teams = None,
-    weight: Annotated[str | None, Option(metavar="COL", help="A column of row weights.")] = None,
-    bootstrap: Annotated[int, Option(help="How many resamples; 0 for none.")] = 200,
-    folds: Annotated[int, Option(help="Folds of the cross-validation.")] = 5,
+    bootstrap: Annotated[
+        int | None, Option(help="Resamples, in place of the posterior; 0 for neither.")
+    ] = None,
+    folds: Annotated[
+        int | None, Option(help="Of the cross-validation. Default: 5, or more in a tiny log.")
+    ] = None,
     seed: Annotated[int, Option(help="For the folds and the resamples.")] = 0,
     time_limit: Annotated[float, Option(help="Seconds for finding the best structure.")] = 20.0,
+    out: Annotated[
+        Path | None, Option(help="Write every coalition to this CSV or JSON file.")
+    ] = None,
     plot: Annotated[Path | None, Option(help="Draw the coalitions to this PNG file.")] = None,
+    control: flags.Control = None,
+    exposure: flags.Exposure = None,
+    versus: flags.Versus = None,
+    weight: flags.Weight = None,
+    minimize: flags.Minimize = False,
+    episode: flags.Episode = None,
     members: flags.Members = None,
     ignore: flags.Ignore = None,
     layout: flags.Layout = None,
@@ -39,6 +53,9 @@ def learn(
     json: flags.Json = False,
 ) -> None:
     """Learn from a log which coalitions matter, and recommend teams."""
+    keywords = flags.log_keywords(locals())
+    if out is not None and out.resolve() in (path.resolve() for path in (log, library) if path):
+        raise InputError(f"--out would overwrite the input {out}. Choose another name.")
     if plot is not None and plot.suffix.lower() != ".png":
         raise InputError(
             f"--plot writes a PNG image, so its name must end in .png, not {plot.name!r}."
@@ -48,11 +65,7 @@ def learn(
     learned = learn_from(
         log,
         payoff,
-        members=flags.column_list(members),
-        ignore=flags.column_list(ignore),
-        weight=weight,
-        max_size=max_size,
-        library=library,
+        minimize=minimize,
         method=method,
         team_size=team_size,
         teams=teams,
@@ -60,12 +73,8 @@ def learn(
         folds=folds,
         seed=seed,
         time_limit=time_limit,
-        layout=layout,
-        separator=separator,
-        decimal=decimal,
-        missing=missing,
-        encoding=encoding,
-        sheet=sheet,
+        progress=True,
+        **keywords,
     )
     if json:
         note("\n".join(learned.heading()))
@@ -76,6 +85,20 @@ def learn(
             print_frame(learned.readable())
             say()
         say("\n".join(learned.verdict()))
+    if out is not None:
+        write_file(out, _stored(learned, as_json=out.suffix.lower() == ".json"))
+        note(f"Wrote {len(learned.coalitions):,} coalitions to {out}.")
     if plot is not None:
         write_file(plot, learned.plot().png())
         note(f"Drew the coalitions in {plot}.")
+
+
+def _stored(learned: Any, as_json: bool) -> bytes:
+    from pcsg_jax.model.library import coalition_text
+    from pcsg_jax.report.tables import to_csv
+
+    if as_json:
+        return json_text(learned.to_dict()).encode()
+    return to_csv(
+        learned.coalitions.assign(members=learned.coalitions["members"].map(coalition_text))
+    )

@@ -13,6 +13,7 @@ import typer
 import pcsg_jax
 from pcsg_jax.cli.check import check
 from pcsg_jax.cli.learn import learn
+from pcsg_jax.cli.next import next_episodes
 from pcsg_jax.cli.output import note, print_json
 from pcsg_jax.cli.plan import plan
 from pcsg_jax.cli.rare import rare
@@ -61,8 +62,8 @@ def _without_tracebacks(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-for _command in (study, plan, rare, learn, solve, check, replay, report):
-    app.command()(_without_tracebacks(_command))
+for _command in (study, plan, rare, learn, next_episodes, solve, check, replay, report):
+    app.command("next" if _command is next_episodes else None)(_without_tracebacks(_command))
 
 
 def main() -> None:

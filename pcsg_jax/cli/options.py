@@ -2,11 +2,17 @@
 
 import csv
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 _READING = "Reading the table"
+_MODEL = "What moves the payoff"
+_COLUMN_LISTS = ("members", "ignore", "control", "versus", "episode")
+_OTHER_LOG_FLAGS = (
+    *("exposure", "weight", "max_size", "library"),
+    *("layout", "separator", "decimal", "missing", "encoding", "sheet"),
+)
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else.")]
 Members = Annotated[
@@ -21,9 +27,45 @@ Ignore = Annotated[
     list[str] | None,
     Option(metavar="COL,...", help="Columns to leave out.", rich_help_panel=_READING),
 ]
+Episode = Annotated[
+    list[str] | None,
+    Option(
+        metavar="COL,...",
+        help="Names the episode, where each has a row per member.",
+        rich_help_panel=_READING,
+    ),
+]
+Control = Annotated[
+    list[str] | None,
+    Option(
+        metavar="COL,...",
+        help="Numbers or categories that are always fitted, and are in no team.",
+        rich_help_panel=_MODEL,
+    ),
+]
+Exposure = Annotated[
+    str | None,
+    Option(
+        metavar="COL", help="The payoff is a total over this much time.", rich_help_panel=_MODEL
+    ),
+]
+Versus = Annotated[
+    list[str] | None,
+    Option(
+        metavar="COL,...",
+        help="The other side, whose coalitions count against the payoff.",
+        rich_help_panel=_MODEL,
+    ),
+]
+Weight = Annotated[
+    str | None, Option(metavar="COL", help="A column of row weights.", rich_help_panel=_MODEL)
+]
+Minimize = Annotated[
+    bool, Option("--minimize", help="The payoff is a cost: less is better.", rich_help_panel=_MODEL)
+]
 Layout = Annotated[
     str | None,
-    Option(help="agents (a column each), members or coalitions.", rich_help_panel=_READING),
+    Option(help="agents, members, coalitions, bits or sides.", rich_help_panel=_READING),
 ]
 Separator = Annotated[
     str | None, Option(help="The mark between members within a cell.", rich_help_panel=_READING)
@@ -49,3 +91,9 @@ Teams = Annotated[int | None, Option(help="Most teams.")]
 def column_list(flags: list[str] | None) -> list[str]:
     """Repeated flags and comma-separated names alike; a name with a comma goes in double quotes."""
     return [name.strip() for row in csv.reader(flags or []) for name in row if name.strip()]
+
+
+def log_keywords(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Of a command's arguments, those that say how to read and model a log."""
+    lists = {name: column_list(arguments[name]) for name in _COLUMN_LISTS}
+    return lists | {name: arguments[name] for name in _OTHER_LOG_FLAGS}

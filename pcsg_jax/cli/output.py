@@ -24,8 +24,12 @@ def note(text: object) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
+def json_text(document: dict[str, Any]) -> str:
+    return json.dumps(_jsonable(document), allow_nan=False)
+
+
 def print_json(document: dict[str, Any]) -> None:
-    print(json.dumps(_jsonable(document), allow_nan=False))
+    print(json_text(document))
 
 
 def _jsonable(value: Any) -> Any:
@@ -38,7 +42,9 @@ def _jsonable(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def print_rows(header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
+def print_rows(
+    header: Sequence[object], rows: Iterable[Sequence[object]], stderr: bool = False
+) -> None:
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -52,8 +58,8 @@ def print_rows(header: Sequence[object], rows: Iterable[Sequence[object]]) -> No
         table.add_column(cell(name), overflow="fold")
     for row in rows:
         table.add_row(*map(cell, row))
-    console = Console()
-    (console if console.is_terminal else Console(width=_WIDEST_TABLE)).print(table)
+    console = Console(stderr=stderr)
+    (console if console.is_terminal else Console(stderr=stderr, width=_WIDEST_TABLE)).print(table)
 
 
 def print_frame(frame: Any) -> None:

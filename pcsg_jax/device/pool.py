@@ -101,3 +101,8 @@ def run_unordered(
                 yield from (future.result() for future in finished)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def map_in_order(function: Callable[[Task], Result], tasks: Iterable[Task]) -> list[Result]:
+    done = dict(run_unordered(lambda pair: (pair[0], function(pair[1])), enumerate(tasks)))
+    return [done[number] for number in range(len(done))]

@@ -14,9 +14,9 @@ from pcsg_jax.device.sparse import spread
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.parts.checks import Data, check_at_least_zero, checked_count, checked_data
 from pcsg_jax.estimators.parts.cholesky import Basis
-from pcsg_jax.estimators.parts.posterior import Evidence, Posterior, resolution
+from pcsg_jax.estimators.parts.evidence import Evidence, Posterior, resolution
 from pcsg_jax.estimators.parts.problem import Problem, span_tolerance
-from pcsg_jax.estimators.parts.sweep import Sweep
+from pcsg_jax.estimators.parts.sweep import Sweep, Vacancy
 from pcsg_jax.estimators.result import Fit, Status
 
 _MOVES_PER_SLOT = 16
@@ -118,9 +118,7 @@ def _bayes(
         sigma = jnp.linalg.norm(y.norm * y.unit - fitted) / jnp.sqrt(degrees)
 
     posterior = Posterior.of(problem, sigma, tau, prior)
-    # Past half the episodes almost any support fits, and an unknown σ loses its meaning.
-    room = jnp.minimum(capacity, posterior.degrees if sigma is not None else posterior.degrees / 2)
-    room = jnp.maximum(room.astype(jnp.int32), 1)
+    room = posterior.room(capacity)
     end = _search(problem, posterior, capacity, room)
 
     size = end.evidence.size
@@ -136,9 +134,8 @@ def _greedy(problem: Problem, posterior: Posterior, capacity: int, size: Array) 
 
     def add(slot: Array, state: tuple[Basis, Evidence]) -> tuple[Basis, Evidence]:
         basis, before = state
-        column, after = _best_column(
-            posterior, before, problem.X.usable, basis.correlations, basis.outside_span
-        )
+        vacancy = Vacancy(problem.X.usable, basis.correlations, basis.outside_span)
+        column, after = _best_column(posterior, before, vacancy)
         offer = basis.offer(problem.X, column)
         accepted = before.unexplained - after.unexplained > problem.y.rounding**2
         accepted &= before.unexplained > resolution()
@@ -197,24 +194,18 @@ def _apply(
 
 def _best_add(posterior: Posterior, search: Search) -> Move:
     sweep = search.sweep
-    column, evidence = _best_column(
-        posterior, search.evidence, sweep.outside, sweep.correlations, sweep.outside_span
-    )
+    column, evidence = _best_column(posterior, search.evidence, sweep.vacancy())
     return Move(jnp.int32(-1), column, evidence).only_if(sweep.can_take(column))
 
 
 def _best_drop_and_swap(posterior: Posterior, search: Search) -> tuple[Move, Move]:
-    sweep, now = search.sweep, search.evidence
-    pivots = jnp.where(sweep.filled, jnp.diagonal(sweep.inverse), 1)
+    sweep, now, pivots = search.sweep, search.evidence, search.sweep.pivots
     losses = jnp.where(sweep.filled, sweep.coefficients**2 / pivots, jnp.inf)
     terms = now.column_terms - posterior.column_term(sweep.indices, 1 / pivots)
     dropped = Evidence(jnp.full(len(pivots), now.size - 1), now.unexplained + losses, terms)
 
     def swap(slot: Array, without: Evidence) -> tuple[Array, Evidence]:
-        row = sweep.regressions[slot]
-        correlations = sweep.correlations + row * (sweep.coefficients[slot] / pivots[slot])
-        outside_span = sweep.outside_span + row**2 / pivots[slot]
-        return _best_column(posterior, without, sweep.outside, correlations, outside_span)
+        return _best_column(posterior, without, sweep.vacancy(slot))
 
     # The margin keeps rounding from swapping equivalent columns back and forth.
     with_margin = dropped._replace(unexplained=dropped.unexplained + 256 * epsilon() * losses)
@@ -229,15 +220,12 @@ def _best_drop_and_swap(posterior: Posterior, search: Search) -> tuple[Move, Mov
     return drop, exchange.only_if(sweep.can_take(exchange.column, exchange.slot))
 
 
-def _best_column(
-    posterior: Posterior, base: Evidence, outside: Array, correlations: Array, outside_span: Array
-) -> tuple[Array, Evidence]:
+def _best_column(posterior: Posterior, base: Evidence, vacancy: Vacancy) -> tuple[Array, Evidence]:
     """The best column to add to a support, with its evidence: unexplained is ∞ if none can be."""
-    allowed = outside & (outside_span > span_tolerance())
-    gains = jnp.where(allowed, correlations**2 / outside_span, -jnp.inf)
+    gains = vacancy.gains()
 
     def with_columns(columns: Array) -> Evidence:
-        terms = posterior.column_term(columns, outside_span[columns])
+        terms = posterior.column_term(columns, vacancy.outside_span[columns])
         return Evidence(base.size + 1, base.unexplained - gains[columns], base.column_terms + terms)
 
     if posterior.treats_columns_alike:

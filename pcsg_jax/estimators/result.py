@@ -1,7 +1,7 @@
 """The one result type of every estimator."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -17,6 +17,7 @@ class Status(IntEnum):
     NON_FINITE = 4
     INVALID_OPTION = 5
     RAISED = 6
+    CHAINS_DISAGREE = 7
 
     @property
     def advice(self) -> str:
@@ -25,7 +26,12 @@ class Status(IntEnum):
     @property
     def has_estimate(self) -> bool:
         """Whether θ̂ is there to use. Otherwise it is NaN."""
-        return self < Status.NOT_APPLICABLE
+        return bool(has_estimate(self))
+
+
+def has_estimate(status: Any) -> Any:
+    """For an array of statuses."""
+    return (status < Status.NOT_APPLICABLE) | (status == Status.CHAINS_DISAGREE)
 
 
 _ADVICE = {
@@ -36,6 +42,7 @@ _ADVICE = {
     Status.NON_FINITE: "X or y holds NaN or infinity, or overflows. Remove or rescale those rows.",
     Status.INVALID_OPTION: "An option is NaN or outside its range, such as a negative penalty.",
     Status.RAISED: "An estimator on the host raised an exception. A replay has its traceback.",
+    Status.CHAINS_DISAGREE: "The probabilities are rough. Raise sweeps, or add episodes.",
 }
 
 
@@ -66,9 +73,9 @@ def make_fit(
 ) -> Fit:
     """A `Fit` that never passes off a failure as an estimate."""
     status = jnp.asarray(status, jnp.int32)
-    overflowed = (status < Status.NOT_APPLICABLE) & ~jnp.isfinite(jnp.sum(0 * theta))
+    overflowed = has_estimate(status) & ~jnp.isfinite(jnp.sum(0 * theta))
     status = jnp.where(overflowed, jnp.int32(Status.NON_FINITE), status)
-    failed = status >= Status.NOT_APPLICABLE
+    failed = ~has_estimate(status)
 
     def unless_failed(value: ArrayLike) -> Array:
         return jnp.where(failed, jnp.nan, jnp.asarray(value, theta.dtype))

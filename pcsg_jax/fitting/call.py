@@ -76,6 +76,11 @@ class Call:
         return int(self.options.get("k_max") or self.options.get("working_set", 0))
 
     @property
+    def most_nonzeros(self) -> int:
+        """In θ̂; 0 if it is dense, as a posterior mean is."""
+        return 0 if self.takes("draws") else self.capacity
+
+    @property
     def factors_gram(self) -> bool:
         return self.name in ("ols", "ridge") and self.options.get("solver") != "cg"
 
@@ -90,6 +95,7 @@ class Call:
     def scratch_bytes(self, rows: int, coalitions: int) -> int:
         """Roughly what one fit holds while it runs."""
         vectors = 2 * min(rows, coalitions) if self.factors_gram else min(self.capacity, rows)
+        vectors *= 2 * self.options.get("chains", 4) if self.takes("chains") else 1
         return (vectors + 8) * (coalitions + rows) * float_type().itemsize
 
 

@@ -7,7 +7,7 @@ in a spec. Like the others, it opens with `Problem.pose(*checked_data(X, y), int
 from collections.abc import Callable
 from typing import Any
 
-from pcsg_jax.estimators import bayes, bgcp, epc, lasso, ols, ridge
+from pcsg_jax.estimators import bayes, bgcp, epc, lasso, ols, posterior, ridge
 
 ESTIMATORS: dict[str, Callable[..., Any]] = {
     "bayes": bayes.bayes_pursuit,
@@ -16,6 +16,7 @@ ESTIMATORS: dict[str, Callable[..., Any]] = {
     "fista": lasso.fista,
     "ista": lasso.ista,
     "ols": ols.ols,
+    "posterior": posterior.posterior,
     "ridge": ridge.ridge,
 }
 

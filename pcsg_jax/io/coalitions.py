@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError, listing
-from pcsg_jax.io.flags import is_flag_column
-from pcsg_jax.io.grid import Grid
-from pcsg_jax.io.membership import read_membership
-from pcsg_jax.io.numbers import is_numeric, leave_out_total, parse_numbers, readings
-from pcsg_jax.io.table import ReadOptions, Table, header_row, open_grid, table_of
+from pcsg_jax.errors import InputError, listing, quoted
+from pcsg_jax.io.members.flags import is_flag_column
+from pcsg_jax.io.members.membership import read_membership
+from pcsg_jax.io.tables.grid import Grid
+from pcsg_jax.io.tables.header import header_row
+from pcsg_jax.io.tables.numbers import is_numeric, leave_out_total, parse_numbers, readings
+from pcsg_jax.io.tables.table import ReadOptions, Table, open_grid, table_of
 from pcsg_jax.model.library import MAX_COALITIONS, Library
 
 _MEMBER_NAMES = ("members", "coalition", "coalitions", "team", "agents", "players", "bundle")
@@ -24,7 +25,7 @@ def read_library(source: Any, options: ReadOptions | None = None) -> Library:
     grid = open_grid(source, set(_MEMBER_NAMES), options)
     header = header_row(grid, set(_MEMBER_NAMES))
     members = _among(grid.row(header), _MEMBER_NAMES)[:1]
-    if members or grid.starts_with_header or _has_flags_below(grid, header):
+    if members or grid.header is not None or _has_flags_below(grid, header):
         table = table_of(grid, header)
     else:
         table = table_of(grid, None)
@@ -54,7 +55,7 @@ def read_valued_coalitions(
     grid = open_grid(source, hints, options)
     header = header_row(grid, hints)
     cells = [cell for cell in grid.row(header) if cell]
-    headerless = not _among(cells, hints) and not grid.starts_with_header and readings(cells[-1])
+    headerless = not _among(cells, hints) and grid.header is None and readings(cells[-1])
     table = table_of(grid, None if headerless else header)
     if headerless:
         value = value or table.names[-1]
@@ -64,7 +65,7 @@ def read_valued_coalitions(
     values = parse_numbers(column, options.decimal, table.delimiter)
     if np.isnan(values).any():
         label = column.labels[column.codes[np.argmax(np.isnan(values))]]
-        raise InputError(f"{column.where(label)}: the value is missing or NaN ({label!r}).")
+        raise InputError(f"{column.where(label)}: the value is missing or NaN ({quoted(label)}).")
     rows = table.rows
     last_cells = (table.column(name) for name in table.names)
     if _among([each.labels[each.codes[-1]] for each in last_cells], ("total", "sum")):
@@ -94,13 +95,15 @@ def _likely_value_column(table: Table, members: Sequence[str]) -> str:
             return names[0]
     raise InputError(
         "It is not clear which column holds the values to maximise: "
-        f"{listing(map(repr, table.names))}. "
+        f"{listing(map(quoted, table.names))}. "
         "Name it with --value."
     )
 
 
 def _coalitions(table: Table, members: Sequence[str], options: ReadOptions) -> Library:
     membership = read_membership(table, members, options)
+    if membership.against is not None:
+        raise InputError("Each row must hold one coalition, but -1, 0 and +1 make two sides.")
     if membership.coalitions is not None:
         raise InputError(
             f"Each row must hold one coalition, but the table has {membership.layout}. "

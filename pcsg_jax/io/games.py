@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pcsg_jax.errors import InputError, require_choice, suggest
-from pcsg_jax.io.text import PARQUET_SIGNATURE, WORKBOOK_SIGNATURES, decode, read_bytes
+from pcsg_jax.io.tables.text import PARQUET_SIGNATURE, WORKBOOK_SIGNATURES, decode, read_bytes
 from pcsg_jax.model.library import Library, agent_names
 
 FORMATS = ("table", "json", "orlib", "cats")
@@ -50,7 +50,7 @@ def read_game(
 
     # Imported here, so that the other formats need not wait for pandas.
     from pcsg_jax.io.coalitions import read_valued_coalitions
-    from pcsg_jax.io.table import ReadOptions
+    from pcsg_jax.io.tables.table import ReadOptions
 
     library, values, notes = read_valued_coalitions(path, value, members, ReadOptions(**options))
     return GameFile(library, values, "table", notes=notes)

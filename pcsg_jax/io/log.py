@@ -1,83 +1,238 @@
-"""A log: who took part in each episode, and what it paid."""
+"""A log: who took part in each episode, what it paid, and what else moved the payoff."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+import contextlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError
-from pcsg_jax.io.membership import Membership, read_membership
-from pcsg_jax.io.numbers import leave_out_total, parse_numbers
-from pcsg_jax.io.table import ReadOptions, Table, read_table
+from pcsg_jax.errors import InputError, quoted
+from pcsg_jax.io import doubts
+from pcsg_jax.io.episodes import by_episode, episode_numbers, merged
+from pcsg_jax.io.members.columns import UnclearColumnsError
+from pcsg_jax.io.members.layout import Layout
+from pcsg_jax.io.members.membership import Membership, read_membership
+from pcsg_jax.io.tables.numbers import MISSING, is_numeric, leave_out_total, parse_numbers
+from pcsg_jax.io.tables.table import Column, ReadOptions, Table, read_table
 
 MAX_EPISODES = 2_000_000
 _FEWEST_BEFORE_A_TOTAL = 4
+_MOST_SPARE_COLUMNS = 50
+
+Names = str | Iterable[str] | None
+Floats = NDArray[np.float64]
+Variable = NDArray[Any]  # of numbers, with NaN for a missing one; or of names, with ""
+
+
+class Roles(NamedTuple):
+    """The columns that the user has named, each under its flag."""
+
+    payoff: tuple[str, ...] = ()
+    weight: tuple[str, ...] = ()
+    exposure: tuple[str, ...] = ()
+    control: tuple[str, ...] = ()
+    episode: tuple[str, ...] = ()
+    members: tuple[str, ...] = ()
+    versus: tuple[str, ...] = ()
+    ignore: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, **columns: Names) -> "Roles":
+        def as_tuple(names: Names) -> tuple[str, ...]:
+            if isinstance(names, str) or not isinstance(names, Iterable):
+                return () if names is None else (names,)
+            return tuple(names)
+
+        return cls(**{role: as_tuple(names) for role, names in columns.items()})
+
+    def found_in(self, table: Table) -> "Roles":
+        """Under the table's own names."""
+        role_of: dict[str, str] = {}
+        for role, names in self._asdict().items():
+            if len(names) > 1 and role in ("payoff", "weight", "exposure"):
+                raise InputError(f"--{role} takes one column, not {len(names)}.")
+            for name in (table.find(name, f"--{role}") for name in names):
+                if role_of.setdefault(name, role) != role:
+                    raise InputError(
+                        f"--{role_of[name]} and --{role} name the same column, {quoted(name)}."
+                    )
+        return Roles.of(**{r: [n for n in role_of if role_of[n] == r] for r in self._fields})
+
+
+class Reading(NamedTuple):
+    """How a log was read. `header` has all its columns, and `categories` the controls of names."""
+
+    roles: Roles
+    options: ReadOptions
+    layout: Layout
+    header: list[str]
+    delimiter: str | None = None
+    categories: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
 class Log:
+    """`spare` holds the numeric columns that were left out."""
+
     membership: Membership
-    payoffs: NDArray[np.float64] | None
-    weights: NDArray[np.float64] | None
+    reading: Reading
     notes: list[str]
+    payoffs: Floats | None = None
+    weights: Floats | None = None
+    exposures: Floats | None = None
+    controls: dict[str, Variable] = field(default_factory=dict)
+    spare: dict[str, Variable] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return self.membership.matrix.shape[0]
 
+    @property
+    def summary(self) -> str:
+        agents = len(self.membership.agents)
+        return f"Read {len(self):,} episodes of {agents:,} agents, as {self.reading.layout}."
+
+    def take(self, rows: NDArray[np.integer]) -> "Log":
+        def part(values: Any) -> Any:
+            if isinstance(values, dict):
+                return {name: each[rows] for name, each in values.items()}
+            return None if values is None else values[rows]
+
+        membership = self.membership.with_sides([side[rows] for side in self.membership.sides])
+        by_row = self.payoffs, self.weights, self.exposures, self.controls, self.spare
+        return Log(membership, self.reading, self.notes, *map(part, by_row))
+
 
 def read_log(
-    source: Any,
-    payoff: str | None = None,
-    *,
-    members: Sequence[str] = (),
-    ignore: Sequence[str] = (),
-    weight: str | None = None,
-    options: ReadOptions | None = None,
+    source: Any, payoff: str | None = None, options: ReadOptions | None = None, **columns: Names
 ) -> Log:
-    """From a path or a data frame. Without `payoff`, only who took part is read."""
-    options = options or ReadOptions()
-    hints = [name for name in (payoff, weight, *members, *ignore) if name is not None]
-    table = read_table(source, hints, options)
+    """From a path or a data frame. The keywords are those of `Roles`.
+
+    Rows that lack a value are left out, and a reading that looks wrong is refused.
+    """
+    roles, options = Roles.of(payoff=payoff, **columns), options or ReadOptions()
+    table = _open(source, roles, options)
+    return _read(table, roles.found_in(table), options)
+
+
+def read_alike(source: Any, reading: Reading, members_only: bool = False) -> Log:
+    """Every episode of another log in the same layout, which needs no payoffs or weights."""
+    roles, options, layout = reading[:3]
+    table = _open(source, roles._replace(members=layout.columns), options)
+    unneeded = [*roles.payoff, *roles.weight, *roles.ignore]
+    if members_only:
+        unneeded += [*roles.control, *roles.exposure]
+        roles = roles._replace(
+            control=(), exposure=(), episode=tuple(filter(table.has, roles.episode))
+        )
+    roles = roles._replace(payoff=(), weight=(), ignore=tuple(filter(table.has, unneeded)))
+    is_same = all(map(table.has, layout.columns))
+    roles = roles._replace(members=layout.columns if is_same else ())
+    if is_same or layout.kind == "sides":
+        options = replace(options, layout=layout.kind, separator=layout.separator)
+    elif not members_only:
+        roles = roles._replace(members=reading.roles.members)
+    return _read(table, roles.found_in(table), options, reading)
+
+
+def _open(source: Any, roles: Roles, options: ReadOptions) -> Table:
+    table = read_table(source, [name for names in roles for name in names], options)
     if len(table) > MAX_EPISODES:
         raise InputError(f"The log has {len(table):,} episodes; the limit is {MAX_EPISODES:,}.")
-    roles = {"--payoff": payoff, "--weight": weight}
-    names = {flag: table.find(name, flag) for flag, name in roles.items() if name is not None}
-    if len(set(names.values())) < len(names):
-        raise InputError("--payoff and --weight name the same column.")
-    for name in dict.fromkeys(table.find(name, "--ignore") for name in ignore):
-        if name in names.values():
-            raise InputError(f"Column {name!r} is needed, so it cannot be among --ignore.")
+    return table
+
+
+def _read(table: Table, roles: Roles, options: ReadOptions, like: Reading | None = None) -> Log:
+    for name in roles.ignore:
         table.leave_out_column(name, "ignored, as asked")
+    all_rows = table.rows
+    episodes = episode_numbers(table, roles.episode) if roles.episode else None
+    categories = like.categories if like else _categories(table, roles.control)
 
-    def numbers(name: str) -> NDArray[np.float64]:
-        return parse_numbers(table.column(name), options.decimal, table.delimiter)
+    def variable(column: Column, is_numeric: bool = True) -> Variable:
+        if episodes is not None:
+            column = by_episode(column, episodes[np.isin(all_rows, column.rows)])
+        if is_numeric:
+            return parse_numbers(column, options.decimal, table.delimiter)
+        return np.array(column.labels, object)[column.codes]
 
-    for flag, name in names.items():
-        table.leave_out_rows(np.isnan(numbers(name)), f"no {flag[2:]} in column {name!r}")
-    if payoff is not None and len(table) > _FEWEST_BEFORE_A_TOTAL:
-        leave_out_total(table, numbers(names["--payoff"]))
-    if weight is not None:
-        _leave_out_weightless(table, names["--weight"], numbers(names["--weight"]))
+    named = [*roles.payoff, *roles.weight, *roles.exposure, *roles.control]
+    values = {name: variable(table.take(name), name not in categories) for name in named}
+
+    def in_use(name: str) -> Variable:
+        return values[name][np.isin(all_rows, table.rows)]
+
+    if like is None:
+        _leave_out_unusable(table, roles, in_use)
+    _require_rows(table)
+    is_settled = bool(like or options.layout or options.separator is not None or roles.episode)
+    try:
+        membership = read_membership(
+            table,
+            roles.members,
+            options,
+            roles.versus,
+            one_each=bool(roles.episode),
+            like=like.layout if like else None,
+        )
+    except UnclearColumnsError:
+        for name in () if is_settled else roles.payoff:
+            doubts.require_no_episode_column(in_use(name), list(map(table.column, table.names)))
+        raise
     _require_rows(table)
 
-    values = {flag: numbers(name) for flag, name in names.items()}
-    for name in names.values():
-        table.take(name)
-    membership = read_membership(table, members, options)
-    _require_rows(table)
-    kept = {flag: column[membership.kept] for flag, column in values.items()}
-    return Log(membership, kept.get("--payoff"), kept.get("--weight"), table.notes)
+    spare = [
+        column.at(np.flatnonzero(np.isin(column.rows, table.rows))) for column in table.left_out
+    ]
+    if not is_settled:
+        for name in roles.payoff:
+            doubts.check_not_long(membership, in_use(name), spare)
+        doubts.check_names(membership)
+    rows: Any = slice(None)
+    if episodes is not None:
+        membership, rows = merged(
+            membership, episodes[np.isin(all_rows, table.rows)], roles.episode
+        )
+    numeric = {}
+    for column in filter(is_numeric, spare[:_MOST_SPARE_COLUMNS] if roles.payoff else ()):
+        with contextlib.suppress(InputError):  # it was left out, so its faults do not matter
+            numeric[column.name] = variable(column)[rows]
+
+    def single(names: Sequence[str]) -> Floats | None:
+        return in_use(names[0])[rows] if names else None
+
+    reading = Reading(roles, options, membership.layout, table.header, table.delimiter, categories)
+    controls = {name: in_use(name)[rows] for name in roles.control}
+    numbers = single(roles.payoff), single(roles.weight), single(roles.exposure)
+    return Log(membership, reading, table.notes, *numbers, controls, numeric)
+
+
+def _categories(table: Table, controls: Sequence[str]) -> frozenset[str]:
+    def holds_names(column: Column) -> Any:
+        is_filled = np.array([label.casefold() not in MISSING for label in column.labels])
+        return is_filled.any() and not is_numeric(
+            column.at(np.flatnonzero(is_filled[column.codes]))
+        )
+
+    return frozenset(name for name in controls if holds_names(table.column(name)))
+
+
+def _leave_out_unusable(table: Table, roles: Roles, in_use: Any) -> None:
+    for role in ("payoff", "weight", "exposure", "control"):
+        for name in getattr(roles, role):
+            values = in_use(name)
+            is_missing = values == "" if values.dtype == object else np.isnan(values)
+            table.leave_out_rows(is_missing, f"no {role} in column {quoted(name)}")
+            if role == "payoff" and len(table) > _FEWEST_BEFORE_A_TOTAL:
+                leave_out_total(table, in_use(name))
+    for noun, names in (("a weight", roles.weight), ("an exposure", roles.exposure)):
+        for name in names:
+            for row in table.rows[in_use(name) < 0][:1]:
+                raise InputError(f"Row {row}, column {quoted(name)}: {noun} cannot be negative.")
+            table.leave_out_rows(in_use(name) == 0, f"{noun} of 0")
 
 
 def _require_rows(table: Table) -> None:
     if not len(table):
         raise InputError(f"No usable row is left. {' '.join(table.notes)}")
-
-
-def _leave_out_weightless(table: Table, name: str, weights: NDArray[np.float64]) -> None:
-    if np.any(weights < 0):
-        row = table.rows[np.argmax(weights < 0)]
-        raise InputError(f"Row {row}, column {name!r}: a weight cannot be negative.")
-    table.leave_out_rows(weights == 0, "a weight of 0")

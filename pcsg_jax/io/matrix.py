@@ -10,9 +10,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pcsg_jax.errors import InputError
-from pcsg_jax.io.numbers import is_numeric, parse_numbers, readings
-from pcsg_jax.io.table import ReadOptions, Table, header_row, open_grid, table_of
-from pcsg_jax.io.text import read_bytes
+from pcsg_jax.io.tables.header import header_row
+from pcsg_jax.io.tables.numbers import is_numeric, parse_numbers, readings
+from pcsg_jax.io.tables.table import ReadOptions, Table, open_grid, table_of
+from pcsg_jax.io.tables.text import read_bytes
 
 _NUMPY_SIGNATURE = b"\x93NUMPY"
 _LARGEST = 1e15  # whose squares add up within float32
@@ -68,7 +69,7 @@ def _from_table(source: Any, ignore: list[str], options: ReadOptions) -> Matrix:
     top = header_row(grid, hints)
     cells = [cell for cell in grid.row(top) if cell]
     is_counting = cells in ([str(n + start) for n in range(len(cells))] for start in (0, 1))
-    has_header = grid.starts_with_header or 2 * sum(map(bool, map(readings, cells))) <= len(cells)
+    has_header = grid.header is not None or 2 * sum(map(bool, map(readings, cells))) <= len(cells)
     if is_counting and len(cells) > 2 and not has_header:
         has_header = True
         grid.notes.append(

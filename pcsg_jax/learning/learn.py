@@ -1,229 +1,183 @@
-"""From one log to the coalitions that matter, a structure, and how far to trust both."""
+"""From one log to the coalitions that matter, teams, and how far to trust both."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pcsg_jax.csg.api import solve
-from pcsg_jax.csg.game import Rules
+from pcsg_jax.csg.clock import Clock
+from pcsg_jax.csg.game import Rules, Solution
+from pcsg_jax.device.pool import limit_native_threads
 from pcsg_jax.errors import InputError, require_choice
-from pcsg_jax.estimators.result import Status
 from pcsg_jax.fitting.registry import ESTIMATORS
-from pcsg_jax.io.coalitions import read_library
-from pcsg_jax.io.log import Log, read_log
-from pcsg_jax.io.membership import Membership
-from pcsg_jax.io.table import ReadOptions
-from pcsg_jax.learning import bootstrap as resampling
-from pcsg_jax.learning.candidates import Candidates
-from pcsg_jax.learning.inference import Neighbourhood, Refit, identical_groups, least_squares
+from pcsg_jax.io.log import Log, Names, read_log
+from pcsg_jax.io.tables.table import ReadOptions
+from pcsg_jax.learning.advice.teams import TeamRules
+from pcsg_jax.learning.advice.trust import Stability, judge_team, stability
+from pcsg_jax.learning.basis import Basis
+from pcsg_jax.learning.findings import Findings, find
+from pcsg_jax.learning.fit.candidates import DEFAULT_MAX_SIZE
+from pcsg_jax.learning.fit.choice import choose_model, predicts_anything
+from pcsg_jax.learning.fit.data import Data
+from pcsg_jax.learning.fit.equations import residuals
+from pcsg_jax.learning.fit.look_alikes import indistinguishable, overlooked_columns
 from pcsg_jax.learning.result import Learned
-from pcsg_jax.learning.reweighted import Estimate, Job, fit_jobs
-from pcsg_jax.learning.selectors import MAX_SELECTED, Selector, selector_for
-from pcsg_jax.learning.validation import Data, assign_folds, r_squared, singles_only_errors, tune
-from pcsg_jax.model.library import Coalition, Library
+from pcsg_jax.report.progress import stages
 
 MAX_RESAMPLES = 100_000
 
-_FEWEST_EPISODES = 4
-_CONTENDERS = 512
-_CONTENDERS_FROM = 100_000_000  # entries of the design
 _OFTEN_SELECTED = 0.5
+_NEGLIGIBLE_WELFARE = 0.02
 
 
 def learn(
     log: Any,
     payoff: str,
     *,
-    members: str | Sequence[str] = (),
-    ignore: str | Sequence[str] = (),
+    members: Names = (),
+    ignore: Names = (),
     weight: str | None = None,
+    control: Names = (),
+    exposure: str | None = None,
+    versus: Names = (),
+    episode: Names = None,
+    minimize: bool = False,
     max_size: int | None = None,
     library: Any = None,
     method: str = "bayes",
     team_size: int | None = None,
     teams: int | None = None,
-    bootstrap: int = 200,
-    folds: int = 5,
+    bootstrap: int | None = None,
+    folds: int | None = None,
     seed: int = 0,
     time_limit: float = 20.0,
+    progress: bool = False,
     **reading: str | None,
 ) -> Learned:
     """Learn from a log, given as a path or a data frame, whose column `payoff` is the outcome.
 
-    The candidates are the coalitions seen in the log, up to `max_size` (2 unless the log lists
-    them), or those of `library`: a file or a list of tuples. `bootstrap` is the number of
-    resamples, and `time_limit` bounds the search for the best structure, in seconds. The rest
-    of the keywords settle ambiguous files, as the flags of `pcsg learn` do.
+    The model is payoff / exposure = intercept + controls + Σ θ_C over the coalitions C on our side,
+    less that over those on the `versus` side. The candidates are the coalitions seen in the log, up
+    to `max_size` (2 unless the log lists them), or those of `library`: a file or a list of tuples.
+
+    Uncertainty comes from the posterior, or for methods without one from 200 resamples. `bootstrap`
+    asks for so many resamples instead, or with 0 for neither. `time_limit` bounds each search for
+    teams, in seconds. The other keywords are the flags of `pcsg learn`.
+
+    >>> log = pd.DataFrame(np.random.default_rng(0).integers(2, size=(60, 3)), columns=list("abc"))
+    >>> log["y"] = 3 * log["a"] * log["b"] - log["c"] + 0.1 * np.cos(log.index)
+    >>> learn(log, "y").structure
+    [('a', 'b')]
     """
     require_choice("method", method, ESTIMATORS)
-    if not 0 <= bootstrap <= MAX_RESAMPLES or folds < 2 or seed < 0:
+    if not 0 <= (bootstrap or 0) <= MAX_RESAMPLES or (folds is not None and folds < 2) or seed < 0:
         raise InputError(
             f"bootstrap must be from 0 to {MAX_RESAMPLES:,}, folds at least 2, and seed at least 0."
         )
-    options, member_columns = ReadOptions.of(reading), _names(members)
-    episodes = read_log(
-        log, payoff, members=member_columns, ignore=_names(ignore), weight=weight, options=options
-    )
-    membership, notes = episodes.membership, list(episodes.notes)
-    rules = _rules(membership, team_size, teams)
-    candidates = Candidates.of(membership, max_size, candidate_library(library))
-    counts, hashes = candidates.census()
-    # Ridge's direct solver may pose a system with a side for each row, spare ones included.
-    data = data_of(episodes, candidates, counts, snug=method == "ridge")
-    selector = selector_for(method, len(episodes), data.design, float(data.payoffs.std()))
-
-    fold_of = assign_folds(membership, folds, np.random.default_rng(seed))
-    if not fold_of.any():
-        raise InputError(
-            "Every episode has the same members, so the log cannot tell what any of them adds."
+    if bootstrap and method == "posterior":
+        raise InputError("The method 'posterior' has its own uncertainty. Leave out bootstrap.")
+    Rules(team_size=team_size, teams=teams), Clock(time_limit)  # refused now, and not after the fit
+    columns = {"members": members, "ignore": ignore, "weight": weight, "control": control}
+    columns |= {"exposure": exposure, "versus": versus, "episode": episode}
+    with stages(progress) as stage, limit_native_threads():
+        stage("Reading the log")
+        episodes = read_log(log, payoff, ReadOptions.of(reading), **columns)
+        data = Data.of(episodes, max_size, library)
+        team_rules = TeamRules.of(data.log.membership, team_size, teams, minimize)
+        stage(f"Fitting and cross-validating {len(data.library):,} candidates")
+        choice = choose_model(data, method, folds, seed)
+        stage("Measuring the uncertainty")
+        found = find(choice, method, team_rules, bootstrap, seed)
+        fitted = data, episodes.membership.agents, found.model, found.support, found.effects
+        unseen_size = (max_size or DEFAULT_MAX_SIZE) if library is None else 0
+        reliable = bool(len(found.shown.indices)) and predicts_anything(choice, found.errors)
+        advice = _advise(found, data, team_rules, time_limit, stage) if reliable else {}
+        notes = [*episodes.notes, *found.notes, *advice.pop("notes", ())]
+        notes += overlooked_columns(data, residuals(data, found.effects))
+        return Learned(
+            **_description(episodes, data, team_rules) | _estimates(found, data) | advice,
+            reliable=reliable,
+            r2=choice.folds.r_squared(found.errors),
+            r2_singles=choice.folds.r_squared(choice.folds.singles_only_errors()),
+            method=method,
+            notes=notes,
+            basis=Basis(*fitted, team_rules, team_size, unseen_size, seed),
         )
-    setting, errors = tune(data, selector, fold_of)
-    fit = fit_whole_log(data, selector, setting, method, notes)
-    refit = least_squares(data, fit.support) if selector.least_squares else _as_fitted(fit)
-    chosen = candidates.take(fit.support)
-    best = solve(chosen.library, refit.values, time_limit=time_limit, **vars(rules))
 
-    around = None
-    if selector.least_squares and len(fit.support) <= MAX_SELECTED:
-        residuals = data.payoffs - chosen.predict(refit.values, refit.intercept)
-        around = Neighbourhood(data, fit.support, residuals)
-    twins = identical_groups(counts, hashes, len(episodes))
-    pool, resampled = _bootstrap_pool(data, counts, around if bootstrap else None, notes)
-    stability = resampling.bootstrap(pool, selector, setting, best, rules, bootstrap, seed)
-    notes += stability.caveats(bootstrap)
 
-    places = np.searchsorted(resampled, fit.support)
-    table = pd.DataFrame(
-        {
-            "members": pd.Series(list(chosen.library), dtype=object),
-            "value": refit.values,
-            "se": refit.standard_errors if selector.least_squares else stability.spread[places],
-            "selected": stability.selected[places],
-            "episodes": counts[fit.support],
-        }
-    )
-    often = np.setdiff1d(np.flatnonzero(stability.selected >= _OFTEN_SELECTED), places)
-    return Learned(
-        coalitions=table.sort_values(
+def _description(log: Log, data: Data, team_rules: TeamRules) -> dict[str, Any]:
+    def named(groups: list[Any]) -> list[list[str]]:
+        return [[team_rules.agents[agent] for agent in group] for group in groups]
+
+    return {
+        "episodes": len(log),
+        "agents": log.membership.agents,
+        "constant_agents": data.constant_agents,
+        "candidates": len(data.library),
+        "layout": str(log.reading.layout),
+        "reading": log.reading,
+        "rules": team_rules.rules,
+        "minimize": team_rules.sign < 0,
+        "exclusive": named(team_rules.exclusion.groups),
+        "one_of_each": named(team_rules.exclusion.required),
+    }
+
+
+def _estimates(found: Findings, data: Data) -> dict[str, Any]:
+    indices, values, fixed = found.shown
+    table = pd.DataFrame({"members": pd.Series(list(data.library.take(indices)), dtype=object)})
+    table = table.assign(value=values, se=found.standard_errors, selected=found.selected(indices))
+    table = table.assign(episodes=data.counts[indices], **found.credible(indices))
+    units = data.controls.to_own_units
+    intercept, *controls = units @ fixed
+    errors = np.sqrt(np.abs(np.diag(units @ found.fixed_covariance @ units.T)))
+    others = np.setdiff1d(found.draws.indices if found.draws else indices, indices)
+    shares = zip(data.library.take(others), found.selected(others), strict=True)
+    return {
+        "coalitions": table.sort_values(
             "value", key=abs, ascending=False, kind="stable", ignore_index=True
         ),
-        intercept=refit.intercept,
-        sigma=refit.sigma,
-        solution=best,
-        rules=rules,
-        resamples=stability.resamples,
-        stays_best=stability.stays_best,
-        near_misses={pool.candidates.library[j]: float(stability.selected[j]) for j in often},
-        r2=r_squared(data, errors),
-        r2_singles=r_squared(data, singles_only_errors(data, membership, fold_of)),
-        indistinguishable=_look_alikes(candidates.library, around, twins),
-        constant_agents=constant_agents(membership),
-        method=method,
-        setting={"k" if key == "steps" else key: value.item() for key, value in setting.items()},
-        episodes=len(episodes),
-        agents=membership.agents,
-        candidates=len(counts),
-        layout=membership.layout,
-        notes=notes,
-        reading=(member_columns, options),
-    )
-
-
-def _look_alikes(
-    library: Library, around: Neighbourhood | None, twins: list[Any]
-) -> list[list[Coalition]]:
-    """The groups that involve a chosen coalition come first."""
-    stand_ins = around.stand_ins() if around else []
-    named = {int(index) for group in stand_ins for index in group}
-    groups = [*stand_ins, *(group for group in twins if group[0] not in named)]
-    return [list(library.take(group)) for group in groups]
-
-
-def _bootstrap_pool(
-    data: Data, counts: Any, around: Neighbourhood | None, notes: list[str]
-) -> tuple[Data, Any]:
-    """The candidates that resamples choose among, and their indices: in a large log, only some."""
-    if (
-        around is None
-        or len(counts) <= _CONTENDERS
-        or len(counts) * len(data.payoffs) < _CONTENDERS_FROM
-    ):
-        return data, np.arange(len(counts))
-    indices = around.contenders(_CONTENDERS)
-    notes.append(f"The bootstrap chose among the {len(indices):,} strongest contenders only.")
-    contenders = data.candidates.take(indices)
-    return replace(
-        data, candidates=contenders, design=contenders.padded_design(counts[indices])
-    ), indices
-
-
-def _names(columns: str | Iterable[str]) -> list[str]:
-    return [columns] if isinstance(columns, str) else list(columns)
-
-
-def candidate_library(source: Any) -> Library | None:
-    if source is None or isinstance(source, Library):
-        return source
-    return (
-        read_library(source)
-        if isinstance(source, str | PathLike | pd.DataFrame)
-        else Library.of(source)
-    )
-
-
-def _rules(membership: Membership, team_size: int | None, teams: int | None) -> Rules:
-    if membership.coalitions is not None:
-        return Rules("packing", "listed", team_size, teams)
-    largest = max(int(np.diff(membership.matrix.indptr).max()), 1)
-    return Rules("packing", "contained", largest if team_size is None else team_size, teams)
-
-
-def data_of(log: Log, candidates: Candidates, counts: Any, snug: bool = False) -> Data:
-    assert log.payoffs is not None
-    if len(log) < _FEWEST_EPISODES:
-        raise InputError(
-            f"The log has {len(log)} usable episodes; learning needs at least {_FEWEST_EPISODES}."
-        )
-    weights = np.ones(len(log)) if log.weights is None else log.weights / log.weights.mean()
-    return Data(candidates, candidates.padded_design(counts, snug), log.payoffs, weights)
-
-
-def fit_whole_log(
-    data: Data, selector: Selector, setting: dict[str, Any], method: str, notes: list[str]
-) -> Estimate:
-    (fit,) = fit_jobs(
-        selector.stages, data.design, data.payoffs, [Job(lambda: data.weights, setting)]
-    )
-    if not fit.status.has_estimate:
-        raise InputError(f"{method} gives no estimate on this log. {fit.status.advice}")
-    if fit.status == Status.CAPACITY_REACHED:
-        notes.append(
-            f"The search stopped at {len(fit.support)} coalitions, the most that it takes from "
-            "this log."
-        )
-    elif fit.status != Status.OK:
-        notes.append(f"{method} stopped at its iteration limit, so the selection is approximate.")
-    return fit
-
-
-def _as_fitted(fit: Estimate) -> Refit:
-    return Refit(fit.values, np.full(len(fit.values), np.nan), fit.intercept, math.nan)
-
-
-def constant_agents(membership: Membership) -> dict[str, str]:
-    """Those who are "always" or "never" present. A log of active coalitions has none to fear."""
-    if membership.coalitions is not None:
-        return {}
-    episodes, agents = membership.matrix.shape
-    seen = np.bincount(membership.matrix.indices, minlength=agents)
-    words = {0: "never", episodes: "always"}
-    return {
-        name: words[count]
-        for name, count in zip(membership.agents, seen, strict=True)
-        if count in words
+        "intercept": float(intercept + data.offset),
+        "controls": pd.DataFrame(
+            {"name": data.controls.names, "value": controls, "se": errors[1:]}
+        ),
+        "sigma": found.sigma,
+        "singles_alpha": found.model.alpha if math.isfinite(found.model.alpha) else None,
+        "setting": {"k" if k == "steps" else k: v.item() for k, v in found.model.options.items()},
+        "uncertainty": found.source,
+        "resamples": len(found.draws.values) if found.draws else 0,
+        "near_misses": {c: float(share) for c, share in shares if share >= _OFTEN_SELECTED},
+        "indistinguishable": indistinguishable(data, found.reduced, found.support),
     }
+
+
+def _advise(
+    found: Findings, data: Data, team_rules: TeamRules, time_limit: float, stage: Callable[..., Any]
+) -> dict[str, Any]:
+    stage("Forming teams")
+    library, values = data.library.take(found.shown.indices), found.shown.values
+    best = team_rules.structure(library, values, time_limit)
+    if found.probability is not None:
+        is_likely = found.selected(found.shown.indices) >= _OFTEN_SELECTED
+        best, values = _without_long_shots(best, team_rules, library, values, is_likely, time_limit)
+    team = team_rules.best_team(library, values, time_limit)
+    stage("Trying the teams on each draw")
+    trust = stability(best, team_rules, data.library, found.draws) if found.draws else Stability()
+    best_team = judge_team(team, team_rules, data, found.effects, found.draws, found.covariance)
+    return {"solution": best, "best_team": best_team, **trust._asdict()}
+
+
+def _without_long_shots(
+    best: Solution, rules: TeamRules, library: Any, values: Any, is_likely: Any, time_limit: float
+) -> tuple[Solution, Any]:
+    """Unlikely coalitions shape no team, unless they add much to the expected welfare."""
+    plain = rules.structure(library, values * is_likely, time_limit)
+    earned = (rules.collected(plain.structure, library) @ values).tolist()
+    welfare = math.fsum(earned)
+    if abs(best.welfare - welfare) > _NEGLIGIBLE_WELFARE * abs(best.welfare):
+        return best, values
+    bound = welfare + plain.bound - plain.welfare
+    return replace(plain, values=earned, welfare=welfare, bound=bound), values * is_likely

@@ -14,12 +14,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 from numpy.typing import NDArray
 
-from pcsg_jax.device.arrays import Index, put, pytree, take
+from pcsg_jax.device.arrays import Index, in_groups, put, pytree, take
 from pcsg_jax.device.loops import for_a_while, in_two_passes, repeat
 from pcsg_jax.model.normal import normal_quantile
 
 _PLAIN_ROUNDS = 8
 _MOST_TIES = 10  # in a word; more have a chance below 1e-18
+_TRIES = 8  # each passes with a chance above 0.95
 _THREEFRY_PARITY = np.uint32(0x1BD11BDA)
 _THREEFRY_ROTATIONS = 13, 15, 26, 6, 17, 29, 16, 24
 
@@ -183,3 +184,32 @@ def random_subsets(
         return put(chosen, slot, jnp.where(slot < sizes, index, -1))
 
     return repeat(most, slots, add_one, jnp.full((slots, len(sizes)), -1, jnp.int32))
+
+
+def weighted_choice(weights: Float[Array, " n"], target: Array) -> Int[Array, ""]:
+    """The first index at which the running sum of the weights passes `target`.
+
+    It finds a block, and then an entry in it: short running sums cost far less than a long one.
+    """
+
+    def within(weights: Array, target: Array) -> tuple[Array, Array]:
+        places = jnp.arange(len(weights), dtype=jnp.int32)
+        before = jnp.sum(jnp.where(places[:, None] < places, weights[:, None], 0), axis=0)
+        place = jnp.max(jnp.where((before <= target) & (weights > 0), places, 0))
+        return place, target - take(before, place)
+
+    size = 1 << (len(weights).bit_length() + 1) // 2
+    blocks = in_groups(weights, size)
+    block, rest = within(jnp.sum(blocks, axis=1), target)
+    return block * size + within(take(blocks, block), rest)[0]
+
+
+def random_chi_square(key: Key, degrees: Array) -> Float[Array, ""]:
+    """For at least 1 degree, by Marsaglia and Tsang's method: the first of a few tries to pass."""
+    normals = random_normals(subkey(key, 0), (_TRIES,))
+    uniforms = 1 - random_uniforms(subkey(key, 1), (_TRIES + 1,))
+    shape = degrees / 2 + 2 / 3  # a gamma of shape a + 1, times U^(1/a), has the shape a
+    cubes = (1 + normals / jnp.sqrt(9 * shape)) ** 3
+    passes = jnp.log(uniforms[1:]) < normals**2 / 2 + shape * (1 - cubes + jnp.log(cubes))
+    first = jnp.min(jnp.where(passes, jnp.arange(_TRIES), _TRIES - 1))
+    return 2 * shape * jnp.abs(take(cubes, first)) * uniforms[0] ** (2 / degrees)

@@ -19,7 +19,7 @@ from pcsg_jax.model.storage.padded import ROW_UNIT
 from pcsg_jax.model.truths import TruthSampler
 
 # A replicate's subkeys, after the four for its own data.
-_VALIDATION, _POPULATION = 4, 5
+_VALIDATION, _POPULATION, _METHOD = 4, 5, 6
 
 
 class Replicate(NamedTuple):
@@ -54,6 +54,10 @@ class World:
         key = jax.random.wrap_key_data(self.key_data, impl="threefry2x32")
         return subkey(QuickKey(key) if self.coupled else key, replicate)
 
+    def method_key(self, replicate: ArrayLike) -> Key:
+        """For a method that samples."""
+        return subkey(self.key(replicate), _METHOD)
+
     def draw_design(self, replicate: ArrayLike) -> Design:
         return self.design_from(subkey(self.key(replicate), 0))
 
@@ -63,9 +67,16 @@ class World:
     def draw(self, replicate: ArrayLike, shared: Design | None = None) -> Replicate:
         """`shared` is the design, where one serves the whole cell."""
         design_key, truth_key, *noise_keys = subkeys(self.key(replicate), 4)
-        design = self.design_from(design_key) if shared is None else shared
         theta = self.truth.draw(truth_key, self.coupled).astype(float_type())
-        return self._observed(design, theta, self.sigma_for(replicate, theta), *noise_keys)
+        sigma = self.sigma_for(replicate, theta)
+
+        def observe(design: Design) -> Replicate:
+            return self._observed(design, theta, sigma, *noise_keys)
+
+        if hasattr(self.design, "draw_in_turns"):
+            sizes = self.episodes, self.rows
+            shared = self.design.draw_in_turns(design_key, *sizes, lambda X: observe(X).payoffs)
+        return observe(self.design_from(design_key) if shared is None else shared)
 
     def draw_fresh(self, replicate: ArrayLike, data: Replicate) -> Replicate:
         """As many episodes again, under the same truth."""

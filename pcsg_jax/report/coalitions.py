@@ -10,8 +10,8 @@ _MOST_AGENTS = 40
 _LONGEST_NAME = 18
 
 
-def plot_coalitions(coalitions: pd.DataFrame, method: str) -> Picture:
-    """A row per coalition: its members, its value, and how often the bootstrap selects it."""
+def plot_coalitions(coalitions: pd.DataFrame, method: str, uncertainty: str | None) -> Picture:
+    """A row per coalition: its members, its value, and how often the draws select it."""
     shown, colour = coalitions.head(_MOST_SHOWN), COLOURS[method]
     if shown.empty:
         figure, ((panel,),) = panels(1, 1, height=1)
@@ -50,13 +50,19 @@ def plot_coalitions(coalitions: pd.DataFrame, method: str) -> Picture:
     members.set_yticks(rows, rows + 1)
 
     values.axvline(0, color="#888888", linewidth=0.8)
-    values.errorbar(
-        shown["value"], rows, xerr=1.96 * shown["se"].fillna(0), fmt="o", color=colour, markersize=4
-    )
+    reach = 1.96 * shown["se"].fillna(0)
+    low, high = shown.get("low", shown["value"] - reach), shown.get("high", shown["value"] + reach)
+    values.hlines(rows, low, high, color=colour)
+    values.plot(shown["value"], rows, "o", color=colour, markersize=4)
     values.set_xlabel("value, with 95% interval")
     for panel in others:
         panel.barh(rows, shown["selected"], color=colour, height=0.6)
-        panel.set(xlabel="share of resamples\nthat select it", xlim=(0, 1))
+        label = (
+            "probability\nthat it matters"
+            if uncertainty == "posterior"
+            else "share of resamples\nthat select it"
+        )
+        panel.set(xlabel=label, xlim=(0, 1))
     if len(shown) < len(coalitions):
         figure.suptitle(f"The {len(shown)} largest of {len(coalitions):,} coalitions", fontsize=10)
     return figure

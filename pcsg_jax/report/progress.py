@@ -1,10 +1,13 @@
 """A progress bar on standard error."""
 
 import contextlib
+import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 
 _SECONDS_BETWEEN_LINES = 15
+_QUIET_SECONDS = 0.7
 
 
 @contextlib.contextmanager
@@ -55,3 +58,50 @@ def progress_bar(
 
     with bar if live else contextlib.nullcontext(), watching(show_compiling):
         yield advance
+
+
+@contextlib.contextmanager
+def stages(enabled: bool) -> Iterator[Callable[[str], None]]:
+    """Yields a function that names the stage now running. A quick job shows nothing."""
+    from pcsg_jax.device.programs import watching
+
+    stage, compiling, has_ended = "", list[str](), threading.Event()
+
+    def begin(name: str) -> None:
+        nonlocal stage
+        stage = name
+
+    def note_compiling(labels: list[str]) -> None:
+        compiling[:] = dict.fromkeys(labels)
+
+    def text() -> str:
+        return stage + f" (compiling {', '.join(compiling)})" * bool(compiling)
+
+    def show() -> None:
+        if has_ended.wait(_QUIET_SECONDS):
+            return
+        from rich.console import Console
+        from rich.live import Live
+        from rich.spinner import Spinner
+        from rich.text import Text
+
+        console, spinner, shown = Console(stderr=True, force_jupyter=False), Spinner("dots"), {""}
+        with (
+            Live(spinner, console=console, transient=True, redirect_stdout=False)
+            if console.is_terminal
+            else contextlib.nullcontext()
+        ):
+            while not has_ended.wait(0.1):
+                spinner.update(text=Text(text()))
+                if not console.is_terminal and text() not in shown:
+                    shown.add(text())
+                    print(f"{text()}.", file=sys.stderr, flush=True)
+
+    thread = threading.Thread(target=show if enabled else None, daemon=True)
+    thread.start()
+    try:
+        with watching(note_compiling):
+            yield begin
+    finally:
+        has_ended.set()
+        thread.join()

@@ -16,13 +16,14 @@ from pcsg_jax.report.tables import bounds_of
 COLOURS = {
     "bgcp": "#0072B2",
     "bayes": "#009E73",
+    "posterior": "#332288",
     "fista": "#D55E00",
     "ista": "#E69F00",
     "ols": "#CC79A7",
     "ridge": "#56B4E9",
     "epc": "#555555",
 }
-_OTHER_COLOURS = ("#332288", "#882255", "#999933", "#44AA99")
+_OTHER_COLOURS = ("#882255", "#999933", "#44AA99", "#AA4499")
 _MARKERS = "osD^vP<X"
 _DASHES = ("-", "--", ":", "-.")
 _DOTS_PER_INCH = 130

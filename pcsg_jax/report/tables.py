@@ -15,9 +15,11 @@ _FAILURES = (
     "non_finite",
     "invalid_option",
     "raised",
+    "chains_disagree",
 )
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_HARMLESS = ("+1", "-1", "+", "-")
 _Z = 1.96
 _FEWEST_FOR_A_PHASE = 4
 _MOST_ACROSS = 12
@@ -73,17 +75,19 @@ class Overview(NamedTuple):
         return self.is_numeric(axis) and self.summary[axis].nunique() >= _FEWEST_FOR_A_PHASE
 
 
-def to_csv(frame: pd.DataFrame) -> bytes:
+def to_csv(frame: pd.DataFrame, delimiter: str = ",") -> bytes:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def as_text(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+        is_formula = isinstance(cell, str) and cell.startswith(_FORMULA_STARTS)
+        return f"'{cell}" if is_formula and cell not in _HARMLESS else cell
 
-    texts = {
-        name: frame[name].map(as_text) for name in frame.select_dtypes(exclude=["number", "bool"])
-    }
-    safe = frame.assign(**texts).rename(columns=as_text)
-    return safe.to_csv(index=False, float_format="%.10g", lineterminator="\n").encode()
+    safe = frame.apply(lambda cells: cells if cells.dtype.kind in "biuf" else cells.map(as_text))
+    return (
+        safe.rename(columns=as_text)
+        .to_csv(sep=delimiter, index=False, float_format="%.10g", lineterminator="\n")
+        .encode()
+    )
 
 
 def value_text(value: Any) -> str:

@@ -6,7 +6,7 @@ import pytest
 
 from pcsg_jax import InputError
 from pcsg_jax.io.log import read_log
-from pcsg_jax.io.table import ReadOptions
+from pcsg_jax.io.tables.table import ReadOptions
 
 EPISODES = [({"NA", "T"}, 1.5), ({"007"}, -2.25), (set(), 0.0), ({"NA", "T", "007"}, 1200.5)]
 PLAIN = "NA,T,007,y\n1,1,0,1.5\n0,0,1,-2.25\n0,0,0,0\n1,1,1,1200.5\n"

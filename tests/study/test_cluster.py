@@ -44,7 +44,7 @@ def test_a_cluster_matches_a_local_run_even_if_a_worker_dies(tmp_path):
 
 
 def test_local_workers_listen_on_loopback_only():
-    with open_runner(small_study(), "float32", None, 1, None, print):
+    with open_runner(small_study(), "float32", None, 1, None, None, print):
         processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
         hosts = {c.laddr.ip for p in processes for c in p.net_connections() if c.status == "LISTEN"}
     assert hosts == {"127.0.0.1"}

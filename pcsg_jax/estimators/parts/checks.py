@@ -10,6 +10,7 @@ from jaxtyping import Array
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.parts.problem import Payoffs, Standardized
+from pcsg_jax.model.sampling import plain_key
 from pcsg_jax.model.storage import Design, as_design, as_real_array
 
 Data = tuple[Design | Standardized, Array | Payoffs]
@@ -27,6 +28,20 @@ def checked_data(X: Any, y: Any) -> Data:
             f"not {payoffs.shape}." + (" Use fit_many for a batch." if payoffs.ndim > 1 else "")
         )
     return design, payoffs.astype(float_type())
+
+
+def checked_key(key: Any) -> Any:
+    """A key of JAX's default generator, from one of any kind."""
+    key = plain_key(key)
+    if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key, impl="threefry2x32")
+    if getattr(key, "shape", None) != () or not jax.dtypes.issubdtype(
+        key.dtype, jax.dtypes.prng_key
+    ):
+        raise InputError("key must be one JAX key, such as jax.random.key(0).")
+    if jax.random.key_impl(key) == "threefry2x32":
+        return key
+    return checked_key(jax.random.bits(key, (2,), np.uint32))
 
 
 def checked_count(name: str, value: Any) -> int:

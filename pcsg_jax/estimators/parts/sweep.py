@@ -6,10 +6,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from pcsg_jax.device.arrays import dot, put, take_each
+from pcsg_jax.device.arrays import dot, put, take, take_each
 from pcsg_jax.device.sparse import spread
 from pcsg_jax.estimators.parts.cholesky import Basis
 from pcsg_jax.estimators.parts.problem import Problem, span_tolerance
+
+
+class Vacancy(NamedTuple):
+    """How every column relates to a support that could take one more."""
+
+    allowed: Bool[Array, " m"]
+    correlations: Float[Array, " m"]
+    outside_span: Float[Array, " m"]
+
+    def gains(self) -> Float[Array, " m"]:
+        """What each column would explain; -∞ if it cannot join."""
+        can_join = self.allowed & (self.outside_span > span_tolerance())
+        return jnp.where(can_join, self.correlations**2 / self.outside_span, -jnp.inf)
 
 
 class Sweep(NamedTuple):
@@ -67,20 +80,36 @@ class Sweep(NamedTuple):
     def filled(self) -> Bool[Array, " k"]:
         return self.indices >= 0
 
+    @property
+    def pivots(self) -> Float[Array, " k"]:
+        """1 over each slot's squared distance from the span of the others; 1 if it is empty."""
+        diagonal = jnp.sum(jnp.where(jnp.eye(len(self.indices), dtype=bool), self.inverse, 0), 0)
+        return jnp.where(self.filled, diagonal, 1)
+
+    def vacancy(self, slot: Array | None = None) -> Vacancy:
+        """As it is, or as if this slot were emptied."""
+        if slot is None:
+            return Vacancy(self.outside, self.correlations, self.outside_span)
+        row, pivot = take(self.regressions, slot), take(self.pivots, slot)
+        correlations = self.correlations + row * (take(self.coefficients, slot) / pivot)
+        return Vacancy(self.outside, correlations, self.outside_span + row**2 / pivot)
+
     def can_take(self, column: Array, slot: Array | None = None) -> Bool[Array, ""]:
         """Whether the inverse stays accurate with `column` added, or put in place of `slot`."""
         regression, pivot = self.regressions[:, column], self.outside_span[column]
         if slot is not None:
-            freed = regression[slot] / self.inverse[slot, slot]
+            freed = regression[slot] / self.pivots[slot]
             pivot += freed * regression[slot]
             regression -= freed * self.inverse[slot]
         # The pivot is a difference, whose rounding error grows with the regression's size.
         return pivot > span_tolerance() * dot(regression, regression)
 
-    def add(self, problem: Problem, column: Array, ridge: Array | None) -> "Sweep":
-        """With `column` in the first empty slot."""
+    def add(
+        self, problem: Problem, column: Array, ridge: Array | None, slot: Array | None = None
+    ) -> "Sweep":
+        """With `column` in this empty slot, by default the first."""
         slots = jnp.arange(len(self.indices))
-        slot = jnp.min(jnp.where(self.filled, len(slots) - 1, slots))
+        slot = jnp.min(jnp.where(self.filled, len(slots) - 1, slots)) if slot is None else slot
         row = problem.X.gram_row(column, ridge)
         new_part = row - dot(jnp.where(self.filled, row[self.indices], 0), self.regressions)
         pivot = self.outside_span[column]

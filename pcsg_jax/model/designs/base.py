@@ -22,7 +22,10 @@ _DENSE_BLOCK = 32
 
 
 class DesignSampler(Protocol):
-    """It may also have `draw_whole` and `moments`, where it beats the functions here."""
+    """It may also have `draw_whole` and `moments`, where it beats the functions here.
+
+    A design that depends on its own payoffs has `draw_in_turns`.
+    """
 
     def draw(self, key: Key, rows: int, first: Index = 0) -> Design:
         """`rows` episodes, from number `first` on, which is a multiple of 32.

@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pcsg_jax.study.analysis.intervals import Z, paired, wilson
-from pcsg_jax.study.store.blocks import FIRST_UNSCORED, STATUS_NAMES, WELFARE_COLUMNS, Records
+from pcsg_jax.study.store.blocks import STATUS_NAMES, UNSCORED, WELFARE_COLUMNS, Records
 from pcsg_jax.study.store.folder import Store
 from pcsg_jax.study.store.manifest import Manifest
 
@@ -77,7 +77,7 @@ class Tally:
     def row(self) -> dict[str, Any]:
         row: dict[str, Any] = {
             "replicates": int(self.statuses.sum()),
-            "scored": int(self.statuses[:FIRST_UNSCORED].sum()),
+            "scored": int(self.statuses.sum() - self.statuses[UNSCORED].sum()),
         }
         for key, moments in self.moments.items():
             if key in SHARES:
@@ -166,8 +166,11 @@ def summarise(store: Store, manifest: Manifest) -> tuple[pd.DataFrame, pd.DataFr
             }
             pair_rows.append(names | cell["axes"] | pair_tally.row())
     columns = ["method", "versus", *manifest.cells[0]["axes"], *PairTally(manifest).row()]
-    can_raise = any("on_host" in method for method in methods)
-    summary = pd.DataFrame(rows).drop(columns=[] if can_raise else "raised")
+    can_occur = {
+        "raised": any("on_host" in method for method in methods),
+        "chains_disagree": any(m["kind"] == "posterior" for m in methods),
+    }
+    summary = pd.DataFrame(rows).drop(columns=[key for key in can_occur if not can_occur[key]])
     return summary, pd.DataFrame(pair_rows, columns=columns)
 
 

@@ -38,8 +38,9 @@ class Drawn:
         if tuner:
             fit = tuner(call, X, data.payoffs, HeldOut(*self.world.draw_fresh(number, data)[:2]))
         else:
+            options |= {"key": self.world.method_key(number)} if call.takes("key") else {}
             fit = call(X, data.payoffs, **self.told(call, data), **options)
-        return self.judge(number, data, fit, call.capacity), fit.theta
+        return self.judge(number, data, fit, call.most_nonzeros), fit.theta
 
     def told(self, call: Call, data: Replicate) -> dict[str, Any]:
         """The options that depend on the replicate."""

@@ -103,7 +103,9 @@ def prepare_together(wanted: Sequence[tuple[Family, Sequence[Cell], Sequence[Met
     with limit_native_threads():
         family, (cell, *_), methods = wanted[0]
         if cell.rules:
-            dense = any(not family.simulators[cell].pipeline(m).stages[0].capacity for m in methods)
+            dense = any(
+                not family.simulators[cell].pipeline(m).stages[0].most_nonzeros for m in methods
+            )
             # Nothing waits for it here: the first fits may have later stages to compile meanwhile.
             threading.Thread(target=load_solver, args=(cell.rules, dense, float_type())).start()
         jobs = [

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from pcsg_jax.csg.game import Rules
 from pcsg_jax.device.arrays import divide_or_zero, dot
 from pcsg_jax.device.vectors import Vectors
-from pcsg_jax.estimators.result import Fit, Status
+from pcsg_jax.estimators.result import Fit, has_estimate
 from pcsg_jax.model.library import Library
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.store.blocks import WELFARE_COLUMNS, Records
@@ -36,7 +36,7 @@ class Compared(NamedTuple):
 
     def estimates(self, size: int) -> Any:
         """θ̂ whole, and NaN where the fit failed."""
-        scored = self.status < Status.NOT_APPLICABLE
+        scored = has_estimate(self.status)
         return np.where(scored[:, None], self.theta.dense(size), np.nan)
 
 
@@ -61,8 +61,8 @@ def compare(
         error_l1=error_l1,
         error_l2=error_l1 * jnp.sqrt(dot(shares, shares)),
         null_estimate=jnp.sum(jnp.where(is_null, theta, 0)) / jnp.maximum(count(is_null), 1),
-        false_positives=count(is_null & (theta != 0)),
-        false_negatives=count(~is_null & (theta == 0)),
+        false_positives=count(is_null & fit.support),
+        false_negatives=count(~is_null & ~fit.support),
         largest_true=jnp.max(jnp.abs(truth)),
         theta=slots and Vectors.of(theta, slots[0]),
         truth=slots and Vectors.of(truth, slots[1]),
@@ -90,7 +90,7 @@ class Scorer:
 
     def __call__(self, fits: Compared) -> Records:
         """NaN marks what is not defined: all of a failed fit, and welfare where none is solved."""
-        scored = fits.status < Status.NOT_APPLICABLE
+        scored = has_estimate(fits.status)
         scores = {name: getattr(fits, name).astype(float) for name in _MEASURES}
         scores["support"] = fits.false_positives + fits.false_negatives == 0
         best_welfare, gap = self._welfare(fits, scored)

@@ -107,7 +107,7 @@ class Simulator:
         shape = recipe.shape(self.facts)
         world, design = self._world_of(shape[0])
         shared = design and prepared(design, recipe.stages[0])
-        k, is_sparse = self.facts.truth.largest_size(), recipe.stages[0].capacity > 0
+        k, is_sparse = self.facts.truth.largest_size(), recipe.stages[0].most_nonzeros > 0
         is_sparse &= self._keeps_values and k == self.facts.truth.typical_size()
         slots = bgcp_capacity(self.facts.room) if is_sparse else None
         metrics = self._recorded.metrics_at(self.cell.episodes)

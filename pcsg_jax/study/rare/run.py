@@ -85,6 +85,8 @@ def rare(
 def _check(cell: Cell) -> None:
     for place in (place for place in COMMON_KEYS if callable(cell.sections[place]["kind"])):
         raise InputError(f"{place}.kind: rare cannot move the draws of a function of your own.")
+    if cell.is_chosen:
+        raise InputError('rare cannot move a design of kind = "chosen", which follows its payoffs.')
     if cell.sections["design"]["kind"] == "matrix" and cell.redraw:
         raise InputError(
             "rare cannot redraw a matrix's rows. Leave out design.episodes and coupled, or set "

@@ -13,7 +13,7 @@ from pcsg_jax.csg.game import Rules
 from pcsg_jax.device.arrays import aligned_empty, float_type
 from pcsg_jax.device.sizing import tree_bytes
 from pcsg_jax.errors import InputError, listing
-from pcsg_jax.model.designs import DESIGNS
+from pcsg_jax.fitting.chosen import MOST_CHOSEN_EPISODES
 from pcsg_jax.model.designs.base import DesignSampler, design_shapes
 from pcsg_jax.model.designs.log import LogRows
 from pcsg_jax.model.designs.matrix import MatrixRows
@@ -27,7 +27,7 @@ from pcsg_jax.model.world import World
 from pcsg_jax.study.spec.identity import digest
 from pcsg_jax.study.spec.inputs import Inputs
 from pcsg_jax.study.spec.kinds import COMMON_KEYS, FILE_KEYS
-from pcsg_jax.study.spec.sections import MAX_EPISODES
+from pcsg_jax.study.spec.sections import MAX_EPISODES, kinds_of
 
 _DRAWN_FROM = ("library", "design", "truth", "noise")
 
@@ -67,7 +67,14 @@ class Cell:
         return is_matrix and self.episodes == self.most_episodes and not self.coupled
 
     @property
+    def is_chosen(self) -> bool:
+        """Whether its episodes depend on its payoffs."""
+        return bool(self.sections["design"]["kind"] == "chosen")
+
+    @property
     def most_episodes(self) -> int:
+        if self.is_chosen:
+            return MOST_CHOSEN_EPISODES
         is_matrix = self.sections["design"]["kind"] == "matrix"
         return len(np.asarray(self.inputs.matrix)) if is_matrix else MAX_EPISODES
 
@@ -119,7 +126,7 @@ class Cell:
     @property
     def shares_design(self) -> bool:
         """Whether a replicate's design could be the start of another cell's."""
-        return self.coupled and self.redraw and not self.has_own_code
+        return self.coupled and self.redraw and not (self.has_own_code or self.is_chosen)
 
     @cached_property
     def block_shapes(self) -> Design:
@@ -150,7 +157,7 @@ class Cell:
             return _log_rows(self.inputs, self.library)
         if kind == "matrix":
             return MatrixRows(_matrix(self.inputs, float_type()), np.bool(self._is_whole_matrix))
-        return self._built("design", DESIGNS[kind])
+        return self._built("design", kinds_of("design")[kind])
 
     def truth_sampler(self) -> TruthSampler:
         kind = self.sections["truth"]["kind"]

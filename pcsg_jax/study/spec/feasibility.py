@@ -97,6 +97,11 @@ def _check_values(cell: Cell, recorded: Recorded) -> None:
             raise InputError(
                 f"The library has a size of {size:,}, but the matrix {columns:,} columns."
             )
+    if cell.is_chosen and (cell.episodes > cell.most_episodes or not cell.redraw):
+        raise InputError(
+            f'kind = "chosen" takes design.episodes up to {cell.most_episodes:,}, and no '
+            "design.redraw = false: each replicate chooses its own episodes."
+        )
     if cell.sigma is None and cell.sections["truth"].get("k") == 0:
         raise InputError("noise.snr needs a signal, but truth.k = 0. Use noise.sigma.")
     if cell.sigma == 0 and any(metric is METRICS["test_error"] for _, metric in recorded.metrics):

@@ -107,7 +107,7 @@ def _naming(key: str, read: Any, *arguments: Any) -> Any:
 
 
 def _options(design: DesignSection) -> Any:
-    from pcsg_jax.io.table import ReadOptions
+    from pcsg_jax.io.tables.table import ReadOptions
 
     return ReadOptions(**{key: getattr(design, key) for key in READING_KEYS})
 
@@ -124,19 +124,18 @@ def _read_log(path: Path, design: DesignSection) -> dict[str, Any]:
     from pcsg_jax.io.log import read_log
 
     options = _options(design)
-    log = read_log(path, members=design.members or (), ignore=design.ignore or (), options=options)
+    log = read_log(path, None, options, members=design.members, ignore=design.ignore)
     membership = log.membership
+    if membership.against is not None:
+        raise InputError('A log of two sides cannot be a design. Use kind = "matrix".')
     rows, columns = membership.matrix.shape
     if rows * columns > _MAX_PRESENCE_CELLS:
         raise InputError(
             f"{rows:,} rows × {columns:,} columns are over the limit of {_MAX_PRESENCE_CELLS:,}."
         )
-    summary = (
-        f"Read {len(log):,} episodes of {len(membership.agents):,} agents, as {membership.layout}."
-    )
     return {
         "log_agents": membership.agents,
         "logged": membership.coalitions,
         "presence": membership.matrix.toarray(),
-        "notes": (summary, *log.notes),
+        "notes": (log.summary, *log.notes),
     }

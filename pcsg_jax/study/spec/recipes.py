@@ -9,15 +9,17 @@ import inspect
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from annotated_types import Ge
 
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.bayes import bayes_pursuit
 from pcsg_jax.estimators.bgcp import bgcp
 from pcsg_jax.estimators.lasso import fista, ista
+from pcsg_jax.estimators.posterior import posterior
 from pcsg_jax.estimators.ridge import ridge
 from pcsg_jax.fitting.call import Call, bgcp_capacity, growing_capacity, stages_for
 from pcsg_jax.fitting.registry import ESTIMATORS
@@ -119,12 +121,27 @@ class Bayes(SparseOptions):
     prior: Probability | None = None
 
     def recipe(self, facts: Facts) -> Recipe:
-        options = self.given("k_max") | {"intercept": self.fits_intercept(facts)}
-        call = Call.of(bayes_pursuit, **options)
-        if self.k_max is not None:
-            return Recipe([call.with_options(k_max=self.k_max)])
-        most = min(facts.coalitions, max(facts.snug_rows // 2, 1), _LARGEST_BAYES_CAPACITY)
-        return Recipe(growing_capacity(call, _FIRST_BAYES_CAPACITY, most, share=0.5))
+        return _growing(bayes_pursuit, self, facts)
+
+
+class Sampled(SparseOptions):
+    k_max: Positive | None = None
+    chains: Annotated[int, Ge(2)] = 4
+    draws: Positive = 200
+    sweeps: Positive = 1
+
+    def recipe(self, facts: Facts) -> Recipe:
+        if self.draws < 4 * self.chains:
+            raise InputError(f"{self.chains} chains need at least {4 * self.chains} draws.")
+        return _growing(posterior, self, facts)
+
+
+def _growing(estimator: Callable[..., Any], options: Bayes | Sampled, facts: Facts) -> Recipe:
+    call = Call.of(estimator, **options.given() | {"intercept": options.fits_intercept(facts)})
+    if options.k_max is not None:
+        return Recipe([call])
+    most = min(facts.coalitions, max(facts.snug_rows // 2, 1), _LARGEST_BAYES_CAPACITY)
+    return Recipe(growing_capacity(call, _FIRST_BAYES_CAPACITY, most, share=0.5))
 
 
 class Fista(SparseOptions, Tunable):
@@ -205,6 +222,7 @@ _TAILORED: dict[str, type[Options]] = {
     "bgcp": Bgcp,
     "fista": Fista,
     "ista": Ista,
+    "posterior": Sampled,
     "ridge": Ridge,
 }
 

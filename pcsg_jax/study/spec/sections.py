@@ -110,11 +110,13 @@ def section_of(
 
 def kinds_of(place: str) -> dict[str, Any]:
     """The registered kinds of design, truth or noise. This imports JAX."""
+    from pcsg_jax.fitting.chosen import Chosen
     from pcsg_jax.model.designs import DESIGNS
     from pcsg_jax.model.noises import NOISES
     from pcsg_jax.model.truths import TRUTHS
 
-    registries: dict[str, dict[str, Any]] = {"design": DESIGNS, "truth": TRUTHS, "noise": NOISES}
+    designs = DESIGNS | {"chosen": Chosen}  # which needs an estimator, and so is not in `model`
+    registries: dict[str, dict[str, Any]] = {"design": designs, "truth": TRUTHS, "noise": NOISES}
     return registries.get(place, {})
 
 

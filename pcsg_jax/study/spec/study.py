@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pcsg_jax.errors import InputError
-from pcsg_jax.io.text import decode, read_bytes
+from pcsg_jax.io.tables.text import decode, read_bytes
 from pcsg_jax.model.library import checked_count
 from pcsg_jax.study.spec.grid import MAX_CELLS, axes_of, column_names, expand, plain
 from pcsg_jax.study.spec.identity import function_name

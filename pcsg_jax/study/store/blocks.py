@@ -20,8 +20,9 @@ STATUS_NAMES = (
     "non_finite",
     "invalid_option",
     "raised",
+    "chains_disagree",
 )
-FIRST_UNSCORED = STATUS_NAMES.index("not_applicable")
+UNSCORED = slice(STATUS_NAMES.index("not_applicable"), STATUS_NAMES.index("raised") + 1)
 WELFARE_COLUMNS = ("optimal", "gap", "best_welfare")  # which a study of plain columns lacks
 
 _COLUMN_TYPES = {

@@ -9,22 +9,19 @@ from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
-from pcsg_jax.errors import InputError, listing
-from pcsg_jax.io.numbers import is_numeric
-from pcsg_jax.io.table import Column, ReadOptions
+from pcsg_jax.errors import InputError, listing, quoted
+from pcsg_jax.io.members.marks import separators, split
+from pcsg_jax.io.tables.numbers import is_numeric
+from pcsg_jax.io.tables.table import Column, ReadOptions
 
 Groups = list[list[str]]
 
-_STRONG = ";|,+&/\n"  # seldom part of a name
-_WEAK = "- "
-_BETWEEN_COALITIONS = ";|,\n"
-_NOBODY = frozenset(["", "-", "–", "—", "∅"])
 _DATE_OR_DECIMAL = re.compile(
-    r"\d{4}[-/]\d\d[-/]\d\d|\d\d?[-/.]\d\d?[-/.]\d{4}|\d+:\d\d|-?\d*\.\d+(e-?\d+)?$"
+    r"\d{4}[-/]\d\d[-/]\d\d|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?:\d\d(:\d\d)?\b(?!:)|-?\d*\.\d+(e-?\d+)?$"
 )
 _BRACKETS = ("[]", "()", "{}")
 _LIST_NAMES = re.compile(
-    r"members?|teams?|coalitions?|agents|players|line.?up|groups?|active", re.I
+    r"members?|teams?|coalitions?|agents|players|line.?up|groups?|active|crew|paths?\b", re.I
 )
 
 
@@ -34,17 +31,14 @@ class Lists(NamedTuple):
     groups: list[Groups]
     are_coalitions: bool
     separator: str | None
+    outer: str | None
 
 
 def parse_lists(column: Column, options: ReadOptions) -> Lists:
     literals = {label: _literal(label) for label in column.labels}
     plain = {label: _unwrapped(label) for label, groups in literals.items() if groups is None}
-    inner, outer = _separators(column, plain, options)
+    inner, outer = separators(column, plain, options)
     nested = any(groups and label.startswith("[[") for label, groups in literals.items())
-
-    def split(text: str, separator: str | None) -> list[str]:
-        parts = [text] if separator is None else text.split(separator)
-        return [part.strip() for part in parts if part.strip() not in _NOBODY]
 
     def groups_of(label: str) -> Groups:
         groups = literals[label]
@@ -55,7 +49,7 @@ def parse_lists(column: Column, options: ReadOptions) -> Lists:
     are_coalitions = options.layout == "coalitions" or (
         options.layout is None and (nested or outer is not None)
     )
-    return Lists([groups_of(label) for label in column.labels], are_coalitions, inner)
+    return Lists([groups_of(label) for label in column.labels], are_coalitions, inner, outer)
 
 
 def _literal(label: str) -> Groups | None:
@@ -82,38 +76,6 @@ def _unwrapped(text: str) -> str:
     return text[1:-1].strip() if wrapped else text
 
 
-def _separators(
-    column: Column, texts: dict[str, str], options: ReadOptions
-) -> tuple[str | None, str | None]:
-    """What parts the members, and what parts the coalitions."""
-    example = {
-        mark: label
-        for mark in _STRONG + _WEAK
-        for label, text in reversed(texts.items())
-        if text not in _NOBODY and mark in (re.sub(r"\s*-\s*", "-", text) if mark == " " else text)
-    }
-    marks = [mark for mark in _STRONG if mark in example] or [m for m in _WEAK if m in example]
-    inner = options.separator
-    if options.layout == "coalitions" or (
-        inner is None and options.layout is None and "+" in marks
-    ):
-        inner = inner or "+"
-        others = [mark for mark in marks if mark in _STRONG and mark != inner]
-        # One stray comma must not turn a column of member lists into another layout.
-        stray = (
-            options.layout is None and sum(bool(set(t) & set(",\n")) for t in texts.values()) == 1
-        )
-        if len(others) <= 1 and set(others) <= set(_BETWEEN_COALITIONS) and not stray:
-            return inner, next(iter(others), None)
-    elif inner is not None or len(marks) <= 1:
-        return inner or next(iter(marks), None), None
-    label = example[min(marks, key=lambda mark: sum(mark in text for text in texts.values()))]
-    raise InputError(
-        f"{column.where(label)}: in {label!r} the members could be parted by "
-        f"{' or '.join(map(repr, marks))}. Settle it with --separator or --layout."
-    )
-
-
 def looks_like_lists(column: Column, options: ReadOptions) -> bool:
     """Lists recombine few names into many cells; identifiers, dates and remarks do not."""
     if is_numeric(column) or is_date_or_measurement(column):
@@ -130,6 +92,12 @@ def looks_like_lists(column: Column, options: ReadOptions) -> bool:
 def is_date_or_measurement(column: Column) -> bool:
     matching = [_DATE_OR_DECIMAL.match(label) is not None for label in column.labels]
     return bool(2 * column.counts[matching].sum() > len(column.codes))
+
+
+def natural_key(name: str) -> tuple[list[object], str]:
+    """So that p2 comes before p10."""
+    parts = re.split("([0-9]{1,18})", name)
+    return [int(part) if position % 2 else part for position, part in enumerate(parts)], name
 
 
 def is_named_like_lists(name: str) -> bool:
@@ -156,7 +124,7 @@ def merge_spellings(cells: Iterable[Groups]) -> tuple[dict[str, str], list[str]]
     for name in uses:
         spellings[(name,) if _folded(name) in distinct else _folded(name)].append(name)
     usual = {name: max(same, key=uses.__getitem__) for same in spellings.values() for name in same}
-    merged = [f"{name!r} as {to!r}" for name, to in usual.items() if name != to]
+    merged = [f"{quoted(name)} as {quoted(to)}" for name, to in usual.items() if name != to]
     return usual, [f"Names that differ only in letter case were merged: {listing(merged)}."] * bool(
         merged
     )

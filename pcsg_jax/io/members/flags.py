@@ -1,11 +1,13 @@
 """Columns that say, for one agent each, whether it was there."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError, require_choice
-from pcsg_jax.io.numbers import MISSING, readings
-from pcsg_jax.io.table import Column
+from pcsg_jax.errors import InputError, quoted, require_choice
+from pcsg_jax.io.tables.numbers import MISSING, readings
+from pcsg_jax.io.tables.table import Column
 
 ABSENT, PRESENT, MINUS_ONE, UNKNOWN, OTHER = range(5)
 
@@ -40,7 +42,26 @@ def is_flag_column(column: Column) -> bool:
     return bool(column.counts[meanings < UNKNOWN].sum() > column.counts[meanings == OTHER].sum())
 
 
-def parse_flags(column: Column, missing: str | None) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+def are_two_sides(columns: Sequence[Column]) -> bool:
+    """Whether most columns hold a -1, and most a 0. One stray among them is a mistake."""
+    meanings = [_meanings(column) for column in columns]
+    counts = (sum(kind in each for each in meanings) for kind in (MINUS_ONE, ABSENT))
+    return all(2 * count >= len(columns) and count > 1 for count in counts)
+
+
+def on_other_side(column: Column) -> NDArray[np.bool_]:
+    return (_meanings(column) == MINUS_ONE)[column.codes]
+
+
+def usual_flags(columns: Sequence[Column]) -> tuple[str, str]:
+    """How these columns write absent and present."""
+    label_of = {_meaning(label): label for column in columns for label in column.labels}
+    return label_of.get(ABSENT, label_of.get(MINUS_ONE, "")), label_of.get(PRESENT, "1")
+
+
+def parse_flags(
+    column: Column, missing: str | None, two_sided: bool = False
+) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
     """Where the agent was present, and which rows to skip because that is not known."""
     require_choice("--missing", missing or "skip", ("absent", "skip"))
     meanings = _meanings(column)
@@ -48,11 +69,11 @@ def parse_flags(column: Column, missing: str | None) -> tuple[NDArray[np.bool_],
     def first(meaning: int) -> str:
         return column.labels[int(np.argmax(meanings == meaning))]
 
-    if OTHER in meanings or (ABSENT in meanings and MINUS_ONE in meanings):
+    if OTHER in meanings or (ABSENT in meanings and MINUS_ONE in meanings and not two_sided):
         label = first(OTHER if OTHER in meanings else MINUS_ONE)
         raise InputError(
-            f"{column.where(label)}: {label!r} is neither present nor absent, unlike the rest of "
-            "the column. Mend the cell, or pass --ignore if the column is not an agent."
+            f"{column.where(label)}: {quoted(label)} is neither present nor absent, unlike the "
+            "rest of the column. Mend the cell; or if it is no agent, pass --control or --ignore."
         )
     unknown = meanings == UNKNOWN
     if ABSENT not in meanings and MINUS_ONE not in meanings:  # marks against blanks
@@ -60,8 +81,7 @@ def parse_flags(column: Column, missing: str | None) -> tuple[NDArray[np.bool_],
     if unknown.any() and missing is None:
         label = column.labels[int(np.argmax(unknown))]
         raise InputError(
-            f"{column.where(label)}: {repr(label) if label else 'the blank cell'} could mean "
-            "absent "
-            "or not recorded. Settle it with --missing absent or --missing skip."
+            f"{column.where(label)}: {quoted(label) if label else 'the blank cell'} could mean "
+            "absent or not recorded. Settle it with --missing absent or --missing skip."
         )
     return (meanings == PRESENT)[column.codes], (unknown & (missing == "skip"))[column.codes]

@@ -17,7 +17,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pcsg_jax.errors import InputError, suggest
-from pcsg_jax.io.text import PARQUET_SIGNATURE, WORKBOOK_SIGNATURES, decode, read_bytes
+from pcsg_jax.io.tables.text import PARQUET_SIGNATURE, WORKBOOK_SIGNATURES, decode, read_bytes
 
 MAX_CELLS = 200_000_000
 BLANK = 0
@@ -41,7 +41,7 @@ class Grid:
     rows: NDArray[np.int64]
     widths: NDArray[np.int64]
     delimiter: str | None = None
-    starts_with_header: bool = False
+    header: int | None = None  # its last row, where the format says which that is
     notes: list[str] = field(default_factory=list)
 
     def row(self, index: int) -> list[str]:
@@ -133,12 +133,15 @@ def _from_rows(numbered: Iterable[tuple[int, Sequence[Any]]]) -> Grid:
 def _from_frame(frame: pd.DataFrame) -> Grid:
     count, width = frame.shape
     _check_size(count * width)
-    vocabulary, codes = _Vocabulary(), np.zeros((count + 1, width), np.int32, order="F")
-    codes[0] = vocabulary.encode(np.array([str(name) for name in frame.columns], object))
+    columns, levels = frame.columns, min(frame.columns.nlevels, 2)
+    vocabulary, codes = _Vocabulary(), np.zeros((count + levels, width), np.int32, order="F")
+    for row in range(levels):
+        names = columns.get_level_values(row - levels)
+        codes[row] = vocabulary.encode(np.array([str(name) for name in names], object))
     for position in range(width):
-        codes[1:, position] = vocabulary.encode(frame.iloc[:, position])
-    rows = np.arange(count + 1)
-    return Grid(codes, vocabulary.texts, rows, np.full(count + 1, width), starts_with_header=True)
+        codes[levels:, position] = vocabulary.encode(frame.iloc[:, position])
+    rows = np.arange(1 - levels, count + 1)
+    return Grid(codes, vocabulary.texts, rows, np.full(len(rows), width), header=levels - 1)
 
 
 def _from_parquet(data: bytes, name: str) -> Grid:
@@ -197,7 +200,7 @@ def _from_json(text: str, name: str) -> Grid:
     keys = dict.fromkeys(key for _, record in records for key in record)
     body = ((number, [record.get(key) for key in keys]) for number, record in records)
     grid = _from_rows(itertools.chain([(0, list(keys))], body))
-    grid.starts_with_header = True
+    grid.header = 0
     return grid
 
 

@@ -1,8 +1,6 @@
 """The one table reader: find the header and the data in a grid, and say what was left out."""
 
-import re
-from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -12,11 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError, listing, require_choice, suggest
-from pcsg_jax.io.grid import BLANK, Grid, read_grid
-
-_HEADER_WITHIN = 50
-_PLACEHOLDER_NAME = re.compile(r"Unnamed: \d+|\.\.\.\d+|__index_level_\d+__|")
+from pcsg_jax.errors import InputError, listing, quoted, require_choice, suggest
+from pcsg_jax.io.tables.grid import BLANK, Grid, read_grid
+from pcsg_jax.io.tables.header import grouped_names, header_row, hints_of, plain_names, repeated
 
 
 @dataclass(frozen=True)
@@ -53,15 +49,29 @@ class Column:
     def where(self, label: str) -> str:
         """The place of a label's first cell, for a message."""
         first = np.argmax(self.codes == self.labels.index(label))
-        return f"Row {self.rows[first]}, column {self.name!r}"
+        return f"Row {self.rows[first]}, column {quoted(self.name)}"
+
+    def at(self, places: NDArray[np.integer]) -> "Column":
+        """The cells at these places."""
+        codes, used = pd.factorize(self.codes[places])
+        return Column(self.name, codes, [self.labels[code] for code in used], self.rows[places])
 
 
 class Table:
-    """Named columns of text, and `notes` on everything that was left out."""
+    """Named columns of text, and `notes` on everything that was left out.
 
-    def __init__(self, grid: Grid, names: list[str], body: NDArray[np.int64]) -> None:
+    `header` has all names, even of columns that are taken or left out. Under a header of two rows,
+    a column also goes by its name in `aliases`.
+    """
+
+    def __init__(
+        self, grid: Grid, names: list[str], body: NDArray[np.int64], aliases: Sequence[str] = ()
+    ) -> None:
         self._grid, self._body = grid, body
         self._position_of = {name: position for position, name in enumerate(names) if name}
+        self._alias_of = dict(zip(names, aliases or names, strict=True))
+        self.header = names[: max(self._position_of.values(), default=-1) + 1]
+        self.left_out: list[Column] = []
         self.notes = grid.notes
         self.delimiter = grid.delimiter
 
@@ -80,12 +90,22 @@ class Table:
         """The column of this name, in any letter case."""
         wanted = str(name).strip()
         matches = [n for n in self.names if n == wanted]
-        matches = matches or [n for n in self.names if n.casefold() == wanted.casefold()]
-        if len(matches) != 1:
+        wanted = wanted.casefold()
+        matches = matches or [
+            n for n in self.names if wanted in (n.casefold(), self._alias_of[n].casefold())
+        ]
+        if len(matches) == 1:
+            return matches[0]
+        grouped = [n for n in self.names if wanted in self._alias_of[n].casefold().split("/")]
+        if len(grouped) > 1:
             raise InputError(
-                f"There is no column {name!r} for {purpose}. {suggest(name, self.names)}"
+                f"{name!r} for {purpose} could be {listing(map(quoted, grouped))}. Name one."
             )
-        return matches[0]
+        raise InputError(f"There is no column {name!r} for {purpose}. {suggest(name, self.names)}")
+
+    def has(self, name: str) -> bool:
+        known = (each.casefold() for n in self.names for each in (n, self._alias_of[n]))
+        return str(name).strip().casefold() in known
 
     def column(self, name: str) -> Column:
         codes, distinct = pd.factorize(self._grid.codes[self._body, self._position_of[name]])
@@ -99,8 +119,8 @@ class Table:
         return column
 
     def leave_out_column(self, name: str, reason: str) -> None:
-        del self._position_of[name]
-        self.notes.append(f"Left out column {name!r}: {reason}.")
+        self.left_out.append(self.take(name))
+        self.notes.append(f"Left out column {quoted(name)}: {reason}.")
 
     def leave_out_rows(self, which: NDArray[np.bool_], reason: str) -> None:
         if which.any():
@@ -111,7 +131,7 @@ class Table:
 
 def read_table(source: Any, hints: Iterable[str] = (), options: ReadOptions | None = None) -> Table:
     """A path or a data frame. `hints` are column names that mark the header."""
-    wanted = {str(hint).strip().casefold() for hint in hints}
+    wanted = hints_of(hints)
     grid = open_grid(source, wanted, options or ReadOptions())
     return table_of(grid, header_row(grid, wanted))
 
@@ -125,20 +145,6 @@ def open_grid(source: Any, hints: set[str], options: ReadOptions) -> Grid:
     return grid
 
 
-def header_row(grid: Grid, hints: set[str]) -> int:
-    """The first row that is about as full as the table, preferring one that holds a hint."""
-    if grid.starts_with_header:
-        return 0
-    filled = np.count_nonzero(grid.codes, axis=1)
-    top = np.flatnonzero(filled)[:_HEADER_WITHIN]
-    usual = np.sort(filled[top])[len(top) // 2]
-    named = [i for i in top if hints.intersection(cell.casefold() for cell in grid.row(i))]
-    full = [i for i in top if filled[i] >= max(usual - 1, min(usual, 2))]
-    plain = [i for i in full if not grid.row(i)[0].startswith("# ")]
-    # A title may mention a column too, but the header is the fuller row.
-    return int(max(named, key=filled.__getitem__) if named else (plain or full)[0])
-
-
 def table_of(grid: Grid, header: int | None) -> Table:
     """The table below this row; with None, the whole grid under made-up names."""
     filled = np.count_nonzero(grid.codes, axis=1) > 0
@@ -150,10 +156,18 @@ def table_of(grid: Grid, header: int | None) -> Table:
         return Table(grid, names, np.flatnonzero(filled))
 
     body = np.arange(header + 1, max(np.flatnonzero(filled)[-1], header) + 1)
-    names = _column_names(grid, header, body[filled[body]])
-    above = Table(grid, names, np.flatnonzero(filled[:header]))
+    names, aliases = plain_names(grid, header), grouped_names(grid, header)
+    twice = repeated(names)
+    # The row above is a title, unless it tells the names apart or supplies missing ones.
+    is_needed = bool(twice or grid.header or (header and _fills_gaps(grid, header, body)))
+    has_two_rows = is_needed and not repeated(aliases)
+    if has_two_rows:
+        pairs = zip(names, aliases, strict=True)
+        names = [alias if name in twice or not name else name for name, alias in pairs]
+    names = _column_names(grid, names, header, body[filled[body]])
+    above = Table(grid, names, np.flatnonzero(filled[: header - has_two_rows]))
     above.leave_out_rows(np.ones(len(above), bool), "above the header")
-    table = Table(grid, names, body)
+    table = Table(grid, names, body, aliases)
     repeats = np.count_nonzero(grid.codes != grid.codes[header], axis=1) == 0
     table.leave_out_rows(~filled[body], "empty")
     table.leave_out_rows(repeats[body[filled[body]]], "the header again")
@@ -164,8 +178,14 @@ def table_of(grid: Grid, header: int | None) -> Table:
     return table
 
 
-def _column_names(grid: Grid, header: int, body: NDArray[np.int64]) -> list[str]:
-    names = ["" if _PLACEHOLDER_NAME.fullmatch(name) else name for name in grid.row(header)]
+def _fills_gaps(grid: Grid, header: int, body: NDArray[np.int64]) -> bool:
+    """Whether the row above names the columns that the header does not."""
+    unnamed = (grid.codes[header] == BLANK) & grid.codes[body].any(axis=0)
+    above = grid.codes[header - 1]
+    return bool(unnamed.any() and above[unnamed].all() and np.count_nonzero(above) > 1)
+
+
+def _column_names(grid: Grid, names: list[str], header: int, body: NDArray[np.int64]) -> list[str]:
     width = grid.widths[header]
 
     def is_index(position: int) -> bool:
@@ -189,10 +209,9 @@ def _column_names(grid: Grid, header: int, body: NDArray[np.int64]) -> list[str]
             )
         elif len(used):
             grid.notes.append(f"Left out column {position + 1}: an unnamed index.")
-    for name, count in Counter(filter(None, names)).items():
-        if count > 1:
-            raise InputError(
-                f"The header, row {grid.rows[header]}, names {count} columns {name!r}. "
-                "Give each its own name, or add a header if there is none."
-            )
+    for name, count in repeated(names).items():
+        raise InputError(
+            f"The header, row {grid.rows[header]}, names {count} columns {quoted(name)}. "
+            "Give each its own name, or add a header if there is none."
+        )
     return names

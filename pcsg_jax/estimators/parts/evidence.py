@@ -73,26 +73,37 @@ class Posterior:
             term -= jnp.log(outside_span / self.ridge[columns]) / 2
         return term
 
-    def score(self, evidence: Evidence) -> Array:
-        size, unexplained, total = evidence
-        size = size.astype(unexplained.dtype)
+    def score(self, evidence: Evidence, g: ArrayLike | None = None) -> Array:
+        """The log prior plus the log marginal likelihood; by default at the likeliest g."""
+        size = evidence.size.astype(evidence.unexplained.dtype)
+        explained, total = 1 - evidence.unexplained, evidence.column_terms
         if self.log_odds is None:
             total += gammaln(size + 1) - size * jnp.log(2.0 * self.coalitions)
-        explained = 1 - unexplained
         if self.ridge is not None and self.noise_variance is not None:
             return total + explained / (2 * self.noise_variance)
-
-        least_g = jnp.maximum(_G_PER_COALITION * self.coalitions, self.degrees)
-        per_column = explained / jnp.maximum(size, 1)
+        g = self._likeliest_g(size, evidence.unexplained) if g is None else g
+        total -= xlog1py(size / 2, g)
         if self.noise_variance is not None:
-            g = jnp.maximum(least_g, per_column / self.noise_variance - 1)
-            return (
-                total - xlog1py(size / 2, g) + g / (1 + g) * explained / (2 * self.noise_variance)
-            )
-        unexplained = jnp.maximum(unexplained, resolution())
-        g = jnp.maximum(least_g, per_column * (self.degrees - size) / unexplained - 1)
-        misfit = unexplained + explained / (1 + g)
-        return total - xlog1py(size / 2, g) - self.degrees / 2 * jnp.log(misfit)
+            return total + g / (1 + g) * explained / (2 * self.noise_variance)
+        return total - self.degrees / 2 * jnp.log(misfit(evidence.unexplained, g))
+
+    def _likeliest_g(self, size: Array, unexplained: Array) -> Array:
+        per_column = (1 - unexplained) / jnp.maximum(size, 1)
+        if self.noise_variance is None:
+            g = per_column * (self.degrees - size) / jnp.maximum(unexplained, resolution()) - 1
+        else:
+            g = per_column / self.noise_variance - 1
+        return jnp.maximum(jnp.maximum(_G_PER_COALITION * self.coalitions, self.degrees), g)
+
+    def room(self, capacity: int) -> Array:
+        """Past half the episodes almost any support fits, and an unknown σ loses its meaning."""
+        most = self.degrees / 2 if self.noise_variance is None else self.degrees
+        return jnp.clip(most.astype(jnp.int32), 1, capacity)
+
+
+def misfit(unexplained: Array, g: ArrayLike) -> Array:
+    """The residual sum of squares, plus the g-prior's penalty on the fit."""
+    return jnp.maximum(unexplained, resolution()) + (1 - unexplained) / (1 + g)
 
 
 def resolution() -> float:

@@ -6,8 +6,8 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError, require_choice
-from pcsg_jax.io.table import Column, Table
+from pcsg_jax.errors import InputError, quoted, require_choice
+from pcsg_jax.io.tables.table import Column, Table
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "–", "—", "?", "."])
 
@@ -58,14 +58,14 @@ def parse_numbers(
     found = {label: readings(label) for label in column.labels if label.casefold() not in MISSING}
     for label, values in found.items():
         if not values or not all(map(math.isfinite, values.values())):
-            raise InputError(f"{column.where(label)}: {label!r} is not a finite number.")
+            raise InputError(f"{column.where(label)}: {quoted(label)} is not a finite number.")
     mark = decimal or _evident_mark(column, found, delimiter)
     require_choice("decimal mark", mark, _PATTERNS)
     for label, values in found.items():
         if mark not in values:
             raise InputError(
-                f"{column.where(label)}: {label!r} is not a number with the decimal mark {mark!r}, "
-                "which the column otherwise uses. Mend the cell, or set --decimal."
+                f"{column.where(label)}: {quoted(label)} is not a number with the decimal mark "
+                f"{mark!r}, which the column otherwise uses. Mend the cell, or set --decimal."
             )
     return np.array([found.get(label, {}).get(mark, np.nan) for label in column.labels])[
         column.codes
@@ -87,7 +87,7 @@ def _evident_mark(column: Column, found: dict[str, dict[str, float]], delimiter:
         # Only where semicolons part the fields is a point likely to group thousands.
         if values["."] != values[","] and ("," in label or delimiter == ";"):
             raise InputError(
-                f"{column.where(label)}: {label!r} could be {values['.']:g} or {values[',']:g}. "
-                "Settle it with --decimal . or --decimal ,"
+                f"{column.where(label)}: {quoted(label)} could be {values['.']:g} or "
+                f"{values[',']:g}. Settle it with --decimal . or --decimal ,"
             )
     return "."

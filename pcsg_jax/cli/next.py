@@ -1,0 +1,122 @@
+"""`pcsg next`."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from pcsg_jax.cli import options as flags
+from pcsg_jax.cli.output import note, print_json, print_rows, printable, write_file
+from pcsg_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from pcsg_jax.learning.advice.proposals import Proposals
+
+
+def next_episodes(
+    log: Annotated[Path | None, Argument(help="The log so far.")] = None,
+    payoff: Annotated[str | None, Option(metavar="COL", help="The column of outcomes.")] = None,
+    count: Annotated[int, Option(help="How many episodes to propose.")] = 10,
+    agents: Annotated[
+        list[str] | None,
+        Option(metavar="NAME,...", help="With no log yet: the agents, or how many there are."),
+    ] = None,
+    among: Annotated[
+        Path | None, Option("--from", help="Choose only among the groups in this file.")
+    ] = None,
+    team_size: flags.TeamSize = None,
+    max_size: flags.MaxSize = None,
+    library: flags.LibraryFile = None,
+    seed: Annotated[int, Option(help="For the sampler, and the groups on offer.")] = 0,
+    out: Annotated[Path | None, Option(help="Write the rows to this new CSV file.")] = None,
+    control: flags.Control = None,
+    exposure: flags.Exposure = None,
+    versus: flags.Versus = None,
+    weight: flags.Weight = None,
+    minimize: flags.Minimize = False,
+    episode: flags.Episode = None,
+    members: flags.Members = None,
+    ignore: flags.Ignore = None,
+    layout: flags.Layout = None,
+    separator: flags.Separator = None,
+    decimal: flags.Decimal = None,
+    missing: flags.Missing = None,
+    encoding: flags.Encoding = None,
+    sheet: flags.Sheet = None,
+    json: flags.Json = False,
+) -> None:
+    """Propose the episodes that would teach most, as rows to fill in and append to the log."""
+    keywords, names = flags.log_keywords(locals()), flags.column_list(agents)
+    if out is not None and out.exists():
+        raise InputError(f"{out} exists, and may hold results. Choose another name.")
+    if log is None and not names:
+        raise InputError("Give a log and --payoff; or, with no log yet, --agents.")
+    from pcsg_jax.learning.advice.proposals import propose_first
+    from pcsg_jax.report.tables import to_csv
+
+    if log is None or (names and not (log.exists() and log.stat().st_size)):
+        everyone = int(names[0]) if len(names) == 1 and names[0].isdecimal() else names
+        proposals = propose_first(everyone, count, payoff or "payoff", among, team_size, seed, note)
+    elif payoff is None:
+        raise InputError("Name the log's column of outcomes with --payoff.")
+    else:
+        if names:
+            note("The log names the agents, so --agents is not used.")
+        proposals = _after(log, payoff, count, among, team_size, seed, keywords)
+    delimiter = proposals.reading.delimiter or ","
+    text = to_csv(proposals.rows(), delimiter if delimiter in ",;|\t " else ",")
+    if out is not None:
+        write_file(out, text)
+    if json:
+        print_json({"episodes": proposals.records()})
+        return
+    _describe(proposals)
+    note(f"\nThe rows to fill in and append{f' are in {out}.' if out else ':'}")
+    if out is None:
+        print("\t".join(map(printable, text.decode().split("\t"))), end="")
+
+
+def _after(
+    log: Path, payoff: str, count: int, among: Any, team_size: Any, seed: int, keywords: Any
+) -> "Proposals":
+    from pcsg_jax.learning.advice.proposals import propose_after, propose_first
+    from pcsg_jax.learning.fit.data import TooFewEpisodesError
+    from pcsg_jax.learning.learn import learn
+    from pcsg_jax.report.progress import stages
+
+    try:
+        learned = learn(
+            log, payoff, bootstrap=0, seed=seed, time_limit=1, progress=True, **keywords
+        )
+    except TooFewEpisodesError as error:
+        note(f"{error} So these groups are only varied.")
+        return propose_first(error.log, count, payoff, among, team_size, seed, note)
+    note("\n".join(learned.heading()[not learned.reliable : -1]))
+    with stages(True) as stage:
+        stage("Choosing episodes")
+        return propose_after(learned.basis, count, among, team_size, seed, note)
+
+
+def _describe(proposals: "Proposals") -> None:
+    from pcsg_jax.model.library import coalition_text
+
+    def text(group: Any) -> str:
+        are_coalitions = proposals.reading.layout.kind == "coalitions"
+        return (
+            "; ".join(map(coalition_text, group)) if are_coalitions else coalition_text(group)
+        ) or "–"
+
+    def cell(value: Any) -> str:
+        return (
+            text(value)
+            if isinstance(value, tuple)
+            else "–"
+            if math.isnan(value)
+            else f"{value:.4g}"
+        )
+
+    records = proposals.records()
+    print_rows(
+        list(records[0]), ([cell(value) for value in r.values()] for r in records), stderr=True
+    )

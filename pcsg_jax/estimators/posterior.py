@@ -1,0 +1,196 @@
+"""The posterior over supports, by sampling: every support counts by its probability."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from pcsg_jax.device.arrays import first_largest, take, take_each
+from pcsg_jax.device.loops import on_accelerator
+from pcsg_jax.device.sparse import spread
+from pcsg_jax.errors import InputError
+from pcsg_jax.estimators.parts import gibbs
+from pcsg_jax.estimators.parts.checks import Data, checked_count, checked_data, checked_key
+from pcsg_jax.estimators.parts.evidence import Posterior
+from pcsg_jax.estimators.parts.gibbs import Chain, Draw
+from pcsg_jax.estimators.parts.problem import Problem
+from pcsg_jax.estimators.result import Fit, Status, has_estimate
+from pcsg_jax.model.sampling import Key, random_uniforms, subkey
+
+_MOST_RHAT = 1.25
+_MOST_INCLUSION_ERROR = 0.15
+_OFTEN_FULL = 0.05
+
+
+class Samples(NamedTuple):
+    """What `sample_posterior` found, in the caller's units.
+
+    `inclusion` is each coalition's probability of mattering, and `mean` that of θ, with its
+    `intercept`. `draws` has a θ in each row, and `sigma` the noise of each. `support` is the best
+    one seen, and `log_posterior` its score against the empty one.
+
+    `rhat` is the split R̂ of that score, and `inclusion_error` the largest Monte Carlo error of an
+    inclusion probability. Above 1.25 or 0.15, `status` is `CHAINS_DISAGREE`.
+    """
+
+    inclusion: Float[Array, " m"]
+    mean: Float[Array, " m"]
+    intercept: Float[Array, ""]
+    draws: Float[Array, "draws m"]
+    sigma: Float[Array, " draws"]
+    support: Bool[Array, " m"]
+    log_posterior: Float[Array, ""]
+    rhat: Float[Array, ""]
+    inclusion_error: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+def sample_posterior(
+    key: Any,
+    X: Any,
+    y: Any,
+    k_max: int = 16,
+    intercept: bool = True,
+    *,
+    chains: int = 4,
+    draws: int = 200,
+    sweeps: int = 1,
+) -> Samples:
+    """Sample supports S of up to `k_max` coalitions from p(S | y), told neither K nor σ.
+
+    With R² that of least squares on S, k its size and n the degrees of freedom,
+
+        p(S | y) ∝ k!/(2m)ᵏ · Σ_g p(g) (1 + g)^(-k/2) (1 - R² g/(1 + g))^(-n/2),
+
+    for Zellner's g-prior with g = n, 2n, 4n, ... and p(g) ∝ 1/√g. `X` is (T, m) and `y` (T,).
+    The `chains` share the `draws`, after a warm-up half as long; between two draws a chain
+    refills each of its `k_max` slots `sweeps` times.
+
+    >>> X = jax.random.normal(jax.random.key(0), (40, 100))
+    >>> y = 3 * X[:, 7] - 2 * X[:, 42] + 0.1 * jax.random.normal(jax.random.key(1), (40,))
+    >>> samples = sample_posterior(jax.random.key(2), X, y)
+    >>> jnp.flatnonzero(samples.inclusion > 0.9).tolist(), samples.draws.shape
+    ([7, 42], (200, 100))
+    """
+    data = checked_data(X, y)
+    counts = {
+        "k_max": (k_max, 1),
+        "chains": (chains, 2),
+        "draws": (draws, 8),
+        "sweeps": (sweeps, 1),
+    }
+    for name, (count, least) in counts.items():
+        if checked_count(name, count) < least:
+            raise InputError(f"{name} must be at least {least}, not {count}.")
+    if draws < 4 * chains:
+        raise InputError(f"{chains} chains need at least {4 * chains} draws, not {draws}.")
+    capacity = min(k_max, *data[0].shape)
+    return _sample(checked_key(key), data, capacity, bool(intercept), chains, draws, sweeps)
+
+
+def posterior(
+    X: Any,
+    y: Any,
+    k_max: int = 16,
+    intercept: bool = False,
+    *,
+    key: Any = None,
+    chains: int = 4,
+    draws: int = 200,
+    sweeps: int = 1,
+) -> Fit:
+    """As an estimator: θ̂ is the posterior mean, and the support the best one seen."""
+    key = jax.random.key(0) if key is None else key
+    found = sample_posterior(key, X, y, k_max, intercept, chains=chains, draws=draws, sweeps=sweeps)
+    return Fit(
+        theta=found.mean,
+        support=found.support,
+        intercept=found.intercept,
+        status=found.status,
+        iterations=jnp.int32(draws),
+        gap=jnp.nan * found.intercept,
+        log_posterior=found.log_posterior,
+    )
+
+
+@partial(jax.jit, static_argnames=("capacity", "intercept", "chains", "draws", "sweeps"))
+def _sample(
+    key: Key, data: Data, capacity: int, intercept: bool, chains: int, draws: int, sweeps: int
+) -> Samples:
+    problem = X, y = Problem.pose(*data, intercept)
+    posterior, kept = Posterior.of(problem, None, None, None), -(-draws // chains)
+    room, steps, warm_up = posterior.room(capacity), sweeps * capacity, kept // 2
+
+    def run(number: Array) -> tuple[Chain, Draw]:
+        def advance(chain: Chain, turn: Array) -> tuple[Chain, Draw]:
+            turn_key = subkey(subkey(key, number), turn)
+            uniforms = random_uniforms(turn_key, (steps,))
+
+            def step(i: Array, chain: Chain) -> Chain:
+                slot = ((turn * steps + i) % room).astype(jnp.int32)
+                return gibbs.refill(problem, posterior, chain, slot, take(uniforms, i))
+
+            counts = turn > warm_up  # so that the totals start again as the warm-up ends
+            chain = chain._replace(
+                inclusion_total=counts * chain.inclusion_total,
+                value_total=counts * chain.value_total,
+            )
+            return gibbs.draw(problem, posterior, lax.fori_loop(0, steps, step, chain), turn_key)
+
+        start = Chain.start(problem, posterior, capacity)
+        chain, drawn = lax.scan(advance, start, jnp.arange(warm_up + kept, dtype=jnp.int32))
+        return chain, jax.tree.map(lambda leaf: leaf[warm_up:], drawn)
+
+    numbers = jnp.arange(chains)
+    ends, drawn = jax.vmap(run)(numbers) if on_accelerator() else lax.map(run, numbers)
+
+    # A coalition is in at most one slot, so its chances of each slot add up.
+    per_sweep = room / (kept * steps)
+    inclusions = jnp.minimum(ends.inclusion_total * per_sweep, 1)
+    error = jnp.max(jnp.std(inclusions, axis=0, ddof=1)) / chains**0.5
+    rhat = _split_rhat(drawn.score)
+    is_full = jnp.sum(drawn.indices >= 0, axis=-1) >= room
+    is_cramped = (jnp.mean(is_full) > _OFTEN_FULL) & (jnp.sum(X.usable) > room)
+    disagree = (rhat > _MOST_RHAT) | (error > _MOST_INCLUSION_ERROR)
+    status = jnp.where(disagree, Status.CHAINS_DISAGREE, Status.OK)
+    status = jnp.where(is_cramped, Status.CAPACITY_REACHED, status)
+    # Each total is a sum over visits, so their ratio is the mean value where it is included.
+    values = jnp.sum(ends.value_total, axis=0) / jnp.maximum(
+        jnp.sum(ends.inclusion_total, 0), 1e-30
+    )
+    fit = problem.answer(jnp.mean(inclusions, axis=0) * values, status)
+
+    winner = first_largest(ends.best_score)
+    best, size = take(ends.best, winner), X.shape[1]
+    flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:draws], drawn)
+    scales = take_each(X.inverse_norms, jnp.maximum(flat.indices, 0)) * y.norm
+    thetas = lax.map(
+        lambda one: spread(one[0], one[1], size), (flat.coefficients * scales, flat.indices)
+    )
+
+    def if_valid(figure: Array) -> Array:
+        return jnp.where(has_estimate(fit.status), figure, jnp.nan)
+
+    return Samples(
+        inclusion=if_valid(jnp.mean(inclusions, axis=0)),
+        mean=fit.theta,
+        intercept=fit.intercept,
+        draws=if_valid(thetas),
+        sigma=if_valid(flat.sigma * y.norm),
+        support=if_valid(spread((best >= 0).astype(rhat.dtype), best, size)) > 0,
+        log_posterior=if_valid(take(ends.best_score, winner)),
+        rhat=if_valid(rhat),
+        inclusion_error=if_valid(error),
+        status=fit.status,
+    )
+
+
+def _split_rhat(scores: Float[Array, "chains draws"]) -> Float[Array, ""]:
+    """Gelman and Rubin's, over half chains. Differences of much less than 1 do not count."""
+    half = scores.shape[1] // 2
+    halves = scores[:, -2 * half :].reshape(-1, half)
+    within = jnp.mean(jnp.var(halves, axis=1, ddof=1)) + 1
+    return jnp.sqrt(1 + jnp.var(jnp.mean(halves, axis=1), ddof=1) / within)

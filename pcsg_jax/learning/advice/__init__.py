@@ -1,0 +1,1 @@
+"""From those values to teams, and to the episodes to try next."""

@@ -1,0 +1,116 @@
+"""The groups among which the next episodes are chosen: random ones, or the user's."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pcsg_jax.errors import InputError
+from pcsg_jax.io.log import Reading, read_alike
+from pcsg_jax.io.members.layout import Layout
+from pcsg_jax.io.members.membership import Membership
+from pcsg_jax.learning.fit.data import Indices, row_groups
+from pcsg_jax.model.library import Library
+
+MAX_OFFERS = 100_000
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What a group may be. Its items are `agents`, or the `coalitions` that a log lists.
+
+    It has one of `sizes` items, at most one of each `exclusive` set and one of each `required`.
+    The `constant` agents are in every group, and count for no size.
+    """
+
+    layout: Layout
+    agents: tuple[str, ...]
+    coalitions: Library | None
+    sizes: Indices
+    team_size: int | None
+    exclusive: list[set[str]]
+    required: list[set[str]]
+    constant: set[str]
+    sides: int = 1
+
+    def random(self, count: int, random: np.random.Generator) -> Membership:
+        items = (
+            [{agent} for agent in self.agents]
+            if self.coalitions is None
+            else list(map(set, self.coalitions))
+        )
+        # Items clash where they share an agent, or an exclusive set.
+        claims: list[set[Any]] = [
+            item | {place for place, group in enumerate(self.exclusive) if item & group}
+            for item in items
+        ]
+        first = [[j for j, item in enumerate(items) if item <= group] for group in self.required]
+        constant = [j for j, item in enumerate(items) if item <= self.constant]
+        free = [
+            j
+            for j, item in enumerate(items)
+            if j not in constant and len(item) <= (self.team_size or np.inf)
+        ]
+
+        def episode() -> list[list[int]]:
+            busy, groups = set[Any](), list[list[int]]()
+            for size in random.choice(self.sizes, self.sides):
+                group, claimed = list[int](), set(busy)
+                wanted = [j for options in first for j in random.permutation(options)]
+                for j in [
+                    *wanted,
+                    *random.choice(free, min(len(free), 4 * size + 8), replace=False),
+                ]:
+                    if len(group) < max(size, len(first)) and not claims[j] & claimed:
+                        group.append(j)
+                        claimed |= claims[j]
+                busy |= {agent for j in group for agent in items[j]}
+                groups.append(sorted(group + constant * (not groups)))
+            return groups
+
+        def matrix(rows: Any) -> csr_array:
+            starts, members = np.cumsum([0, *map(len, rows)]), [j for row in rows for j in row]
+            return csr_array((np.ones(len(members), bool), members, starts), (count, len(items)))
+
+        sides = list(map(matrix, zip(*(episode() for _ in range(count)), strict=True)))
+        rows = Membership(
+            self.agents, sides[0], None, self.coalitions, self.layout, np.ones(count, bool)
+        )
+        return rows.with_sides(sides)
+
+    def allows(self, rows: Membership) -> Any:
+        allowed = np.ones(rows.matrix.shape[0], bool)
+        for side in rows.sides if rows.coalitions is None else ():
+            caps = [(set(rows.agents) - self.constant, self.team_size or np.inf)]
+            for group, most in caps + [(group, 1) for group in self.exclusive]:
+                allowed &= side @ np.array([agent in group for agent in rows.agents], int) <= most
+        return allowed
+
+
+def read_offers(
+    source: Any, reading: Reading, limits: Limits, report: Callable[[str], None]
+) -> tuple[Membership, Indices]:
+    """The episodes of a file, and which of them may be chosen."""
+    try:
+        rows = read_alike(source, reading, members_only=True).membership
+    except InputError as error:
+        raise InputError(f"In the groups to choose from: {error}") from None
+    if rows.matrix.shape[0] > MAX_OFFERS:
+        raise InputError(
+            f"There are {rows.matrix.shape[0]:,} groups to choose from; "
+            f"the limit is {MAX_OFFERS:,}."
+        )
+    allowed = limits.allows(rows)
+    if not allowed.any():
+        raise InputError(
+            "Every group to choose from is too large, or has agents who exclude each other."
+        )
+    if not allowed.all():
+        report(f"Left out {np.sum(~allowed):,} group(s): too large, or with exclusive agents.")
+    return rows, np.intersect1d(distinct(rows), np.flatnonzero(allowed))
+
+
+def distinct(rows: Membership) -> Indices:
+    return np.sort(np.unique(row_groups(rows), return_index=True)[1])

@@ -1,0 +1,82 @@
+"""Other values that the log would allow: from the posterior, or from resampled logs."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from pcsg_jax.device.pool import map_in_order
+from pcsg_jax.estimators.posterior import Samples, posterior
+from pcsg_jax.estimators.result import Status
+from pcsg_jax.fitting.call import Call
+from pcsg_jax.learning.fit.data import Effects, Floats, Indices
+from pcsg_jax.learning.fit.fitter import Estimate, Fitter, Model
+from pcsg_jax.learning.fit.selectors import LEAST_CAPACITY, most_selected
+from pcsg_jax.model.storage.padded import snug_size
+
+_SWEEPS = 2
+
+
+class Sampled(NamedTuple):
+    """`probability` is each of the pool's, and `support` the best one seen."""
+
+    draws: Effects
+    mean: Effects
+    sigma: float
+    probability: Floats
+    support: Indices
+    status: Status
+
+
+def sample(fitter: Fitter, model: Model, size: int, seed: int, runs: int = 1) -> Sampled:
+    """Each run gives 200 draws. `size` is that of a likely support."""
+    reduced, count = fitter.reduced(model.alpha), len(fitter.pool)
+    random = np.random.default_rng(seed)
+    if model.selector is None:
+        nothing = np.zeros((200 * runs, count))
+        sigmas = np.full(len(nothing), np.sqrt(reduced.variance(nothing[0], 0)))
+        draws = reduced.effects(nothing, reduced.scatter(sigmas, random))
+        mean = reduced.effects(nothing[0])
+        return Sampled(draws, mean, sigmas[0], nothing[0], fitter.pool[:0], Status.OK)
+
+    found = _run_chains(fitter, model.alpha, size, seed, runs)
+    thetas = np.concatenate([each.draws[:, :count] for each in found]).astype(float)
+    sigmas = np.concatenate([each.sigma for each in found]).astype(float)
+    best = max(found, key=lambda each: float(each.log_posterior))
+    return Sampled(
+        draws=reduced.effects(thetas, reduced.scatter(sigmas, random)),
+        mean=reduced.effects(np.mean([each.mean[:count] for each in found], axis=0, dtype=float)),
+        sigma=float(np.sqrt(np.mean(sigmas**2))),
+        probability=np.mean([each.inclusion[:count] for each in found], axis=0, dtype=float),
+        support=fitter.pool[np.flatnonzero(best.support)],
+        status=Status(int(np.bincount([each.status for each in found]).argmax())),
+    )
+
+
+def _run_chains(fitter: Fitter, alpha: float, size: int, seed: int, runs: int) -> list[Samples]:
+    posed, most = fitter.posed(alpha, keeps_twins=True), most_selected(fitter.data)
+
+    def with_capacity(capacity: int) -> list[Samples]:
+        call = Call.of(posterior, k_max=min(capacity, most), intercept=False, sweeps=_SWEEPS)
+        found = map_in_order(lambda run: posed.sample(call, [seed, run]), range(runs))
+        is_cramped = any(each.status == Status.CAPACITY_REACHED for each in found)
+        return with_capacity(2 * capacity) if is_cramped and capacity < most else found
+
+    return with_capacity(snug_size(3 * size // 2, LEAST_CAPACITY))
+
+
+def bootstrap(fitter: Fitter, model: Model, count: int, seed: int) -> Effects | None:
+    """A draw for each resample of the episodes that gives an estimate."""
+    episodes = len(fitter.data)
+
+    def refit(number: int) -> Estimate:
+        drawn = np.random.default_rng([seed, number]).integers(episodes, size=episodes)
+        uses = np.bincount(drawn, minlength=episodes).astype(float)
+        return Fitter(fitter.terms, fitter.pool, uses).fit(model)
+
+    fits = [fit.effects for fit in map_in_order(refit, range(count)) if fit.status.has_estimate]
+    if not fits:
+        return None
+    indices = reduce(np.union1d, (fit.indices for fit in fits))
+    values = np.array([fit.over(indices).values for fit in fits])
+    return Effects(indices, values, np.array([fit.fixed for fit in fits]))

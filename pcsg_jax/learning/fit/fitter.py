@@ -1,0 +1,93 @@
+"""Fits of a log under one weighting of its episodes: all of them, a fold's, or a resample's."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pcsg_jax.estimators.result import Status
+from pcsg_jax.learning.fit.data import Data, Effects, Floats, Indices
+from pcsg_jax.learning.fit.equations import NONE, Reduced, Terms, residuals
+from pcsg_jax.learning.fit.posed import Posed
+from pcsg_jax.learning.fit.selectors import Selector
+
+
+class Model(NamedTuple):
+    """With a finite `alpha` every single has a value, under that ridge penalty.
+
+    The `selector`, with its `options`, adds what stands out beyond them.
+    """
+
+    selector: Selector | None
+    options: dict[str, Any]
+    alpha: float = math.inf
+
+
+class Estimate(NamedTuple):
+    """`support` has the candidates that the selector chose."""
+
+    effects: Effects
+    support: Indices
+    status: Status = Status.OK
+
+
+class Fitter:
+    """`uses` says how often each episode counts. The `terms` hold the `pool`, and the singles."""
+
+    def __init__(self, terms: Terms, pool: Indices, uses: Floats) -> None:
+        self.terms, self.data, self.pool, self.uses = terms, terms.data, pool, uses
+        self.equations = terms.equations(uses)
+        self._latest: dict[str, tuple[Any, Any]] = {}
+
+    @classmethod
+    def among(cls, data: Data, pool: Indices, uses: Floats) -> "Fitter":
+        return cls(Terms(data, np.union1d(pool, data.singles)), pool, uses)
+
+    def reduced(self, alpha: float) -> Reduced:
+        given = (self.data.singles, alpha) if math.isfinite(alpha) else ()
+        return self._kept("reduced", alpha, lambda: Reduced(self.equations, self.pool, *given))
+
+    def posed(self, alpha: float, keeps_twins: bool) -> Posed:
+        def pose() -> Posed:
+            return Posed.of(self.reduced(alpha), len(self.data.library), keeps_twins)
+
+        return self._kept("posed", (alpha, keeps_twins), pose)
+
+    def fit(self, model: Model) -> Estimate:
+        selector, options, alpha = model
+        if selector is None:
+            return self.refit(NONE, alpha)
+        if selector.on_design:
+            return self._fit_on_design(selector, options)
+        fit = self.posed(alpha, not selector.is_sparse).run(selector.stages, options)
+        support, status = self.pool[np.flatnonzero(fit.support)], Status(int(fit.status))
+        if selector.is_least_squares and status.has_estimate:
+            return self.refit(support, alpha)._replace(status=status)
+        theta = np.asarray(fit.theta[: len(self.pool)], float)
+        return Estimate(self.reduced(alpha).effects(theta), support, status)
+
+    def refit(self, support: Indices, alpha: float) -> Estimate:
+        reduced = self.reduced(alpha)
+        theta = reduced.least_squares(np.searchsorted(self.pool, support))
+        return Estimate(reduced.effects(theta), support)
+
+    def _fit_on_design(self, selector: Selector, options: dict[str, Any]) -> Estimate:
+        """The controls are fitted first, beside the singles, and taken off the payoffs."""
+        data = self.data
+        fixed = Reduced(self.equations, NONE, data.singles).effects(np.zeros(0)).fixed
+        fixed[0] = -data.controls.average[1:] @ fixed[1:]
+        if not selector.stages[0].standardizes:  # it has no intercept, and wants the payoffs whole
+            fixed[0] -= data.offset
+        payoffs = residuals(data, Effects(NONE, np.zeros(0), fixed))
+        fit = Posed.whole(data.design, payoffs, self.uses * data.weights).run(
+            selector.stages, options
+        )
+        fixed[0] += fit.intercept
+        support = np.flatnonzero(fit.support)
+        effects = Effects(support, np.asarray(fit.theta[support], float), fixed)
+        return Estimate(effects, support, Status(int(fit.status)))
+
+    def _kept(self, name: str, key: Any, make: Any) -> Any:
+        if name not in self._latest or self._latest[name][0] != key:
+            self._latest[name] = key, make()
+        return self._latest[name][1]
