@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from pcsg_jax import theory as theory
     from pcsg_jax.csg.api import solve as solve
     from pcsg_jax.csg.api import solve_complete as solve_complete
-    from pcsg_jax.csg.batch import solve_many as solve_many
-    from pcsg_jax.csg.distributions import random_game as random_game
+    from pcsg_jax.csg.batch.solve import solve_many as solve_many
+    from pcsg_jax.csg.complete.distributions import random_game as random_game
     from pcsg_jax.csg.game import Solution as Solution
     from pcsg_jax.errors import InputError as InputError
     from pcsg_jax.errors import NoPartitionError as NoPartitionError
@@ -64,8 +64,8 @@ _HOMES = {
     "fitting.on_host": ["on_host"],
     "csg.api": ["solve", "solve_complete"],
     "csg.game": ["Solution"],
-    "csg.batch": ["solve_many"],
-    "csg.distributions": ["random_game"],
+    "csg.batch.solve": ["solve_many"],
+    "csg.complete.distributions": ["random_game"],
     "study.spec.study": ["Study"],
     "study.run": ["run_study"],
     "study.result": ["StudyResult", "load"],

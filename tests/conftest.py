@@ -9,6 +9,8 @@ import pcsg_jax as pcsg
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared" / "data"
 
+CASES = SHARED.parent / "cases"
+
 needs_data = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared/data is absent")
 
 SPEC = """

@@ -66,8 +66,8 @@ import sys, pcsg_jax.cli.main
 print(any(name in sys.modules for name in ("numpy", "pandas", "jax")))
 import pkgutil, importlib, pcsg_jax.csg, pcsg_jax.io
 for package in pcsg_jax.csg, pcsg_jax.io:
-    for module in pkgutil.iter_modules(package.__path__):
-        importlib.import_module(f"{package.__name__}.{module.name}")
+    for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+        importlib.import_module(module.name)
 print("jax" in sys.modules)
 """
     assert run(code).split() == ["False", "False"]

@@ -21,9 +21,9 @@ from experiments.benchmarks.harness import (
     timed,
 )
 from experiments.benchmarks.peers import milp_choice
-from pcsg_jax.csg.distributions import DISTRIBUTIONS
-from pcsg_jax.csg.teams import incidence
-from pcsg_jax.io.games import read_game
+from pcsg_jax.csg.complete.distributions import DISTRIBUTIONS
+from pcsg_jax.csg.contained.teams import incidence
+from pcsg_jax.io.games.read import read_game
 
 _SMALL = ("sppnw08", "sppnw12", "sppnw20", "sppnw23", "sppnw32", "sppnw41")
 _SLOW = ("meteor", "sppaa06", "sppnw18", "arbitrary-100-100")

@@ -4,6 +4,7 @@ import atexit
 import gc
 import os
 import sys
+import threading
 from collections.abc import Callable
 from functools import wraps
 from typing import Annotated, Any
@@ -66,6 +67,14 @@ for _command in (study, plan, rare, learn, next_episodes, solve, check, replay, 
     app.command("next" if _command is next_episodes else None)(_without_tracebacks(_command))
 
 
+def _has_stragglers() -> bool:
+    """Whether a solver has overrun its time limit."""
+    others = [each for each in threading.enumerate() if each is not threading.current_thread()]
+    for thread in others:
+        thread.join(0.05)
+    return any(thread.is_alive() for thread in others)
+
+
 def main() -> None:
     # Imports and tracing make millions of lasting objects, which the collector would keep visiting.
     gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
@@ -75,8 +84,8 @@ def main() -> None:
     try:
         app()
     except SystemExit as end:
-        if end.code != INTERRUPTED:
+        if end.code != INTERRUPTED and not (sys.argv[1:2] == ["solve"] and _has_stragglers()):
             raise
         # Python would wait for threads that are deep in compiled code.
         sys.stdout.flush()
-        os._exit(INTERRUPTED)
+        os._exit(int(end.code or 0))

@@ -15,15 +15,18 @@ if TYPE_CHECKING:
 
 def solve(
     file: Annotated[
-        Path, Argument(help="A table of members and values, JSON, OR-Library or CATS.")
+        Path, Argument(help="A table, a matrix of pair values, JSON, or a benchmark file.")
     ],
     format: Annotated[
-        str | None, Option(help="table, json, orlib or cats. Default: by content.")
+        str | None,
+        Option(help="table, matrix, json, orlib, cats, cplib or packing. Default: by content."),
     ] = None,
     cover: Annotated[
         str | None, Option(help="packing or partition. Default: the format's own.")
     ] = None,
-    rule: Annotated[str | None, Option(help="listed (the default) or contained.")] = None,
+    rule: Annotated[
+        str | None, Option(help="listed or contained. Default: the format's own.")
+    ] = None,
     team_size: flags.TeamSize = None,
     teams: flags.Teams = None,
     time_limit: Annotated[
@@ -43,7 +46,7 @@ def solve(
 ) -> None:
     """Find the best coalition structure, exactly."""
     from pcsg_jax.csg.api import solve as solve_game
-    from pcsg_jax.io.games import read_game
+    from pcsg_jax.io.games.read import read_game
 
     reading = {"layout": layout, "separator": separator, "decimal": decimal, "missing": missing}
     game = read_game(
@@ -57,7 +60,9 @@ def solve(
     }
     arguments = (game.values,) if game.library is None else (game.library, game.values)
     began = time.perf_counter()
-    best = solve_game(*arguments, time_limit=time_limit, k_best=k_best, method=method, **rules)
+    best = solve_game(
+        *arguments, time_limit=time_limit, k_best=k_best, method=method, progress=True, **rules
+    )
     if json:
         print_json(best.to_dict() | {"format": game.format})
         return

@@ -1,16 +1,23 @@
 """`solve` and `solve_complete`: check the input once, and name what goes wrong."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pcsg_jax.csg.clock import Clock
+from pcsg_jax.csg.complete.solve import check_fits, ranked_partitions
+from pcsg_jax.csg.contained.solve import solve_contained
+from pcsg_jax.csg.contained.teams import MOST_TEAMS, candidate_teams, earnings, teams_of
 from pcsg_jax.csg.game import Answer, Game, Indices, Rules, Solution, Values, library_of_masks
-from pcsg_jax.csg.listed import ranked_answers
+from pcsg_jax.csg.listed.solve import ranked_answers
+from pcsg_jax.csg.matrix import is_matrix, pair_game
 from pcsg_jax.errors import InputError, NoPartitionError, TimeLimitError, listing, require_choice
 from pcsg_jax.model.library import Library, agent_names
+from pcsg_jax.report.progress import status_line
 
 METHODS = ("auto", "search", "dp", "highs")
 MOST_RANKED = 1000
@@ -23,24 +30,27 @@ def solve(
     cover: str | None = None,
     *,
     agents: int | Iterable[Any] | None = None,
-    rule: str = "listed",
+    rule: str | None = None,
     team_size: int | None = None,
     teams: int | None = None,
     time_limit: float | None = None,
     k_best: int = 1,
     method: str = "auto",
+    progress: bool = False,
 ) -> Solution:
     """The best set of disjoint teams, exactly.
 
     `coalitions` are tuples of agent names or numbers with one of `values` each, or a mapping
     from the one to the other. A lone vector or function is a complete game: see `solve_complete`.
+    A lone square array or frame holds the values of pairs, and on its diagonal those of singles.
 
     `cover` is "packing" (the default), where agents may stay idle, or "partition" of `agents`,
-    by default all who are mentioned. Under the `rule` "listed" a team is a given coalition and
-    earns its value; under "contained" it is any set, and earns every coalition inside it.
+    by default all who are mentioned. Under the `rule` "listed" (the default) a team is a given
+    coalition and earns its value. Under "contained" (the default for a matrix) it is any set, and
+    earns every coalition inside it.
 
     At `time_limit` seconds the best structure so far returns, with `optimal` false.
-    `k_best` above 1 fills `runners_up`.
+    `k_best` above 1 fills `runners_up`. `progress` shows the welfare and the bound in a terminal.
 
     >>> best = solve([(0, 1), (1, 2), (3,)], [2.0, 3.0, 1.0])
     >>> best.structure, best.welfare, best.optimal
@@ -50,16 +60,23 @@ def solve(
     """
     if isinstance(coalitions, Mapping) and values is None:
         coalitions, values = list(coalitions), list(coalitions.values())
+    elif values is None and is_matrix(coalitions):
+        (coalitions, values), rule = pair_game(coalitions, agents), rule or "contained"
     elif values is None:
-        if cover == "packing" or rule != "listed" or team_size or teams:
+        if cover == "packing" or rule not in (None, "listed") or team_size or teams:
             raise InputError(
                 "Give `values`; without them this is a complete game, and takes no rules."
             )
         return solve_complete(
-            coalitions, agents, time_limit=time_limit, k_best=k_best, method=method
+            coalitions,
+            agents,
+            time_limit=time_limit,
+            k_best=k_best,
+            method=method,
+            progress=progress,
         )
 
-    rules, clock = Rules(cover or "packing", rule, team_size, teams), Clock(time_limit)
+    rules, clock = Rules(cover or "packing", rule or "listed", team_size, teams), Clock(time_limit)
     _check_request(method, METHODS, k_best)
     library = coalitions if isinstance(coalitions, Library) else Library.of(coalitions, agents)
     numbers = _checked_values(values, library.__getitem__, len(library))
@@ -69,11 +86,12 @@ def solve(
             f"No partition exists: {teams} teams of up to {team_size} cannot hold {game.agents} "
             "agents."
         )
-    if rule == "contained":
-        return _solve_contained(game, team_size or game.agents, k_best, method, clock)
-    if team_size is not None:
-        game = game.take(np.flatnonzero(library.sizes <= team_size))
-    return _solve_listed(game, k_best, method, clock)
+    with _showing(clock, progress):
+        if rule == "contained":
+            return _solve_contained(game, team_size or game.agents, k_best, method, clock)
+        if team_size is not None:
+            game = game.take(np.flatnonzero(library.sizes <= team_size))
+        return _solve_listed(game, k_best, method, clock)
 
 
 def solve_complete(
@@ -83,6 +101,7 @@ def solve_complete(
     time_limit: float | None = None,
     k_best: int = 1,
     method: str = "auto",
+    progress: bool = False,
 ) -> Solution:
     """The best partition where every coalition has a value.
 
@@ -94,8 +113,6 @@ def solve_complete(
     >>> solve_complete(lambda team: len(team) == 2, agents="ab").structure
     [('a', 'b')]
     """
-    from pcsg_jax.csg.complete import ranked_partitions
-
     _check_request(method, METHODS[:3], k_best)
     if method == "dp" and k_best > 1:
         raise InputError("Method 'dp' cannot rank structures. Use 'auto'.")
@@ -105,12 +122,27 @@ def solve_complete(
     def solution(chosen: Indices, answer: Answer) -> Solution:
         return Solution.of(library_of_masks(names, chosen), table[chosen], *answer[1:])
 
-    return _ranked(ranked_partitions(table, k_best, method, clock), solution)
+    with _showing(clock, progress):
+        return _ranked(ranked_partitions(table, k_best, method, clock), solution)
+
+
+def _showing(clock: Clock, progress: bool) -> AbstractContextManager[None]:
+    if not progress:
+        return nullcontext()
+    latest = [-math.inf, math.inf]
+
+    def report(welfare: float, bound: float) -> None:
+        latest[:] = welfare, bound
+
+    def text() -> str:
+        welfare, bound = (f"{each:.10g}" if math.isfinite(each) else "none yet" for each in latest)
+        return f"Solving. Best: {welfare}; bound: {bound}"
+
+    clock.report = report
+    return status_line(text, in_files=False)
 
 
 def _complete_table(game: Any, agents: Any) -> tuple[tuple[Any, ...], Values]:
-    from pcsg_jax.csg.subsets import check_fits
-
     if callable(game):
         if agents is None:
             raise InputError("A game given as a function needs `agents`: a count, or their names.")
@@ -199,13 +231,10 @@ def _why_no_partition(game: Game) -> str:
 def _solve_contained(
     game: Game, team_size: int, k_best: int, method: str, clock: Clock
 ) -> Solution:
-    from pcsg_jax.csg.contained import solve_contained, teams_of
-    from pcsg_jax.csg.teams import MOST_TEAMS, candidate_teams, earnings
-
     if k_best == 1:
-        assignment = solve_contained(game, team_size, method, clock)
-        teams = teams_of(game.library.agents, assignment.team_of)
-        return Solution.of(teams, earnings(teams, game.library, game.values), *assignment[1:])
+        answer = solve_contained(game, team_size, method, clock)
+        teams = teams_of(game.library.agents, np.asarray(answer.chosen))
+        return Solution.of(teams, earnings(teams, game.library, game.values), *answer[1:])
     candidates = candidate_teams(game.library, game.values, team_size, linked_only=False)
     if candidates is None:
         raise InputError(

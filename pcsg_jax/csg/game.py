@@ -16,6 +16,7 @@ Indices = NDArray[np.int64]
 Values = NDArray[np.float64]
 
 MASK_BITS = 64
+IDLE = -1
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,9 @@ class Game:
             excluded=tuple(np.searchsorted(indices, choice) for choice in within),
         )
 
+    def without_unused_agents(self) -> Game:
+        return replace(self, library=self.library.without_unused_agents())
+
     def masks(self) -> Indices:
         """Each coalition as a bit mask; for games of at most 64 agents."""
         masks = np.zeros(len(self.library), np.int64)
@@ -80,27 +84,37 @@ class Game:
             and not any(set(chosen) == set(choice) for choice in self.excluded)
         )
 
-    def simple_bound(self) -> float:
-        """Each agent gets the best share per head that any of its coalitions offers."""
+    def best_shares(self) -> Values:
+        """For each agent, the most per head that its coalitions offer. Their sum is a bound."""
         shares = np.full(self.agents, -np.inf if self.partition else 0.0)
         per_head = self.values / self.library.sizes
         np.maximum.at(shares, self.library.members, per_head[self.library.owners])
-        return math.fsum(shares)
+        return shares
 
     def greedy(self, order: Indices) -> Indices | None:
         """Take coalitions in this order wherever they fit; None if the result is not allowed."""
-        busy, chosen = np.zeros(self.agents, bool), list[int]()
-        for index in order:
-            members = self.library.numbers(index)
-            if len(chosen) != self.teams and not busy[members].any():
-                busy[members] = True
-                chosen.append(index)
+        busy, chosen, done = set[int](), list[int](), 0
+        while done < len(order) and len(chosen) != self.teams:
+            # Most of a long list is ruled out at once, by those already taken.
+            some, done = order[done : 2 * done + 64], 2 * done + 64
+            is_busy = np.zeros(self.agents)
+            is_busy[list(busy)] = 1
+            some = some[self.library.take(some).totals(is_busy) == 0]
+            for index, members in zip(
+                some.tolist(), self.library.take(some).as_lists(), strict=True
+            ):
+                if len(chosen) != self.teams and busy.isdisjoint(members):
+                    busy.update(members)
+                    chosen.append(index)
         result = np.array(chosen, np.int64)
         return result if self.allows(result) else None
 
 
 class Answer(NamedTuple):
-    """`chosen` is None where no structure was found; if also `proved`, none exists."""
+    """`chosen` is None where no structure was found; if also `proved`, none exists.
+
+    It holds the coalitions' indices; under the contained rule, each agent's team or `IDLE`.
+    """
 
     chosen: Indices | None
     bound: float
@@ -110,12 +124,6 @@ class Answer(NamedTuple):
     def renumbered(self, indices: Indices) -> Answer:
         """An answer for `game.take(indices)`, in the numbering of `game`."""
         return self if self.chosen is None else self._replace(chosen=indices[self.chosen])
-
-
-def combined(game: Game, earlier: Answer, later: Answer) -> Answer:
-    """The better structure and the tighter bound of two attempts at one game."""
-    chosen = max(later.chosen, earlier.chosen, key=game.welfare)
-    return Answer(chosen, min(earlier.bound, later.bound), later.proved, later.method)
 
 
 @dataclass(frozen=True)

@@ -1,23 +1,29 @@
-"""A careful door to HiGHS, for programmes over 0/1 variables.
+"""A careful door to HiGHS, for programmes over variables from 0 to 1.
 
-Its default gap is not exact, so the gap is zero. Its tolerances are absolute, so the objective
-is rescaled. Its presolve has been wrong or very slow on set partitioning, so that is off. Callers
-round and verify what comes back. It is used through highspy, which unlike SciPy's wrapper can be
-interrupted and given a starting point.
+- Its default gap is not exact, so the gap is zero.
+- Its tolerances are absolute, so the objective is rescaled. Callers round and verify what returns.
+- Its presolve has been wrong or very slow on set partitioning, so that is off.
+- Its time limit counts all runs of a solver, and some of its phases overrun it: see `Clock.race`.
+- It starts a pool of workers for each thread that calls it, unless told to use one.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
+from scipy.sparse import csr_array, vstack
 
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.game import Values
 
 _LARGEST_COST_BITS = 20
-_OPTIONS = {
+_STATUS = highspy.HighsModelStatus
+_STOPPED_SOUNDLY = _STATUS.kOptimal, _STATUS.kTimeLimit, _STATUS.kInterrupt
+_OPTIONS: dict[str, Any] = {
     "output_flag": False,
+    "threads": 1,
     "presolve": "off",
     "mip_rel_gap": 0.0,
     "mip_abs_gap": 0.0,
@@ -46,53 +52,112 @@ class Outcome(NamedTuple):
     proved: bool
 
 
-def run_highs(
-    programme: Programme, clock: Clock, integral: bool = True, start: Values | None = None
-) -> Outcome:
-    if clock.expired:
-        return Outcome(None, None, math.inf, False)
-    # A power of two rounds nothing.
-    shift = _LARGEST_COST_BITS - math.frexp(np.abs(programme.values).max())[1]
-    solver: Any = highspy.Highs()
-    for name, value in (_OPTIONS | {"time_limit": clock.remaining}).items():
-        solver.setOptionValue(name, value)
-    solver.passModel(_model(programme, shift, integral))
-    if start is not None:
-        solver.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
+class Solver:
+    """`ceiling` bounds the variables."""
 
-    def stop_if_asked(event: Any) -> None:
-        if clock.stop[0]:
-            event.interrupt()
+    def __init__(self, programme: Programme, integral: bool, ceiling: float = 1.0) -> None:
+        # A power of two rounds nothing.
+        self._shift = _LARGEST_COST_BITS - math.frexp(np.abs(programme.values).max())[1]
+        self._integral, self.highs = integral, highspy.Highs()
+        for name, value in _OPTIONS.items():
+            self.highs.setOptionValue(name, value)
+        matrix, (rows, count) = programme.matrix.tocsc(), programme.matrix.shape
+        bounds = np.zeros(count), np.full(count, ceiling), programme.lower, programme.upper
+        status = self.highs.passModel(
+            *(count, rows, matrix.nnz, int(highspy.MatrixFormat.kColwise), 1, 0.0),
+            -np.ldexp(programme.values, self._shift),
+            *bounds,
+            matrix.indptr.astype(np.int32),
+            matrix.indices.astype(np.int32),
+            matrix.data.astype(float),
+            np.full(count, integral, np.int32),
+        )
+        if status == highspy.HighsStatus.kError:
+            raise RuntimeError("HiGHS refused the programme.")
 
-    solver.cbMipInterrupt.subscribe(stop_if_asked)
-    if not integral:
-        solver.cbSimplexInterrupt.subscribe(stop_if_asked)
-    clock.run(solver.run)
+    def run(
+        self,
+        clock: Clock,
+        start: Values | None = None,
+        on_bound: Callable[[float], None] | None = None,
+    ) -> Outcome:
+        highs: Any = self.highs
+        if clock.expired:
+            return Outcome(None, None, math.inf, False)
+        if start is not None:
+            highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
 
-    status, info, solution = solver.getModelStatus(), solver.getInfo(), solver.getSolution()
-    if status == highspy.HighsModelStatus.kInfeasible:
-        return Outcome(None, None, -math.inf, True)
-    feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
-    bound = info.mip_dual_bound if integral else -math.inf
-    return Outcome(
-        point=np.array(solution.col_value) if feasible else None,
-        prices=-np.ldexp(solution.row_dual, -shift) if solution.dual_valid else None,
-        bound=-math.ldexp(bound, -shift) if math.isfinite(bound) else math.inf,
-        proved=status == highspy.HighsModelStatus.kOptimal,
-    )
+        def watch(event: Any) -> None:
+            if on_bound:
+                on_bound(self._unscaled(event.data_out.mip_dual_bound))
+            if clock.stop[0]:
+                event.interrupt()
+
+        if self._integral:
+            highs.cbMipInterrupt.subscribe(watch)
+        highs.setOptionValue("time_limit", highs.getRunTime() + clock.remaining)
+        clock.run(highs.run)
+
+        status, info, solution = highs.getModelStatus(), highs.getInfo(), highs.getSolution()
+        if status == _STATUS.kInfeasible:
+            return Outcome(None, None, -math.inf, True)
+        is_feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+        has_bound = self._integral and info.valid and status in _STOPPED_SOUNDLY
+        return Outcome(
+            point=np.array(solution.col_value) if is_feasible else None,
+            prices=-np.ldexp(solution.row_dual, -self._shift) if solution.dual_valid else None,
+            bound=self._unscaled(info.mip_dual_bound) if has_bound else math.inf,
+            proved=status == _STATUS.kOptimal and is_feasible,
+        )
+
+    def _unscaled(self, bound: float) -> float:
+        return -math.ldexp(bound, -self._shift) if math.isfinite(bound) else math.inf
 
 
-def _model(programme: Programme, shift: int, integral: bool) -> Any:
-    matrix = programme.matrix.tocsc()
-    model: Any = highspy.HighsLp()
-    model.num_row_, model.num_col_ = matrix.shape
-    model.col_cost_ = -np.ldexp(programme.values, shift)
-    model.col_lower_ = np.zeros(model.num_col_)
-    # The relaxation's rows already cap x at 1; a bound as well would take part of the prices.
-    model.col_upper_ = np.full(model.num_col_, 1.0 if integral else np.inf)
-    model.row_lower_, model.row_upper_ = programme.lower, programme.upper
-    model.a_matrix_.start_, model.a_matrix_.index_ = matrix.indptr, matrix.indices
-    model.a_matrix_.value_ = matrix.data
-    if integral:
-        model.integrality_ = [highspy.HighsVarType.kInteger] * model.num_col_
-    return model
+class Relaxation:
+    """A linear programme with rows `matrix` x ≤ `upper`, which come and go between warm starts."""
+
+    def __init__(self, values: Values) -> None:
+        self._values, self._upper = values, np.zeros(0)
+        self._matrix = csr_array((0, len(values)))
+        self._solver = Solver(Programme(values, self._matrix, self._upper, self._upper), False)
+        self._low, self._high = np.zeros(len(values)), np.ones(len(values))
+        self._highs: Any = self._solver.highs
+        self._idle_for = np.zeros(0)
+
+    def add(self, matrix: Any, upper: Values, lasting: bool = False) -> None:
+        parts = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data * 1.0
+        self._highs.addRows(len(upper), np.full(len(upper), -np.inf), upper, matrix.nnz, *parts)
+        self._matrix, self._upper = (
+            vstack([self._matrix, matrix], "csr"),
+            np.append(self._upper, upper),
+        )
+        self._idle_for = np.append(self._idle_for, np.full(len(upper), -np.inf if lasting else 0))
+
+    def drop_idle_rows(self, point: Values, patience: int) -> None:
+        """Those that have been slack for so many calls in a row."""
+        is_slack = self._matrix @ point < self._upper - 1e-6
+        self._idle_for = np.where(is_slack, self._idle_for + 1, np.minimum(self._idle_for, 0))
+        kept = self._idle_for < patience
+        if 10 * np.sum(~kept) > len(kept):
+            self._highs.deleteRows(np.sum(~kept), np.flatnonzero(~kept).astype(np.int32))
+            self._matrix, self._upper = self._matrix[kept], self._upper[kept]
+            self._idle_for = self._idle_for[kept]
+
+    def confine(self, low: Values, high: Values) -> None:
+        changed = np.flatnonzero((low != self._low) | (high != self._high)).astype(np.int32)
+        self._highs.changeColsBounds(len(changed), changed, low[changed], high[changed])
+        self._low, self._high = low.copy(), high.copy()
+
+    def solve(self, clock: Clock) -> tuple[Values | None, float, Values]:
+        """The best point, if it was reached; a bound; and each variable's reduced value.
+
+        The bound is our own, from HiGHS's prices, so its tolerances can only loosen it.
+        """
+        outcome = self._solver.run(clock)
+        if outcome.proved and outcome.point is None:
+            return None, -math.inf, self._values
+        prices = 0 * self._upper if outcome.prices is None else outcome.prices.clip(0)
+        reduced = self._values - prices @ self._matrix
+        bound = prices @ self._upper + np.maximum(reduced * self._low, reduced * self._high).sum()
+        return outcome.point if outcome.proved else None, float(bound), reduced

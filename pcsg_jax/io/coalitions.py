@@ -45,14 +45,16 @@ def read_library(source: Any, options: ReadOptions | None = None) -> Library:
     return library
 
 
-def read_valued_coalitions(
-    source: Any, value: str | None, members: Sequence[str], options: ReadOptions
+def game_hints(value: str | None, members: Sequence[str]) -> set[str]:
+    """The names that the header of a game may hold."""
+    return {name.casefold() for name in (value or "value", *members, *_MEMBER_NAMES, *_VALUE_NAMES)}
+
+
+def valued_coalitions(
+    grid: Grid, value: str | None, members: Sequence[str], options: ReadOptions
 ) -> tuple[Library, NDArray[np.float64], list[str]]:
     """The coalitions, their values, and notes on what was left out."""
-    hints = {
-        name.casefold() for name in (value or "value", *members, *_MEMBER_NAMES, *_VALUE_NAMES)
-    }
-    grid = open_grid(source, hints, options)
+    hints = game_hints(value, members)
     header = header_row(grid, hints)
     cells = [cell for cell in grid.row(header) if cell]
     headerless = not _among(cells, hints) and grid.header is None and readings(cells[-1])

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from pcsg_jax.csg.teams import containment
+from pcsg_jax.csg.contained.teams import containment
 from pcsg_jax.io.log import Variable
 from pcsg_jax.io.members.membership import Membership
 from pcsg_jax.learning.advice.teams import TeamRules

@@ -104,6 +104,11 @@ class Library:
         index = range(len(self))[index]
         return self.members[self.starts[index] : self.starts[index + 1]]
 
+    def as_lists(self) -> list[list[int]]:
+        """The agent numbers of every coalition, for a loop in Python."""
+        members = self.members.tolist()
+        return [members[start:stop] for start, stop in itertools.pairwise(self.starts.tolist())]
+
     @cached_property
     def sizes(self) -> NDArray[np.int64]:
         return np.diff(self.starts)

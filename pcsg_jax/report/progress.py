@@ -1,6 +1,7 @@
 """A progress bar on standard error."""
 
 import contextlib
+import contextvars
 import sys
 import threading
 import time
@@ -65,7 +66,7 @@ def stages(enabled: bool) -> Iterator[Callable[[str], None]]:
     """Yields a function that names the stage now running. A quick job shows nothing."""
     from pcsg_jax.device.programs import watching
 
-    stage, compiling, has_ended = "", list[str](), threading.Event()
+    stage, compiling = "", list[str]()
 
     def begin(name: str) -> None:
         nonlocal stage
@@ -77,31 +78,40 @@ def stages(enabled: bool) -> Iterator[Callable[[str], None]]:
     def text() -> str:
         return stage + f" (compiling {', '.join(compiling)})" * bool(compiling)
 
+    with status_line(text) if enabled else contextlib.nullcontext(), watching(note_compiling):
+        yield begin
+
+
+@contextlib.contextmanager
+def status_line(text: Callable[[], str], in_files: bool = True) -> Iterator[None]:
+    """Once a job has run a while, keep this text on show; into a file, write each new one."""
+    has_ended = threading.Event()
+
+    def texts() -> Iterator[str]:
+        while not has_ended.wait(0.1):
+            yield text()
+
     def show() -> None:
         if has_ended.wait(_QUIET_SECONDS):
             return
         from rich.console import Console
-        from rich.live import Live
-        from rich.spinner import Spinner
         from rich.text import Text
 
-        console, spinner, shown = Console(stderr=True, force_jupyter=False), Spinner("dots"), {""}
-        with (
-            Live(spinner, console=console, transient=True, redirect_stdout=False)
-            if console.is_terminal
-            else contextlib.nullcontext()
-        ):
-            while not has_ended.wait(0.1):
-                spinner.update(text=Text(text()))
-                if not console.is_terminal and text() not in shown:
-                    shown.add(text())
-                    print(f"{text()}.", file=sys.stderr, flush=True)
+        console, written = Console(stderr=True), {""}
+        if console.is_terminal or console.is_jupyter:
+            with console.status("") as status:
+                for line in texts():
+                    status.update(Text(line))
+        for line in texts() if in_files else ():
+            if line not in written:
+                written.add(line)
+                print(f"{line}.", file=sys.stderr, flush=True)
 
-    thread = threading.Thread(target=show if enabled else None, daemon=True)
+    # The copied context tells a notebook which cell the output belongs to.
+    thread = threading.Thread(target=contextvars.copy_context().run, args=(show,), daemon=True)
     thread.start()
     try:
-        with watching(note_compiling):
-            yield begin
+        yield
     finally:
         has_ended.set()
         thread.join()

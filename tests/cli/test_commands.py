@@ -98,6 +98,32 @@ def test_learn_and_check_a_log(tmp_path):
     assert as_json("check", "log.csv", "--k", 2)["cells"][0]["k"] == 2
 
 
+def test_learn_writes_every_coalition_but_never_over_its_log():
+    simulated().rename(columns={"d": HOSTILE}).to_csv("log.csv", index=False)
+    learned = as_json("learn", "log.csv", "--payoff", "y", "--minimize", "--out", "all.csv")
+    assert (learned["reliable"], learned["best_team"]["members"]) == (True, ["b", "c"])
+    assert list(pd.read_csv("all.csv")["members"]) == ["a+b", "b+c", f"'{HOSTILE}"]
+    assert (
+        "overwrite"
+        in invoke("learn", "log.csv", "--payoff", "y", "--out", "log.csv", code=2).stderr
+    )
+
+
+def test_next_starts_a_log_and_carries_it_on(tmp_path):
+    log, arguments = (
+        tmp_path / "log.csv",
+        ["next", "log.csv", "--payoff", "y", "--agents", "a,b,c,d"],
+    )
+    for _ in range(2):
+        header, *rows = invoke(*arguments, "--count", 8).stdout.splitlines()
+        filled = "".join(f"{row}{3 * int(row[0]) + 0.01 * n}\n" for n, row in enumerate(rows))
+        log.write_text((log.read_text() if log.exists() else f"{header}\n") + filled)
+    assert as_json("learn", log, "--payoff", "y")["structure"] == [["a"]]
+    for episode in as_json(*arguments, "--from", log, "--count", 3)["episodes"]:
+        assert episode["predicted"] == pytest.approx(3 * ("a" in episode["members"]), abs=0.2)
+    assert "exists" in invoke(*arguments, "--out", log, code=2).stderr
+
+
 def test_solve(tmp_path):
     (tmp_path / "game").write_text("members,value\na+b,2\nb+c,3\nd,1\n")
     best = as_json("solve", "game", "--k-best", 2)
@@ -122,6 +148,7 @@ def test_solve(tmp_path):
         ["solve"],
         ["report"],
         ["learn", "--payoff", "y"],
+        ["next", "--payoff", "y"],
         ["replay", "--replicate", 0],
     ],
     ids=lambda arguments: arguments[0],

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pcsg_jax as pcsg
-from pcsg_jax.csg.distributions import DISTRIBUTIONS
+from pcsg_jax.csg.complete.distributions import DISTRIBUTIONS
 from tests.csg import oracle
 
 

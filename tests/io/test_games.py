@@ -4,10 +4,11 @@ import pytest
 
 import pcsg_jax as pcsg
 from pcsg_jax.io.coalitions import read_library
-from pcsg_jax.io.games import read_game
-from tests.conftest import SHARED, needs_data
+from pcsg_jax.io.games.read import read_game
+from tests.conftest import CASES, SHARED, needs_data
 
 GAME = {("a", "b"): 2.5, ("b", "c"): 3, ("d",): -1}
+PAIRS = {"workers": 964, "micro": 966, "uno": 798, "sponge": 25677, "companies": 81802}
 KNOWN = {
     "sppnw08": -35894,
     "sppnw12": -14118,
@@ -68,10 +69,11 @@ def test_or_library_and_cats(saved):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("3 2\n5 2 1 3\n4 2 1", "truncated"),
-        ("3 1\n5 1 4", "numbered from 1 to 3"),
-        ("3 1\n5 0", "empty"),
-        ("3 1\n5 1 1 9", "numbers follow"),
+        ("3 2\n5 2 1 3\n4 2 1", "fits none of the formats: table, .*cplib, packing"),
+        ("Dear all,\nno game here\nbye\n", "fits none of the formats"),
+        ("[" * 100_000 + "]" * 100_000, "nested too deeply"),
+        ('{"members": ' + "[" * 900 + "]" * 900 + "}", "nested too deeply"),
+        (",a,b\na,0,1\nb,2,0\n", "'a' and 'b' has the values 1 and 2"),
         ("goods 2\nbids 2\n0 1 0 #\n", "truncated"),
         ("goods 2\nbids 1\n0 1 0", "truncated"),
         ('{"coalitions": [[1], [2', "truncated"),
@@ -81,6 +83,7 @@ def test_or_library_and_cats(saved):
         ("members,value\na,1\n,2\n", "Row 3: the coalition is empty"),
         ("members,cost\na,1\n", "--value"),
     ],
+    ids=range(13),
 )
 def test_broken_games_are_refused_with_the_cause(saved, text, message):
     with pytest.raises(pcsg.InputError, match=message):
@@ -101,6 +104,68 @@ def test_broken_games_are_refused_with_the_cause(saved, text, message):
 )
 def test_libraries(saved, text):
     assert list(read_library(saved(text))) == [("a", "b"), ("c",)]
+
+
+@pytest.mark.parametrize(
+    ("format", "text", "message"),
+    [
+        ("orlib", "3 2\n5 2 1 3\n4 2 1", "truncated"),
+        ("orlib", "3 1\n5 1 4", "numbered from 1 to 3"),
+        ("orlib", "3 1\n5 0", "empty"),
+        ("orlib", "3 1\n5 1 1 9", "numbers follow"),
+        ("cplib", "3\n1 2", "3 pairs, but there are 2"),
+        ("packing", "2 2\n1 1\n1 3\n1 1", "Agent 1 is in coalition 3"),
+        ("packing", "2 2\n1 1\n2 1 2\n2 1", "truncated"),
+    ],
+)
+def test_a_named_format_says_where_it_fails(saved, format, text, message):
+    with pytest.raises(pcsg.InputError, match=message):
+        read_game(saved(text), format)
+
+
+def test_cp_lib_and_packing_are_told_by_content(saved):
+    game = read_game(saved("3 5\r\n-2 0"))
+    assert (game.format, list(game.library), list(game.values)) == (
+        "cplib",
+        [(1, 2), (1, 3)],
+        [5, -2],
+    )
+    game = read_game(saved("2 3\n6 5 4\n2 1 2\n2 2 3\n"))
+    assert (game.format, list(game.library)) == ("packing", [(1,), (1, 2), (2,)])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",a,b,c\na,1,2.5,-1\nb,2.5,0,3\nc,-1,3,0\n",
+        "Pairs\nname;a;b;c\nb;;;3\na;1;2,5;-1\nc;;;\n",
+        "a\tb\tc\na\t1\t0\t0\nb\t2.5\t-\t0\nc\t-1\t3\t0\n",
+        "a,b,c\n1,2.5,-1\n2.5,0,3\n-1,3,0\n",
+    ],
+)
+def test_a_square_matrix_is_a_game_of_pairs(saved, text):
+    game = read_game(saved(text))
+    expected = {("a",): 1, ("a", "b"): 2.5, ("a", "c"): -1, ("b", "c"): 3}
+    assert dict(zip(game.library, game.values, strict=True)) == expected
+    assert game.rules == {"rule": "contained"}
+
+
+@needs_data
+@pytest.mark.parametrize(
+    ("path", "optimum"),
+    [
+        *((SHARED / "pairs" / f"{name}.txt", value) for name, value in PAIRS.items()),
+        (CASES / "pairs_8.txt", 46),
+        (CASES / "pairs_110.txt", 17642),
+        (CASES / "packing_rows.dat", 10),
+    ],
+    ids=lambda each: getattr(each, "stem", ""),
+)
+def test_published_optima_of_pair_games(path, optimum):
+    """CP-Lib, by Sørensen and Letchford (2024)."""
+    game = read_game(path)
+    best = pcsg.solve(game.library, game.values, **game.rules)
+    assert (best.optimal, best.welfare) == (True, optimum)
 
 
 @needs_data

@@ -9,10 +9,11 @@ from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
 import pcsg_jax as pcsg
 from pcsg_jax.io.log import read_log
-from pcsg_jax.learning import candidates
 from pcsg_jax.learning.check import check_log
-from pcsg_jax.learning.validation import assign_folds
-from tests.conftest import SHARED, needs_data
+from pcsg_jax.learning.fit import candidates
+from pcsg_jax.learning.fit.data import Data
+from pcsg_jax.learning.fit.validation import assign_folds
+from tests.conftest import CASES, SHARED, needs_data
 
 TRUTH = {("a", "b"): 4, ("b", "c"): -3, ("d",): 2}
 
@@ -59,8 +60,9 @@ def test_values_and_standard_errors_are_least_squares(weighted):
 
 
 def test_folds_keep_repeats_together_and_the_baseline_matches_scikit_learn(learned):
-    frame = simulated()
-    folds = assign_folds(read_log(frame, "y").membership, 5, np.random.default_rng(0))
+    data = Data.of(read_log(simulated(), "y"), None, None)
+    frame = pd.DataFrame(data.log.membership.matrix.toarray(), columns=list("abcdef"))
+    frame, folds = frame.assign(y=data.payoffs), assign_folds(data, 5, 0)
     assert frame.assign(fold=folds).groupby(list("abcdef"))["fold"].nunique().max() == 1
     predicted = cross_val_predict(
         LinearRegression(), frame[list("abcdef")], frame["y"], cv=PredefinedSplit(folds)
@@ -99,9 +101,8 @@ def test_names_look_alikes_and_agents_who_never_vary():
     learned = pcsg.learn(
         frame.assign(twin=frame["a"], rival=1 - frame["a"], on=1, off=0), "y", bootstrap=0
     )
-    assert {("a",), ("twin",), ("rival",), ("a", "twin"), ("a", "on")} <= set(
-        learned.indistinguishable[0]
-    )
+    assert {("a",), ("twin",), ("a", "twin")} <= set(learned.indistinguishable[0])
+    assert ["a", "rival"] in learned.one_of_each
     assert learned.constant_agents == {"off": "never", "on": "always"}
 
 
@@ -155,8 +156,7 @@ def test_candidates_are_the_coalitions_seen_and_few_per_row_are_stored_sparsely(
     )
 
 
-def test_a_large_log_is_bootstrapped_among_contenders(monkeypatch):
-    monkeypatch.setattr("pcsg_jax.learning.learn._CONTENDERS_FROM", 1)
+def test_a_large_log_is_fitted_among_contenders():
     learned = pcsg.learn(sparse_log(), "y", bootstrap=4)
     assert list(found(learned)) == [("1", "2"), ("7",)]
     assert learned.coalitions["selected"].tolist() == [1, 1]
@@ -198,3 +198,23 @@ def test_the_two_starch_files_agree():
     assert found(columns) == pytest.approx(found(lists))
     assert found(columns)["P", "S"] > 10
     assert len(columns.coalitions) < 10
+
+
+@needs_data
+@pytest.mark.parametrize(
+    ("name", "payoff", "keywords"),
+    [
+        *((name, "output", {}) for name in ("clean.csv", "arrows.csv", "colons.tsv")),
+        ("long.csv", "output", {"episode": "shift"}),
+        ("two_header_rows.csv", "morning/output", {}),
+        ("constant_columns.csv", "output", {}),
+        ("totals.csv", "output", {"exposure": "hours"}),
+        ("controls.csv", "output", {"control": ["temperature", "rota"]}),
+        ("sides.csv", "margin", {"members": "home", "versus": "away"}),
+        ("sides_signed.csv", "margin", {}),
+    ],
+)
+def test_the_shared_cases_have_their_right_answers(name, payoff, keywords):
+    learned = pcsg.learn(CASES / name, payoff, **keywords)
+    assert found(learned) == pytest.approx({("ash", "birch"): 3, ("cedar",): 2}, abs=0.15)
+    assert learned.stays_best > 0.85

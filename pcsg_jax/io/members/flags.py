@@ -39,6 +39,11 @@ def is_flag_column(column: Column) -> bool:
     if len(column.labels) > _MOST_LABELS:
         return False
     meanings = _meanings(column)
+    if len(meanings) > 1 and not np.isin(meanings, (ABSENT, MINUS_ONE, UNKNOWN)).any():
+        # Such as x, y and z: several words for "present" and none for "absent" are categories.
+        words = {label.casefold() for label in np.array(column.labels)[meanings == PRESENT]}
+        if len(words) > 1 and all(map(str.isalpha, words)):
+            return False
     return bool(column.counts[meanings < UNKNOWN].sum() > column.counts[meanings == OTHER].sum())
 
 

@@ -1,7 +1,6 @@
 """Cells that list members, such as `A-B-C`, or active coalitions, such as `A+B; C+D`."""
 
 import ast
-import json
 import re
 import unicodedata
 from collections import Counter, defaultdict
@@ -13,6 +12,7 @@ from pcsg_jax.errors import InputError, listing, quoted
 from pcsg_jax.io.members.marks import separators, split
 from pcsg_jax.io.tables.numbers import is_numeric
 from pcsg_jax.io.tables.table import Column, ReadOptions
+from pcsg_jax.io.tables.text import parse_json
 
 Groups = list[list[str]]
 
@@ -57,11 +57,11 @@ def _literal(label: str) -> Groups | None:
     if not label.startswith("[") and not (label[:1] in "({" and re.search("['\"]", label)):
         return None
     try:
-        value = json.loads(label)
+        value = parse_json(label)
     except ValueError:
         try:
             value = ast.literal_eval(label) if re.search("['\"]", label) else None
-        except (ValueError, SyntaxError, TypeError):
+        except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
             value = None
         if "' '" in label:  # NumPy prints no commas, and Python would join the names
             value = re.findall("'([^']*)'", label)

@@ -13,6 +13,7 @@ _STRONG = ";|,+&/\n"  # seldom part of a name
 _WEAK = "- "
 _BETWEEN_COALITIONS = ";|,\n"
 _ARROWS_AND_COLONS = re.compile(r"[-=]*>+|[←-⇿⟵-⟿➔-➾»›]|:+")
+_FEWEST_FULL_NAMES = 4
 _JOINING_WORDS = frozenset(["and", "with", "plus", "then", "x", "und", "et", "y"])
 
 
@@ -44,6 +45,8 @@ def separators(
     }
     marks = [mark for mark in _STRONG if mark in example] or [m for m in _WEAK if m in example]
     inner = options.separator
+    if marks and marks[0] in _WEAK and _are_full_names(texts.values(), len(column.codes)):
+        marks = []
     may_be_other = inner is None and options.layout != "coalitions"
     if may_be_other and (other := _other_mark(list(texts.values()), marks)):
         return other, None
@@ -65,6 +68,12 @@ def separators(
         f"{column.where(label)}: in {quoted(label)} the members could be parted by "
         f"{' or '.join(map(repr, marks))}. Settle it with --separator or --layout."
     )
+
+
+def _are_full_names(texts: Collection[str], rows: int) -> bool:
+    """Cells such as `Ann Lee` recur, but their words never recombine."""
+    words = [word for text in texts for word in re.split("[- ]+", text)]
+    return _FEWEST_FULL_NAMES <= len(texts) <= rows / 2 and len(set(words)) >= 0.9 * len(words)
 
 
 def _other_mark(texts: list[str], usual: list[str]) -> str | None:

@@ -17,7 +17,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pcsg_jax.errors import InputError, suggest
-from pcsg_jax.io.tables.text import PARQUET_SIGNATURE, WORKBOOK_SIGNATURES, decode, read_bytes
+from pcsg_jax.io.tables.text import (
+    PARQUET_SIGNATURE,
+    WORKBOOK_SIGNATURES,
+    decode,
+    parse_json,
+    read_bytes,
+)
 
 MAX_CELLS = 200_000_000
 BLANK = 0
@@ -186,7 +192,7 @@ def _from_json(text: str, name: str) -> Grid:
 
     def parsed(part: str, place: str) -> Any:
         try:
-            return json.loads(part)
+            return parse_json(part)
         except ValueError as error:
             raise InputError(f"{place}: not valid JSON ({error}).") from None
 

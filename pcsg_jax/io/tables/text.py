@@ -1,8 +1,11 @@
 """From a path to bytes, and from bytes to text."""
 
 import codecs
+import itertools
+import json
 import re
 from pathlib import Path
+from typing import Any
 
 from pcsg_jax.errors import InputError, suggest
 from pcsg_jax.host import describe_bytes
@@ -11,6 +14,7 @@ PARQUET_SIGNATURE = b"PAR1"
 WORKBOOK_SIGNATURES = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 MAX_FILE_BYTES = 1 << 30
+MAX_NESTING = 32
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -91,3 +95,13 @@ def _likely_code_page(data: bytes) -> str:
 
     guess = from_bytes(b" ".join(words)[:_SAMPLE_BYTES]).best()
     return guess.encoding if guess else "cp1252"
+
+
+def parse_json(text: str) -> Any:
+    """Raises `ValueError`, also for nesting so deep that Python would run out of stack."""
+    if text.count("[") + text.count("{") > MAX_NESTING:
+        brackets = re.findall(r"[\[\]{}]", re.sub(r'"(?:[^"\\]|\\.)*+"', "", text))
+        depths = itertools.accumulate(1 if bracket in "[{" else -1 for bracket in brackets)
+        if max(depths, default=0) > MAX_NESTING:
+            raise InputError(f"it is nested too deeply; the limit is {MAX_NESTING} levels")
+    return json.loads(text)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pcsg_jax.csg.api import solve
+from pcsg_jax.csg.contained.teams import containment
 from pcsg_jax.csg.game import Rules, Solution
-from pcsg_jax.csg.teams import containment
 from pcsg_jax.errors import InputError
 from pcsg_jax.io.members.membership import Membership
 from pcsg_jax.learning.advice.exclusion import Exclusion, find_exclusion

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import hstack
 
-from pcsg_jax.csg.teams import incidence
+from pcsg_jax.csg.contained.teams import incidence
 from pcsg_jax.device.pool import map_in_order
 from pcsg_jax.learning.fit.data import Data, Effects, Floats, Indices
 from pcsg_jax.learning.fit.equations import inverse, residuals

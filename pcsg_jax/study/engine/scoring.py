@@ -72,7 +72,7 @@ def compare(
 
 def load_solver(rules: Rules, dense: bool, dtype: Any) -> None:
     """Compile or load the solver's kernels, on a toy game with many valued coalitions or none."""
-    from pcsg_jax.csg.batch import packings_under, solve_rows
+    from pcsg_jax.csg.batch.solve import packings_under, solve_rows
 
     toy = Library.up_to_size(8, 2)
     values = np.full((1, len(toy)), dense, dtype)
@@ -121,7 +121,7 @@ class Scorer:
 
     def _earned(self, estimates: Vectors, truth: Vectors) -> Any:
         """What the best structures under the estimates earn under the truth."""
-        from pcsg_jax.csg import batch  # numba takes long to import
+        from pcsg_jax.csg.batch import solve as batch  # numba takes long to import
 
         assert self._rules is not None
         library, size = self._library, len(self._library)

@@ -80,7 +80,7 @@ def check_feasible(cells: list[Cell], methods: list[Method], recorded: Recorded)
         check_size(cell, methods)
     for cell in distinct("structure"):
         if cell.rules is not None and cell.rules.partition:
-            from pcsg_jax.csg.batch import check_solvable
+            from pcsg_jax.csg.batch.solve import check_solvable
 
             check_solvable(cell.library, cell.rules)
 

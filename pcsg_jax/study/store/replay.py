@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pcsg_jax.csg.batch import solve_rows
+from pcsg_jax.csg.batch.solve import solve_rows
 from pcsg_jax.errors import InputError, listing, suggest
 from pcsg_jax.estimators.result import Status
 from pcsg_jax.model.library import Coalition, Library, coalition_text

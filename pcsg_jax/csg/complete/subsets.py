@@ -14,33 +14,12 @@ import numpy as np
 
 from pcsg_jax.csg.bits import bit_count, kernel
 from pcsg_jax.csg.clock import Clock
+from pcsg_jax.csg.complete.solve import check_fits
 from pcsg_jax.csg.game import Answer, Game, Indices, Values
-from pcsg_jax.errors import InputError
-from pcsg_jax.host import core_count, describe_bytes, memory_bytes
+from pcsg_jax.host import core_count
 
-MAX_AGENTS = 30
-_BYTES_PER_SUBSET = 24
 _PIECES_PER_CORE = 8
 _SERIAL_UP_TO = 1 << 12
-
-
-def check_fits(agents: int) -> None:
-    """Refuse a table of all subsets that this computer cannot hold."""
-    most = min(MAX_AGENTS, (memory_bytes() // _BYTES_PER_SUBSET).bit_length() - 1)
-    if agents > most:
-        needed = describe_bytes(_BYTES_PER_SUBSET * 2.0 ** min(agents, 1000))
-        raise InputError(
-            f"A table of all subsets of {agents:,} agents needs {needed} of memory; the limit "
-            f"here is {most} agents. List only the coalitions that matter, and solve those."
-        )
-
-
-def additive_table(per_agent: Values) -> Values:
-    """For every mask, the sum over its agents."""
-    table = np.zeros(1 << len(per_agent))
-    for agent, amount in enumerate(per_agent):
-        table[1 << agent : 2 << agent] = table[: 1 << agent] + amount
-    return table
 
 
 def solve_by_subsets(game: Game, clock: Clock) -> Answer:
@@ -53,7 +32,7 @@ def solve_by_subsets(game: Game, clock: Clock) -> Answer:
     np.maximum.at(table, masks, game.values)
     parts, proved = best_partition(table.copy(), -np.inf, clock)
     if parts is None:
-        return Answer(None, game.simple_bound(), proved, "dp")
+        return Answer(None, np.inf, proved, "dp")
     index_of = {masks[index]: index for index in np.flatnonzero(game.values == table[masks])}
     chosen = np.array([index_of[part] for part in parts if part in index_of], np.int64)
     return Answer(chosen, game.welfare(chosen), proved, "dp")

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pcsg_jax.csg import batch_kernels as kernels
 from pcsg_jax.csg.api import solve
+from pcsg_jax.csg.batch import kernels
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.game import Game, Rules, Values
-from pcsg_jax.csg.listed import ranked_answers
+from pcsg_jax.csg.listed.solve import ranked_answers
 from pcsg_jax.errors import InputError
 from pcsg_jax.host import core_count
 from pcsg_jax.model.library import Coalition, Library
@@ -35,7 +35,7 @@ class Structures:
     def structure(self, row: int) -> list[Coalition]:
         if self.team_of is None:
             return list(self.library.take(np.flatnonzero(self.earned[row])))
-        from pcsg_jax.csg.contained import teams_of
+        from pcsg_jax.csg.contained.teams import teams_of
 
         return list(teams_of(self.library.agents, self.team_of[row]))
 
@@ -157,11 +157,11 @@ def _fill_listed(library: Library, rows: Any, rules: Rules, earned: Any) -> None
         )
     for row in np.flatnonzero(~solved):
         game = Game(library, rows[row].astype(float), rules.partition, rules.teams)
-        earned[row, _proved(ranked_answers(game, 1, "auto", Clock())[0]).chosen] = True
+        earned[row, _proved(ranked_answers(game, 1, "auto", Clock())[0])] = True
 
 
 def _fill_contained(library: Library, rows: Any, rules: Rules, team_of: Any) -> None:
-    from pcsg_jax.csg.contained import solve_contained
+    from pcsg_jax.csg.contained.solve import solve_contained
 
     agents, solved = len(library.agents), np.zeros(len(rows), bool)
     team_size, teams = rules.team_size or agents, rules.teams or agents
@@ -179,10 +179,10 @@ def _fill_contained(library: Library, rows: Any, rules: Rules, team_of: Any) -> 
     game = partial(Game, library, partition=rules.partition, teams=rules.teams)
     for row in np.flatnonzero(~solved):
         assignment = solve_contained(game(rows[row].astype(float)), team_size, "auto", Clock())
-        team_of[row] = _proved(assignment).team_of
+        team_of[row] = _proved(assignment)
 
 
 def _proved(answer: Any) -> Any:
     if not answer.proved:
         raise RuntimeError("HiGHS returned a structure that could not be verified as the best.")
-    return answer
+    return answer.chosen

@@ -1,19 +1,21 @@
 """The `contained` rule through HiGHS, for games whose teams are too many to list."""
 
+import math
+
 import numpy as np
 from scipy.sparse import bmat, csr_array, eye_array, kron
 
 from pcsg_jax.csg.clock import Clock
-from pcsg_jax.csg.game import Game, Indices
-from pcsg_jax.csg.highs import Programme, run_highs
-from pcsg_jax.csg.teams import incidence
+from pcsg_jax.csg.contained.teams import incidence, welfare_of
+from pcsg_jax.csg.game import IDLE, Answer, Game
+from pcsg_jax.csg.highs import Programme, Solver
 from pcsg_jax.errors import InputError
 
 _MOST_ENTRIES = 5_000_000
 
 
-def assign_by_highs(game: Game, team_size: int, clock: Clock) -> tuple[Indices | None, float, bool]:
-    """Each agent's team, or -1 if idle; a bound; and whether it is proved.
+def assign_by_highs(game: Game, team_size: int, clock: Clock) -> Answer | None:
+    """Under a time limit, a game that is too large for it gets None.
 
     Every team has a variable for each agent, who is in it or not, and for each coalition, which
     lies inside it or not.
@@ -21,10 +23,12 @@ def assign_by_highs(game: Game, team_size: int, clock: Clock) -> tuple[Indices |
     library, agents = game.library, game.agents
     teams = min(game.teams or agents, agents)
     if teams * (len(library.members) + agents) > _MOST_ENTRIES:
+        if clock.is_limited:
+            return None
         raise InputError(
             f"{agents:,} linked agents, {len(library):,} coalitions and up to {teams:,} teams are "
             f"too many for the contained rule: the limit is {_MOST_ENTRIES:,} for teams times "
-            "memberships. Cap the team size or the number of teams."
+            "memberships. Cap the team size or the number of teams, or set a time limit."
         )
     gains, losses = np.flatnonzero(game.values > 0), np.flatnonzero(game.values < 0)
     needed = np.flatnonzero(game.values[library.owners] > 0)
@@ -51,10 +55,10 @@ def assign_by_highs(game: Game, team_size: int, clock: Clock) -> tuple[Indices |
     values = np.tile(np.append(np.zeros(agents), game.values), teams)
 
     kept = np.flatnonzero(offered)
-    outcome = run_highs(Programme(values[kept], matrix[:, kept], lower, upper), clock)
+    outcome = Solver(Programme(values[kept], matrix[:, kept], lower, upper), True).run(clock)
     bound = min(outcome.bound, game.values[gains].sum())
     if outcome.point is None:
-        return None, bound, False
+        return Answer(None, math.inf if outcome.proved else bound, False, "highs")
     point = np.zeros(offered.shape)
     point[offered] = outcome.point
     inside = point[:, :agents] > 0.5
@@ -64,5 +68,7 @@ def assign_by_highs(game: Game, team_size: int, clock: Clock) -> tuple[Indices |
         or placings.min() < game.partition
         or inside.sum(axis=1).max() > team_size
     ):
-        return None, bound, False
-    return np.where(placings, inside.argmax(axis=0), -1), bound, outcome.proved
+        return Answer(None, bound, False, "highs")
+    team_of = np.where(placings, inside.argmax(axis=0), IDLE)
+    confirmed = welfare_of(game, team_of) >= bound - 1e-9 * np.abs(game.values).sum()
+    return Answer(team_of, bound, outcome.proved and confirmed, "highs")

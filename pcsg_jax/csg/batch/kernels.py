@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from pcsg_jax.csg.assignment import assign
 from pcsg_jax.csg.bits import first_bits, kernel, lowest_bit
+from pcsg_jax.csg.contained.search import assign
 from pcsg_jax.csg.game import MASK_BITS, Indices, Values
-from pcsg_jax.csg.prices import find_prices
-from pcsg_jax.csg.search import search
+from pcsg_jax.csg.listed.prices import find_prices
+from pcsg_jax.csg.listed.search import search
 
 FEW = 28
 _STEPS: Any = np.int64(2_000_000)  # a plain int would compile the callee again, for that literal

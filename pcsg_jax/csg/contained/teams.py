@@ -1,9 +1,12 @@
-"""Candidate teams under the `contained` rule, and what they earn."""
+"""Teams, and what they earn. A structure is a label for each agent's team, or `IDLE`."""
+
+import math
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from pcsg_jax.csg.game import Values, library_of_masks
+from pcsg_jax.csg.game import IDLE, Game, Indices, Values, library_of_masks
+from pcsg_jax.csg.reduce import grouped
 from pcsg_jax.model.library import Library
 
 MOST_TEAMS = 300_000
@@ -15,6 +18,57 @@ def incidence(library: Library) -> csr_array:
     """A coalitions × agents matrix of ones."""
     ones = np.ones(len(library.members), np.int32)
     return csr_array((ones, library.members, library.starts), (len(library), len(library.agents)))
+
+
+def teams_of(agents: tuple[object, ...], team_of: Indices) -> Library:
+    groups = [group for group in grouped(team_of) if team_of[group[0]] != IDLE]
+    members = np.concatenate([np.zeros(0, np.int64), *groups])
+    return Library.from_sizes(agents, [len(group) for group in groups], members)
+
+
+def earned(library: Library, team_of: Indices) -> np.ndarray:
+    """Whether each coalition lies inside one team."""
+    teams = team_of[library.members]
+    leaders = teams[library.starts[:-1]]
+    strays = np.bincount(library.owners, teams != leaders[library.owners], len(library))
+    return (strays == 0) & (leaders != IDLE)
+
+
+def welfare_of(game: Game, team_of: Indices) -> float:
+    return math.fsum(game.values[earned(game.library, team_of)])
+
+
+def with_everyone(team_of: Indices, team_size: int, teams: int | None) -> Indices:
+    """Place idle agents alone while teams may be opened, and then wherever there is room."""
+    team_of = team_of.copy()
+    placed = team_of != IDLE
+    team_of[placed] = np.unique(team_of[placed], return_inverse=True)[1]
+    sizes = np.bincount(team_of[placed]).tolist()
+    roomy = 0
+    for agent in np.flatnonzero(~placed):
+        if teams is None or len(sizes) < teams:
+            team_of[agent] = len(sizes)
+            sizes.append(1)
+            continue
+        while sizes[roomy] >= team_size:
+            roomy += 1
+        team_of[agent] = roomy
+        sizes[roomy] += 1
+    return team_of
+
+
+def pair_values(game: Game) -> tuple[Values, Values]:
+    """What each agent is worth alone, and a symmetric matrix of what each two add."""
+    library, table = game.library, np.zeros((game.agents, game.agents))
+    small = library.sizes <= 2
+    ends = (
+        library.members[library.starts[:-1][small]],
+        library.members[library.starts[1:][small] - 1],
+    )
+    np.add.at(table, ends, game.values[small])
+    singles = np.diag(table).copy()
+    np.fill_diagonal(table, 0)
+    return singles, table + table.T
 
 
 def containment(teams: Library, library: Library) -> csr_array:

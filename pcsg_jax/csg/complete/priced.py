@@ -1,4 +1,4 @@
-"""Complete games: every one of the 2ⁿ - 1 coalitions has a value, and all agents must be placed.
+"""The best partitions of a complete game, with the compiled kernels.
 
 Prices come first, by column generation. Only coalitions with less slack than the best known
 structure can improve on it, and mostly these are few enough to search. Where they are not, the
@@ -14,10 +14,11 @@ import numpy as np
 
 from pcsg_jax.csg.bits import UNLIMITED, kernel
 from pcsg_jax.csg.clock import Clock
+from pcsg_jax.csg.complete.small import additive_table
+from pcsg_jax.csg.complete.subsets import best_partition
 from pcsg_jax.csg.game import Answer, Indices, Values
-from pcsg_jax.csg.prices import find_prices
-from pcsg_jax.csg.search import search, signatures
-from pcsg_jax.csg.subsets import additive_table, best_partition
+from pcsg_jax.csg.listed.prices import find_prices
+from pcsg_jax.csg.listed.search import search, signatures
 from pcsg_jax.host import core_count
 
 _MOST_PRICING_ROUNDS = 60
@@ -28,16 +29,7 @@ _POOL_STEPS = 100_000
 _SPLITS_PER_STEP = 100  # the search may take about a tenth of the subset programme's time
 
 
-def ranked_partitions(table: Values, count: int, method: str, clock: Clock) -> list[Answer]:
-    """The `count` best partitions, as masks."""
-    game = _PricedGame(table, clock)
-    answers = [game.best([], method)]
-    while len(answers) < count and answers[-1].proved and answers[-1].chosen is not None:
-        answers.append(game.best([a.chosen for a in answers if a.chosen is not None], method))
-    return answers
-
-
-class _PricedGame:
+class PricedGame:
     def __init__(self, table: Values, clock: Clock) -> None:
         self.table, self.clock = table, clock
         self.agents = len(table).bit_length() - 1

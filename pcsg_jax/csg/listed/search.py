@@ -12,7 +12,7 @@ import numpy as np
 from pcsg_jax.csg.bits import UNLIMITED, first_bits, kernel, lowest_bit, mask_sum, scramble
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.game import Answer, Game, Indices, Values
-from pcsg_jax.csg.prices import find_prices
+from pcsg_jax.csg.listed.prices import find_prices
 
 _ROUNDING = 4e-15
 _IDLE = -1

@@ -4,8 +4,8 @@ from functools import cache
 
 import numpy as np
 
+from pcsg_jax.csg.contained.teams import subset_sums
 from pcsg_jax.csg.game import Game, Indices
-from pcsg_jax.csg.teams import subset_sums
 
 MOST_AGENTS = 7
 

@@ -1,73 +1,79 @@
 """Listed games of any size through HiGHS, on only the coalitions that prices leave in play."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csc_array, vstack
 
 from pcsg_jax.csg.clock import Clock
-from pcsg_jax.csg.game import Answer, Game, Indices, Values, combined
-from pcsg_jax.csg.highs import Programme, run_highs
+from pcsg_jax.csg.game import Answer, Game, Indices, Values
+from pcsg_jax.csg.highs import Programme, Solver
+from pcsg_jax.csg.record import Record
 
 _CORE_PER_AGENT = 3
 _CORE_WORTHWHILE_BELOW = 0.4
 _ROUNDING = 1e-13
 
 
-def solve_by_highs(game: Game, clock: Clock) -> Answer:
-    plain = replace(game, excluded=())
-    relaxed = run_highs(_programme(plain), clock, integral=False)
+def solve_by_highs(game: Game, record: Record, clock: Clock) -> None:
+    # The rows already cap x at 1; a bound as well would take part of the prices.
+    relaxed = Solver(_programme(replace(game, excluded=())), False, np.inf).run(clock)
     if relaxed.proved and relaxed.point is None:
-        return Answer(None, -math.inf, True, "highs")
+        return record.take(Answer(None, -math.inf, True, "highs"))
     if relaxed.prices is None or not relaxed.proved:
-        return greedy_answer(game)
+        return None
 
     bound, slacks = _bound_and_slacks(game, relaxed.prices)
+    record.prices = relaxed.prices[: game.agents]
     tolerance = _ROUNDING * np.abs(relaxed.prices).sum()
     rounded = _verified(game, relaxed.point)
     if rounded is None and not game.partition:
         rounded = game.greedy(np.lexsort((slacks, -np.asarray(relaxed.point))))
-    answer = Answer(rounded, bound, False, "highs")
+    record.take(Answer(rounded, bound, False, "highs"))
 
     # A structure falls short of the bound by at least the slack of each of its coalitions. So
     # the best among the tightest few usually rules out all the rest.
     core = _CORE_PER_AGENT * game.agents
-    while (gap := bound - game.welfare(answer.chosen)) > tolerance:
-        in_play = np.flatnonzero(slacks <= gap + tolerance)
+    while (gap := bound - record.welfare) > tolerance:
+        known, in_play = record.best, np.flatnonzero(slacks <= gap + tolerance)
         is_last = core > _CORE_WORTHWHILE_BELOW * len(in_play)
         cutoff = math.inf if is_last else np.partition(slacks, core)[core]
         kept = in_play[slacks[in_play] <= cutoff]
-        if answer.chosen is not None:
-            kept = np.union1d(kept, answer.chosen)
-        attempt = _solve_part(game, kept, answer.chosen, clock)
-        attempt = attempt._replace(bound=max(attempt.bound, bound - cutoff))
-        answer = combined(game, answer, attempt)
-        if is_last or not attempt.proved or bound - game.welfare(answer.chosen) <= cutoff:
-            return answer
+        kept = kept if known is None else np.union1d(kept, known)
+
+        def tighten(within: float, outside: float = bound - cutoff) -> None:
+            record.tighten(max(within, outside))
+
+        attempt = _solve_part(game, kept, known, clock, tighten)
+        record.offer(attempt.chosen, "highs")
+        tighten(attempt.bound)
+        if not attempt.proved:
+            return None
+        if is_last or bound - record.welfare <= cutoff:
+            break
         core *= 4
-    return answer._replace(proved=True)
+    return record.take(Answer(None, math.inf, True, "highs"))
 
 
-def greedy_answer(game: Game) -> Answer:
-    """What can be said in no time at all."""
-    order = np.argsort(-game.values / np.sqrt(game.library.sizes), kind="stable")
-    if not game.partition:
-        order = order[game.values[order] > 0]
-    return Answer(game.greedy(order), game.simple_bound(), False, "greedy")
-
-
-def _solve_part(game: Game, kept: Indices, known: Indices | None, clock: Clock) -> Answer:
+def _solve_part(
+    game: Game, kept: Indices, known: Indices | None, clock: Clock, tighten: Callable[[float], None]
+) -> Answer:
     part = game.take(kept)
     if not len(kept):
         return Answer(_verified(part, np.zeros(0)), 0.0, True, "highs")
     start = None if known is None else np.isin(kept, known).astype(float)
-    outcome = run_highs(_programme(part), clock, start=start)
+    margin, least = 1e-9 * np.abs(part.values).max() * max(game.agents, 1), game.welfare(known)
+
+    def on_bound(bound: float) -> None:
+        tighten(bound + margin if bound + margin >= least else math.inf)
+
+    outcome = Solver(_programme(part), True).run(clock, start, on_bound)
     chosen = _verified(part, outcome.point)
     # Proof counts only if the rounded point is a structure, and worth what HiGHS says is best.
-    margin = 1e-9 * np.abs(part.values).max() * max(game.agents, 1)
     confirmed = outcome.point is None or part.welfare(chosen) >= outcome.bound - margin
-    if game.welfare(known) > outcome.bound + margin:
+    if least > outcome.bound + margin:
         return Answer(None, math.inf, False, "highs")
     return Answer(chosen, outcome.bound, outcome.proved and confirmed, "highs").renumbered(kept)
 

@@ -1,0 +1,1 @@
+"""Complete games: every coalition has a value."""

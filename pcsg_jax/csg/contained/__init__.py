@@ -1,0 +1,1 @@
+"""The `contained` rule: a team earns the value of every coalition inside it."""

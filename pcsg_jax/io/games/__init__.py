@@ -1,0 +1,1 @@
+"""Game files for `pcsg solve`."""
