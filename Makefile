@@ -16,8 +16,9 @@ lint: .venv/with-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-experiments: .venv/with-core
+experiments: .venv/with-dev
 	$(BIN)/python -m experiments.claims $(ONLY)
+	$(if $(ONLY),,$(BIN)/pytest -m long)
 
 bench: .venv/with-bench
 	$(BIN)/python -m experiments.benchmarks $(ONLY)

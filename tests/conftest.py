@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -78,3 +79,15 @@ def compilations(monkeypatch):
     jax.monitoring.register_event_duration_secs_listener(note)
     yield names
     jax.monitoring.unregister_event_duration_listener(note)
+
+
+_OPTIMIZED_PROGRAMS = {}
+
+
+@pytest.fixture
+def optimized(monkeypatch):
+    from pcsg_jax.device import programs
+
+    flags = os.environ["XLA_FLAGS"].replace("--xla_backend_optimization_level=0", "")
+    monkeypatch.setenv("XLA_FLAGS", flags.strip())
+    monkeypatch.setattr(programs, "_programs", _OPTIMIZED_PROGRAMS)

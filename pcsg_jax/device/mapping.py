@@ -4,6 +4,7 @@ An accelerator gets the batch as one tile. On a CPU that would spill the cache, 
 replicate wait for the slowest, so its tiles are narrow.
 """
 
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -104,14 +105,16 @@ def _staged(
     function = jax.jit(function)  # what is traced here need not be traced again
     if current_device().platform != "cpu":
         return Staged(partial(map_tiles, function, tile), GPU_OPTIONS)
+    flags = os.environ.get("XLA_FLAGS", "")  # the user's own come first
+    options = {name: value for name, value in _CPU_OPTIONS.items() if f"--{name}=" not in flags}
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), batch)
     equations = equations_of(function, shared, one)
     if may_fuse and single_function.can_hold(equations):
-        return single_function.staged(partial(map_tiles, function, 1), _CPU_OPTIONS)
+        return single_function.staged(partial(map_tiles, function, 1), options)
     # LAPACK on a stack of matrices blocks a thread of XLA's pool while it waits for the others,
     # so a few such calls at once deadlock. One matrix at a time never waits.
     if tile > 1 and any(map(is_lapack, equations)):
         stacked = equations_of(jax.vmap(function, in_axes=(None, 0)), shared, batch)
         if any(is_lapack(each) and ranks(each)[0] > 2 for each in stacked):
             tile = 1
-    return Staged(partial(map_tiles, function, tile), _CPU_OPTIONS)
+    return Staged(partial(map_tiles, function, tile), options)

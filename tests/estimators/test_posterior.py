@@ -46,7 +46,7 @@ def enumerated(X, y):
     return chances @ (means != 0), chances @ means, SUPPORTS[np.argmax(scores)]
 
 
-@jax.jit
+@partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
 def sample_batch(keys, X, y):
     return jax.lax.map(lambda each: pcsg.sample_posterior(*each, SLOTS, sweeps=4), (keys, X, y))
 

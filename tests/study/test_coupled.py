@@ -45,8 +45,11 @@ def test_cells_see_one_stream(result):
     assert not np.array_equal(small.X, result.replay(8, episodes=24, k=2, sigma=0.5).X)
 
 
-@pytest.mark.parametrize("name", DESIGNS)
-def test_a_cell_keeps_its_distribution(name):
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.long] * (name != "attendance")) for name in DESIGNS],
+)
+def test_a_cell_keeps_its_distribution(name, optimized):
     """With 20,000 replicates a side, each of these tests at the level 1e-4 has a power of over
     0.99 against distribution functions that are anywhere 0.035 apart."""
     changes = {"design": DESIGNS[name], "truth": {"k": [3, 6], "signs": "mixed"}}
