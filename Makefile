@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Without cached bytecode, each of the tests' many processes would compile every import anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint experiments bench gpu-check
+.PHONY: demo test lint docs notebooks experiments bench gpu-check
 
 demo: .venv/with-core
 	$(BIN)/pcsg study experiments/quickstart.toml
@@ -15,6 +15,13 @@ lint: .venv/with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/with-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . site/html
+	@echo "Open site/html/index.html"
+
+notebooks: .venv/with-docs
+	$(BIN)/python docs/run_notebooks.py
 
 experiments: .venv/with-dev
 	$(BIN)/python -m experiments.claims $(ONLY)

@@ -19,9 +19,10 @@ def core_count() -> int:
 
 def memory_bytes() -> int:
     """Physical memory, or the limit of the container or job where that is lower."""
-    if not hasattr(os, "sysconf"):
-        return _ASSUMED_MEMORY
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    try:
+        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    except (AttributeError, ValueError, OSError):  # on Windows, or in a sandbox
+        limits = [_ASSUMED_MEMORY]
     for group in _control_groups(_ROOT, "memory"):
         limits += _numbers(group, "memory.max", "memory.limit_in_bytes")
     return min(limits)

@@ -31,6 +31,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
         raise NotImplementedError
 
     def fit(self, X: Any, y: Any) -> Self:
+        """`X` is (T, m), dense or sparse, and `y` (T,)."""
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
         with jax.enable_x64(True):
             fit = jax.device_get(self._estimate(X, np.asarray(y, np.float64)))
@@ -45,6 +46,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> Any:
+        """X θ̂, plus the intercept."""
         check_is_fitted(self)
         return (
             validate_data(self, X, accept_sparse="csr", reset=False) @ self.coef_ + self.intercept_
@@ -57,7 +59,11 @@ class _Regressor(RegressorMixin, BaseEstimator):
 
 
 class BGCPRegressor(_Regressor):
-    """`pcsg.bgcp`. By default `k_max` is a tenth of the features, as in scikit-learn's OMP."""
+    """`pcsg.bgcp`. By default `k_max` is a tenth of the features, as in scikit-learn's OMP.
+
+    >>> BGCPRegressor(1).fit([[1, 0], [0, 1], [1, 1]], [3, 1, 3]).coef_.round(2).tolist()
+    [2.0, 0.0]
+    """
 
     def __init__(
         self, k_max: int | None = None, eta: float = 0.0, fit_intercept: bool = True

@@ -73,7 +73,9 @@ print("jax" in sys.modules)
     assert run(code).split() == ["False", "False"]
 
 
-def test_type_checkers_see_every_public_name():
-    tree = ast.parse((ROOT / "pcsg_jax" / "__init__.py").read_text())
-    names = {a.asname for n in ast.walk(tree) if isinstance(n, ast.ImportFrom) for a in n.names}
-    assert set(pcsg.__all__) <= names
+def test_the_released_names_are_still_there():
+    released = """Dense Fit InputError Learned Library NoPartitionError Packed RowSparse Solution
+    Status StoreError Study StudyResult TimeLimitError bayes_pursuit bgcp epc fista fit_many ista
+    learn load ols plan random_game ridge run_study solve solve_complete solve_many"""
+    assert set(released.split()) <= set(pcsg.__all__)
+    assert not {"sklearn", "theory"} & set(pcsg.__all__)  # the former needs an extra

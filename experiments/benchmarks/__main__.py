@@ -19,7 +19,9 @@ def main() -> int:
     from experiments.benchmarks import (
         accuracy,
         designs,
+        learning,
         limits,
+        posterior,
         rare,
         scaling,
         solvers,
@@ -30,10 +32,12 @@ def main() -> int:
     from pcsg_jax.device.choice import describe_hardware
 
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=[*"ABCDEFG", "H1", "H2", "H3", *"IJKLM"])
+    parser.add_argument(
+        "names", nargs="*", default=[*"ABCDEFG", "H1", "H2", "H3", *"IJKLMN", "pairs", "ridge"]
+    )
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument(
-        "--data", type=Path, default=Path("../shared/data"), help="with csg/ and logs/"
+        "--data", type=Path, default=Path("../shared/data"), help="with csg/, pairs/ and logs/"
     )
     arguments = parser.parse_args()
     ratios = {letter: getattr(workloads, f"workload_{letter.lower()}") for letter in "ABCDEFG"}
@@ -42,6 +46,8 @@ def main() -> int:
         "H1": startup.workload_h1,
         "H2": startup.workload_h2,
         "H3": startup.workload_h3,
+        "N": posterior.workload_n,
+        "pairs": partial(solvers.pair_games, folder=arguments.data),
         "complete": solvers.complete_games,
         "files": partial(solvers.public_files, folder=arguments.data / "csg"),
     }
@@ -59,7 +65,12 @@ def main() -> int:
         "rare-plain": rare.against_plain,
         "rare-cost": rare.cost,
         "optimum": accuracy.global_optimum,
-        "pyoverdine": partial(accuracy.pyoverdine, arguments.data / "logs"),
+        "hard": partial(solvers.hard_games, arguments.data),
+        "ridge": partial(learning.against_ridge, arguments.data / "logs"),
+        "calibration": learning.calibration,
+        "lineups": learning.lineups,
+        "picks": partial(learning.picks, arguments.data / "logs"),
+        "pyoverdine": partial(learning.pyoverdine, arguments.data / "logs"),
     }
     if unknown := set(arguments.names) - {*ratios, *tables}:
         parser.error(f"unknown {sorted(unknown)}; choose from {', '.join([*ratios, *tables])}")

@@ -1,5 +1,7 @@
 """`pcsg.solve` on complete games and on public instances, beside `scipy.optimize.milp`."""
 
+import json
+import subprocess
 import sys
 from collections.abc import Iterator
 from functools import partial
@@ -28,6 +30,13 @@ from pcsg_jax.io.games.read import read_game
 _SMALL = ("sppnw08", "sppnw12", "sppnw20", "sppnw23", "sppnw32", "sppnw41")
 _SLOW = ("meteor", "sppaa06", "sppnw18", "arbitrary-100-100")
 _PEER_SECONDS = 5
+_EASY_PAIRS = ("workers", "micro", "uno", "sponge", "companies")
+_HARD = {
+    "pairs/bridges": 3867,
+    "pairs/rand100-100": 24296,
+    "pairs/rand200-5": 4079,
+    "csg/arbitrary-100-500-0000": 7257.6108,
+}
 _UNSOLVED = "arbitrary-100-500"
 
 
@@ -45,8 +54,14 @@ def _welfare(*game: Any, **options: Any) -> float:
     return best.welfare
 
 
+def _load_kernels() -> None:
+    """A process that has solved games for a second has them."""
+    pcsg.solve([0, 1, 1, 3], method="search")
+
+
 def complete_games(rounds: int) -> Iterator[Comparison]:
     """The peer runs once, without presolve. If it is stopped early, its time is a lower bound."""
+    _load_kernels()
     matrix = csc_array(np.arange(1, 1 << 14) >> np.arange(14)[:, None] & 1, dtype=float)
     options = {"mip_rel_gap": 0, "presolve": False, "time_limit": _PEER_SECONDS}
     rules = {
@@ -98,6 +113,7 @@ def public_files(rounds: int, folder: Path) -> Iterator[Comparison]:
     if not folder.is_dir():
         print(f"Skipped the public instances: {folder} is absent.", file=sys.stderr)
         return
+    _load_kernels()
     jobs = {}
     for path in sorted(folder.glob("*.txt")):
         if not path.stem.startswith(_UNSOLVED):
@@ -124,3 +140,36 @@ def public_files(rounds: int, folder: Path) -> Iterator[Comparison]:
     ours_all = Side("ours", lambda: [ours() for ours, _ in small])
     peer_all = Side("`milp`", lambda: [peer() for _, peer in small])
     yield compare("The six small OR-Library files", ours_all, peer_all, Target(3), _agree, rounds)
+
+
+def pair_games(rounds: int, folder: Path) -> Iterator[Comparison]:
+    """CP-Lib's easy instances, and one of 110 agents, in total. Each peer runs once."""
+    paths = [folder / "pairs" / f"{name}.txt" for name in _EASY_PAIRS]
+    paths.append(folder.parent / "cases" / "pairs_110.txt")
+    if not all(path.exists() for path in paths):
+        print(f"Skipped the pair games: {folder} lacks them.", file=sys.stderr)
+        return
+    games = list(map(read_game, paths))
+    ours = Side("ours", lambda: [_welfare(g.library, g.values, **g.rules) for g in games])
+    first_call, welfares = timed(ours)
+    own = [timed(ours)[0] for _ in range(rounds)]
+    for name, peer in (("loop", "a plain loop over HiGHS"), ("cp-sat", "OR-Tools CP-SAT")):
+        command = [sys.executable, "-m", "experiments.benchmarks.pair_peers", name, *paths]
+        found, seconds = zip(*json.loads(subprocess.check_output(command)), strict=True)
+        _agree(welfares, [theirs or own for theirs, own in zip(found, welfares, strict=True)])
+        agreement = "same welfare" + f"; {found.count(None)} stopped unproved" * (None in found)
+        theirs = [sum(seconds)] * rounds
+        yield Comparison("Six pair games", peer, Target(3), own, theirs, first_call, agreement)
+
+
+def hard_games(folder: Path) -> Iterator[str]:
+    yield "| Instance | Limit | Took | Welfare | Of the best known | Bound |\n" + "|---" * 6 + "|"
+    for name, known, limit in [
+        *((*each, 2) for each in _HARD.items()),
+        ("pairs/bridges", 3867, 60),
+    ]:
+        game = read_game(folder / f"{name}.txt")
+        solve = partial(pcsg.solve, game.library, game.values, time_limit=limit, **game.rules)
+        seconds, best = timed(Side("ours", solve))
+        figures = f"{best.welfare:.6g} | {best.welfare / known:.2%} | {best.bound:.6g}"
+        yield f"| {Path(name).name} | {limit} s | {duration(seconds)} | {figures} |"

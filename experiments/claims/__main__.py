@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import pcsg_jax as pcsg
-from experiments.claims import estimation, recovery, regression, welfare
+from experiments.claims import deciding, estimation, recovery, regression, welfare
 
 HERE = Path(__file__).parent
 FIGURES = HERE.parent.parent / "docs" / "figures"
@@ -31,7 +31,7 @@ def shrunk(spec: dict[str, Any]) -> dict[str, Any]:
 def run(name: str, quick: bool, results: Path, figures: Path) -> None:
     analyse = next(
         getattr(module, name)
-        for module in (recovery, estimation, regression, welfare)
+        for module in (deciding, recovery, estimation, regression, welfare)
         if hasattr(module, name)
     )
     spec = tomllib.loads((HERE / f"{name}.toml").read_text(encoding="utf-8"))

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import os
 import sys
 import threading
@@ -13,6 +14,7 @@ import typer
 
 import pcsg_jax
 from pcsg_jax.cli.check import check
+from pcsg_jax.cli.example import example
 from pcsg_jax.cli.learn import learn
 from pcsg_jax.cli.next import next_episodes
 from pcsg_jax.cli.output import note, print_json
@@ -63,7 +65,7 @@ def _without_tracebacks(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-for _command in (study, plan, rare, learn, next_episodes, solve, check, replay, report):
+for _command in (example, study, plan, rare, learn, next_episodes, solve, check, replay, report):
     app.command("next" if _command is next_episodes else None)(_without_tracebacks(_command))
 
 
@@ -81,6 +83,11 @@ def main() -> None:
     atexit.register(gc.freeze)
     # For those who have set JAX's own cache: by default it would keep only slow compilations.
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    for stream in (sys.stdout, sys.stderr):  # on Windows, a pipe has a narrow code page
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(
+                encoding=None if stream.isatty() else "utf-8", errors="backslashreplace"
+            )
     try:
         app()
     except SystemExit as end:

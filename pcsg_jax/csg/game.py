@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pcsg_jax.errors import InputError, require_choice
-from pcsg_jax.model.library import Coalition, Library
+from pcsg_jax.markup import html_table
+from pcsg_jax.model.library import Coalition, Library, coalition_text
 
 Indices = NDArray[np.int64]
 Values = NDArray[np.float64]
@@ -147,11 +148,19 @@ class Solution:
     def of(
         cls, teams: Library, values: Values, bound: float, proved: bool, method: str
     ) -> Solution:
+        """With the teams in the order of their first members."""
         order = np.argsort(teams.members[teams.starts[:-1]])
         welfare = math.fsum(values)
         bound = welfare if proved else max(float(bound), welfare)
         structure = [teams[index] for index in order]
         return cls(structure, values[order].tolist(), welfare, bool(proved), bound, method)
+
+    def _repr_html_(self) -> str:
+        proof = "optimal" if self.optimal else f"not proved optimal; the bound is {self.bound:.6g}"
+        rows = zip(map(coalition_text, self.structure), self.values, strict=True)
+        table = html_table(f"Welfare {self.welfare:.6g} ({proof}).", ("team", "value"), rows)
+        others = [(", ".join(map(coalition_text, s.structure)), s.welfare) for s in self.runners_up]
+        return table + html_table("The next best:", ("structure", "welfare"), others) * bool(others)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, ready for JSON."""

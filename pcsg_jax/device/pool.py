@@ -18,6 +18,7 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 BATCHES_AT_ONCE = 2  # on an accelerator: one runs while the other returns
+_WAKE_SECONDS = 0.2  # on Windows, Ctrl-C cannot end a wait that has no timeout
 
 _turns: dict[Any, threading.Semaphore] = {}
 
@@ -97,7 +98,7 @@ def run_unordered(
                     running.add(pool.submit(run, task))
                 if not running:
                     return
-                finished, running = wait(running, return_when=FIRST_COMPLETED)
+                finished, running = wait(running, _WAKE_SECONDS, FIRST_COMPLETED)
                 yield from (future.result() for future in finished)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

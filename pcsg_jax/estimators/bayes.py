@@ -39,6 +39,10 @@ def bayes_pursuit(
     `prior` (one, or one per coalition) are each estimated unless given. θ̂ is the least-squares
     fit on the support, or with `tau` the posterior mean.
 
+    By default the log posterior of a support of size k, with R² and n degrees of freedom, is
+    log(k!/(2m)ᵏ) - (k/2) log(1 + g) - (n/2) log(1 - R² g/(1 + g)), at the likeliest g.
+    `X` is (T, m), and `y` (T,).
+
     >>> X = jax.random.normal(jax.random.key(0), (40, 100))
     >>> y = 3 * X[:, 7] - 2 * X[:, 42] + 0.1 * jax.random.normal(jax.random.key(1), (40,))
     >>> jnp.flatnonzero(bayes_pursuit(X, y, k_max=10).support).tolist()

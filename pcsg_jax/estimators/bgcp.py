@@ -29,6 +29,7 @@ def bgcp(
 ) -> Fit:
     """Greedily add the column with the largest |X_jᵀr| / ‖X_j‖, and refit by least squares.
 
+    `X` is (T, m), and `y` (T,).
     It stops at `k_max` columns, at ‖r‖₂ ≤ `eta`, or at a perfect fit. Ties go to the lowest
     index, and a column in the span of those chosen is never added. `steps` is a further limit
     that, unlike `k_max`, may be traced. With `validation`, another (X, y), it keeps the number of

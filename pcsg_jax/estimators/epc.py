@@ -15,6 +15,8 @@ from pcsg_jax.model.storage import Design
 def epc(X: Any, y: Any) -> Fit:
     """θ̂_j is the mean of y_t / X_tj over the episodes where X_tj ≠ 0, or 0 if there are none.
 
+    `X` is (T, m), and `y` (T,).
+
     >>> epc([[1, 0, 0], [1, 2, 0]], [1.0, 3.0]).theta.tolist()
     [2.0, 1.5, 0.0]
     """

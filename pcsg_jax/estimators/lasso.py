@@ -42,6 +42,8 @@ def fista(
     faster, to the same gap, or `CAPACITY_REACHED` if the solution needs more. `start` is a θ to
     begin from, such as the solution at a larger λ.
 
+    `X` is (T, m), and `y` (T,).
+
     >>> fista(jnp.eye(2), jnp.array([3.0, 0.5]), lam=0.5, tol=1e-6).theta.round(2).tolist()
     [2.0, 0.0]
     """
@@ -66,7 +68,13 @@ def ista(
     working_set: int = 0,
     start: ArrayLike | None = None,
 ) -> Fit:
-    """The Lasso by plain soft thresholding: `fista` without its momentum, and so slower."""
+    """The Lasso by plain soft thresholding: `fista` without its momentum, and so slower.
+
+    It minimises ‖y - Xθ‖²/(2T) + λ‖θ‖₁, for `X` of shape (T, m) and `y` of (T,).
+
+    >>> print(ista([[2, 0], [0, 2]], [4.0, 0.2], lam=1.0).theta.round(1))
+    [1.5 0. ]
+    """
     pruning = Pruning(threshold, keep, bool(refit))
     settings = Settings(lam, tol, max_iter, start, pruning, False, bool(standardize), working_set)
     data = checked_data(X, y)

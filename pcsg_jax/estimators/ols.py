@@ -16,6 +16,8 @@ from pcsg_jax.estimators.result import Fit, Status
 def ols(X: Any, y: Any, intercept: bool = False) -> Fit:
     """Minimise ‖y - Xθ‖². The status is `NOT_APPLICABLE` unless X has full column rank.
 
+    `X` is (T, m), and `y` (T,).
+
     >>> print(ols([[1, 0], [1, 1], [0, 1]], [2.0, 6.0, 4.0]).theta.round(2))
     [2. 4.]
     """

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -18,6 +19,7 @@ from pcsg_jax.estimators.parts.evidence import Posterior
 from pcsg_jax.estimators.parts.gibbs import Chain, Draw
 from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.result import Fit, Status, has_estimate
+from pcsg_jax.markup import html_table
 from pcsg_jax.model.sampling import Key, random_uniforms, subkey
 
 _MOST_RHAT = 1.25
@@ -46,6 +48,16 @@ class Samples(NamedTuple):
     rhat: Float[Array, ""]
     inclusion_error: Float[Array, ""]
     status: Int[Array, ""]
+
+    def _repr_html_(self) -> str | None:
+        if self.status.ndim:
+            return None
+        inclusion, mean = np.asarray(self.inclusion, float), np.asarray(self.mean, float)
+        low, high = np.quantile(np.asarray(self.draws, float), [0.025, 0.975], axis=0)
+        likely = [j for j in np.argsort(-inclusion) if inclusion[j] >= 0.05]
+        rows = ((j, f"{inclusion[j]:.0%}", mean[j], low[j], high[j]) for j in likely)
+        header = "column", "probability", "mean", "2.5%", "97.5%"
+        return html_table(Status(int(self.status)).advice, header, rows)
 
 
 def sample_posterior(

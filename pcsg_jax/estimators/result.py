@@ -4,7 +4,10 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from pcsg_jax.markup import html_table
 
 
 class Status(IntEnum):
@@ -21,6 +24,7 @@ class Status(IntEnum):
 
     @property
     def advice(self) -> str:
+        """What it means, and what to do."""
         return _ADVICE[self]
 
     @property
@@ -60,6 +64,22 @@ class Fit(NamedTuple):
     iterations: Int[Array, ""]
     gap: Float[Array, ""]
     log_posterior: Float[Array, ""]
+
+    def _repr_html_(self) -> str:
+        theta, support, intercept, status, iterations = map(np.asarray, self[:5])
+        if status.ndim:
+            codes, counts = np.unique(status, return_counts=True)
+            rows = (
+                (Status(c).name, n, Status(c).advice) for c, n in zip(codes, counts, strict=True)
+            )
+            caption = f"{status.size:,} fits of {theta.shape[-1]:,} columns."
+            return html_table(caption, ("status", "fits", ""), rows)
+        caption = (
+            f"{Status(int(status)).advice} {support.sum():,} of {len(theta):,} columns, after "
+            f"{iterations:,} steps; the intercept is {intercept:.4g}."
+        )
+        columns = sorted(np.flatnonzero(support), key=lambda column: -abs(theta[column]))
+        return html_table(caption, ("column", "θ̂"), ((j, float(theta[j])) for j in columns))
 
 
 def make_fit(

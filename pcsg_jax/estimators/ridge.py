@@ -37,6 +37,8 @@ def ridge(
     `solver` is "direct" (Cholesky), "cg" (conjugate gradients, to a relative residual of `tol`,
     with no matrix formed), or "auto" to choose by size.
 
+    `X` is (T, m), and `y` (T,).
+
     >>> ridge([[1.0], [1.0]], [3.0, 3.0], alpha=1.0).theta.round(3).tolist()
     [2.0]
     """

@@ -2,6 +2,7 @@
 
 import inspect
 import multiprocessing
+import os
 import traceback
 import warnings
 from copy import deepcopy
@@ -18,6 +19,7 @@ from pcsg_jax.host import core_count
 _ONE_THREAD = dict.fromkeys(
     (f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA")), "1"
 ) | {"VECLIB_MAXIMUM_THREADS": "1"}
+_MOST_ON_WINDOWS = 60
 _IDLE_SECONDS = 60
 
 _warned: set[tuple[str, int]] = set()
@@ -99,7 +101,8 @@ class OnHost:
             return _fit_each(self, designs, payoffs, options)
         import loky
 
-        pool = loky.get_reusable_executor(core_count(), timeout=_IDLE_SECONDS, env=_ONE_THREAD)
+        workers = min(core_count(), _MOST_ON_WINDOWS) if os.name == "nt" else core_count()
+        pool = loky.get_reusable_executor(workers, timeout=_IDLE_SECONDS, env=_ONE_THREAD)
         try:
             return pool.submit(_fit_each, self, designs, payoffs, options).result()
         except (loky.BrokenProcessPool, PicklingError) as error:

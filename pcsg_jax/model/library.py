@@ -111,6 +111,7 @@ class Library:
 
     @cached_property
     def sizes(self) -> NDArray[np.int64]:
+        """The number of members of each coalition."""
         return np.diff(self.starts)
 
     @cached_property

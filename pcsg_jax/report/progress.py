@@ -1,4 +1,4 @@
-"""A progress bar on standard error."""
+"""Progress on standard error: one changing line in a terminal or a notebook, or lines in a file."""
 
 import contextlib
 import contextvars
@@ -6,80 +6,76 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from datetime import timedelta
 
-_SECONDS_BETWEEN_LINES = 15
 _QUIET_SECONDS = 0.7
+_SECONDS_BETWEEN_LINES = 15
+_BAR_WIDTH = 24
 
 
 @contextlib.contextmanager
 def progress_bar(
     title: str, enabled: bool, heading: str = ""
 ) -> Iterator[Callable[[int, int], None]]:
-    """Yields a function of (done, total). Into a file it writes a line now and then instead.
-
-    While anything is being compiled, it says so in place of the title.
-    """
+    """Yields a function of (done, total). While anything is being compiled, it says what."""
     if not enabled:
         yield lambda done, total: None
         return
-    from rich import progress
-    from rich.console import Console
+    is_live, share, announced = _is_live(), 0.0, set[str]()
+    began = printed = moved = time.monotonic()
 
-    from pcsg_jax.device.programs import watching
-
-    console = Console(stderr=True)
-    if heading:
-        console.print(heading, markup=False, highlight=False)
-    columns = (
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
-        progress.TaskProgressColumn(),
-        progress.TimeElapsedColumn(),
-        "elapsed,",
-        progress.TimeRemainingColumn(),
-        "left",
-    )
-    live = console.is_terminal or console.is_jupyter
-    bar = progress.Progress(*columns, console=console, transient=True, redirect_stdout=False)
-    task, printed, announced = bar.add_task(title, total=None), time.monotonic(), set[str]()
+    def text(compiling: list[str]) -> str:
+        now, filled = time.monotonic(), round(share * _BAR_WIDTH)
+        left = f", about {_clock((now - moved) * (1 - share) / share)} left" if share > 0.02 else ""
+        doing = f"Compiling {', '.join(compiling)}" if compiling else title
+        return (
+            f"{doing} {'━' * filled:·<{_BAR_WIDTH}} {share:.0%}, {_clock(now - began)} gone{left}"
+        )
 
     def advance(done: int, total: int) -> None:
-        nonlocal printed
-        bar.update(task, completed=done, total=total)
-        if not live and time.monotonic() - printed > _SECONDS_BETWEEN_LINES:
-            console.print(bar.get_renderable())
+        nonlocal share, printed, moved
+        moved = moved if share else time.monotonic()  # the wait for the first result is no guide
+        share = done / max(total, 1)
+        if not is_live and time.monotonic() - printed > _SECONDS_BETWEEN_LINES:
+            _write(text([]))
             printed = time.monotonic()
 
-    def show_compiling(labels: list[str]) -> None:
-        names = dict.fromkeys(labels)
-        bar.update(task, description=f"Compiling {', '.join(names)}" if names else title)
-        for name in () if live else names.keys() - announced:
-            announced.add(name)
-            console.print(f"Compiling {name}.", markup=False, highlight=False)
+    def announce(labels: list[str]) -> None:
+        for label in () if is_live else set(labels) - announced:
+            announced.add(label)
+            _write(f"Compiling {label}.")
 
-    with bar if live else contextlib.nullcontext(), watching(show_compiling):
+    if heading:
+        _write(heading)
+    with _compilations(announce) as compiling, status_line(lambda: text(compiling), in_files=False):
         yield advance
 
 
 @contextlib.contextmanager
 def stages(enabled: bool) -> Iterator[Callable[[str], None]]:
-    """Yields a function that names the stage now running. A quick job shows nothing."""
-    from pcsg_jax.device.programs import watching
-
-    stage, compiling = "", list[str]()
-
-    def begin(name: str) -> None:
-        nonlocal stage
-        stage = name
-
-    def note_compiling(labels: list[str]) -> None:
-        compiling[:] = dict.fromkeys(labels)
+    """Yields a function that names the stage now running."""
+    names = [""]
 
     def text() -> str:
-        return stage + f" (compiling {', '.join(compiling)})" * bool(compiling)
+        return names[-1] + f" (compiling {', '.join(compiling)})" * bool(compiling)
 
-    with status_line(text) if enabled else contextlib.nullcontext(), watching(note_compiling):
-        yield begin
+    with _compilations() as compiling, status_line(text) if enabled else contextlib.nullcontext():
+        yield names.append
+
+
+@contextlib.contextmanager
+def _compilations(notify: Callable[[list[str]], None] = lambda labels: None) -> Iterator[list[str]]:
+    """Yields a list that always names what is being compiled."""
+    from pcsg_jax.device.programs import watching
+
+    compiling: list[str] = []
+
+    def note(labels: list[str]) -> None:
+        compiling[:] = dict.fromkeys(labels)
+        notify(labels)
+
+    with watching(note):
+        yield compiling
 
 
 @contextlib.contextmanager
@@ -88,24 +84,19 @@ def status_line(text: Callable[[], str], in_files: bool = True) -> Iterator[None
     has_ended = threading.Event()
 
     def texts() -> Iterator[str]:
-        while not has_ended.wait(0.1):
+        while not has_ended.wait(0.2):
             yield text()
 
     def show() -> None:
         if has_ended.wait(_QUIET_SECONDS):
             return
-        from rich.console import Console
-        from rich.text import Text
-
-        console, written = Console(stderr=True), {""}
-        if console.is_terminal or console.is_jupyter:
-            with console.status("") as status:
-                for line in texts():
-                    status.update(Text(line))
+        if _is_live():
+            (_show_in_notebook if _is_notebook() else _show_in_terminal)(texts())
+        written = {""}
         for line in texts() if in_files else ():
             if line not in written:
                 written.add(line)
-                print(f"{line}.", file=sys.stderr, flush=True)
+                _write(f"{line}.")
 
     # The copied context tells a notebook which cell the output belongs to.
     thread = threading.Thread(target=contextvars.copy_context().run, args=(show,), daemon=True)
@@ -115,3 +106,39 @@ def status_line(text: Callable[[], str], in_files: bool = True) -> Iterator[None
     finally:
         has_ended.set()
         thread.join()
+
+
+def _show_in_terminal(texts: Iterator[str]) -> None:
+    from rich.console import Console
+    from rich.text import Text
+
+    with Console(stderr=True).status("") as status:
+        for line in texts:
+            status.update(Text(line))
+
+
+def _show_in_notebook(texts: Iterator[str]) -> None:
+    """As a plain display that is updated, which needs no widgets."""
+    handle = sys.modules["IPython.display"].display({"text/plain": ""}, raw=True, display_id=True)
+    for line in texts:
+        handle.update({"text/plain": line}, raw=True)
+    handle.update({"text/plain": ""}, raw=True)
+
+
+def _is_notebook() -> bool:
+    return "IPython.display" in sys.modules and hasattr(
+        sys.modules["IPython"].get_ipython(), "kernel"
+    )
+
+
+def _is_live() -> bool:
+    return _is_notebook() or sys.stderr.isatty()
+
+
+def _write(line: str) -> None:
+    # A notebook paints standard error as an alarm.
+    (sys.stdout if _is_notebook() else sys.stderr).write(f"{line}\n")
+
+
+def _clock(seconds: float) -> timedelta:
+    return timedelta(seconds=round(seconds))

@@ -45,6 +45,13 @@ def load(
 
     `study` is needed only to replay a study that uses functions of your own. A study's
     folder gives a `StudyResult`, and that of `rare` a `RareResult`.
+
+    >>> from pcsg_jax import Study, run_study
+    >>> library, design = {"agents": 6, "max_size": 2}, {"kind": "attendance", "episodes": 48}
+    >>> study = Study(methods=["bgcp"], library=library, design=design, truth={"k": 3})
+    >>> result = run_study(study)
+    >>> load(result.folder).summary.equals(result.summary)
+    True
     """
     if (Path(folder) / "rare.json").exists() and not (Path(folder) / MANIFEST).exists():
         from pcsg_jax.study.rare.result import RareResult
@@ -71,10 +78,12 @@ class StudyResult:
 
     @property
     def folder(self) -> Path:
+        """Where the replicates are stored."""
         return self._store.folder
 
     @property
     def finished(self) -> bool:
+        """Whether the folder holds all that the spec asks for."""
         return self.manifest.finished and not any(
             self._store.missing(cell["id"], method["id"], cell["replicates"])
             for cell in self.manifest.cells
@@ -184,6 +193,7 @@ class StudyResult:
 
     @property
     def study(self) -> Study:
+        """Rebuilt from the folder, unless it was given."""
         if self._study is None:
             if "<function " in str(self.manifest.spec):
                 raise InputError(

@@ -44,6 +44,13 @@ def run_study(
     cluster that exists. `block_size` fixes the replicates per stored block, and caps those that a
     device holds at once. None of these changes a result. `device` insists on a "cpu" or a "gpu".
     Warnings go to `report`.
+
+    >>> from pcsg_jax import Study
+    >>> library, design = {"agents": 6, "max_size": 2}, {"kind": "attendance", "episodes": 48}
+    >>> study = Study(methods=["bgcp"], library=library, design=design, truth={"k": 3})
+    >>> run_study(study).summary[["method", "replicates"]]
+      method  replicates
+    0   bgcp        1000
     """
     if not isinstance(study, Study):
         raise InputError("run_study takes a Study, such as Study.from_toml(path).")

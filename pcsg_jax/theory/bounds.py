@@ -16,24 +16,50 @@ def column_scales(X: Any, intercept: bool = False) -> Float[Array, " m"]:
 
 
 def minimum_signal(X: Any, theta: Any, intercept: bool = False) -> Float[Array, ""]:
-    """θ_min on the paper's scale; infinite for an empty support."""
+    """θ_min on the paper's scale; infinite for an empty support.
+
+    That is the least |θ_j| ‖X_j‖/√T, for `X` of shape (T, m) and `theta` of (m,).
+
+    >>> X = [[1, 1], [1, -1], [1, 1], [1, 1]]
+    >>> print(minimum_signal(X, [3.0, -2.0]).round(2))
+    2.0
+    """
     theta = jnp.asarray(theta)
     return jnp.min(jnp.where(theta != 0, jnp.abs(theta) * column_scales(X, intercept), jnp.inf))
 
 
 def noise_level(X: Any, noise: Any, intercept: bool = False) -> Float[Array, ""]:
-    """The largest |X_jᵀε|/T, which should be of the order of σ√(log m / T)."""
+    """The largest |X_jᵀε|/T, which should be of the order of σ√(log m / T).
+
+    `X` is (T, m), and `noise` (T,).
+
+    >>> X = [[1, 1], [1, -1], [1, 1], [1, 1]]
+    >>> print(noise_level(X, [1, -1, 0, 0]).round(2))
+    0.5
+    """
     design = normalized(X, intercept)
     return jnp.abs(design.rmatvec(jnp.asarray(noise, float))).max() / jnp.sqrt(design.episodes)
 
 
 def noise_event(X: Any, noise: Any, lam: ArrayLike, intercept: bool = False) -> Bool[Array, ""]:
-    """Whether ‖Xᵀε/T‖∞ ≤ λ/2: the premise of the Lasso's bounds."""
+    """Whether ‖Xᵀε/T‖∞ ≤ λ/2: the premise of the Lasso's bounds.
+
+    `X` is (T, m), and `noise` (T,).
+
+    >>> bool(noise_event([[1], [1]], [0.1, 0.3], lam=0.5))
+    True
+    """
     return 2 * noise_level(X, noise, intercept) <= lam
 
 
 def cone_ratio(error: Any, support: Any) -> Float[Array, ""]:
-    """‖Δ_Sᶜ‖₁ / ‖Δ_S‖₁. The cone condition says that it is at most 3."""
+    """‖Δ_Sᶜ‖₁ / ‖Δ_S‖₁. The cone condition says that it is at most 3.
+
+    The `error` Δ and the `support` S are both (m,).
+
+    >>> float(cone_ratio([2.0, -1.0], [True, False]))
+    0.5
+    """
     sizes, mask = jnp.abs(jnp.asarray(error, float)), jnp.asarray(support) != 0
     outside = jnp.sum(jnp.where(mask, 0, sizes))
     return jnp.where(outside > 0, outside / jnp.sum(jnp.where(mask, sizes, 0)), 0)
@@ -91,5 +117,11 @@ def lasso_bounds(
 
 
 def welfare_bound(estimate: Any, theta: Any) -> Float[Array, ""]:
-    """‖θ̂ - θ*‖₁, which bounds the welfare gap. The paper has twice this."""
+    """‖θ̂ - θ*‖₁, which bounds the welfare gap. The paper has twice this.
+
+    Both arguments are (m,).
+
+    >>> float(welfare_bound([1.5, 0.25], [2.0, 0.0]))
+    0.75
+    """
     return jnp.sum(jnp.abs(jnp.asarray(estimate) - jnp.asarray(theta)))

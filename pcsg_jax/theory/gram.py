@@ -20,7 +20,13 @@ def normalized(X: Any, intercept: bool) -> Standardized:
 def nearest_columns(
     X: Any, intercept: bool = False, *, columns: Int[Array, " c"] | None = None
 ) -> tuple[Int[Array, " c"], Float[Array, " c"]]:
-    """For each of `columns`, by default all, the other one most like it and their |correlation|."""
+    """For each of `columns`, by default all, the other one most like it and their |correlation|.
+
+    `X` is (T, m); both results have an entry per column.
+
+    >>> nearest_columns([[1, 1, 0], [1, 1, 0], [0, 1, 1]])[0].tolist()
+    [1, 0, 1]
+    """
     design = normalized(X, intercept)
     return _nearest_columns(design, jnp.arange(design.shape[1]) if columns is None else columns)
 
@@ -46,6 +52,13 @@ def coherence(X: Any, intercept: bool = False) -> Float[Array, ""]:
 
 
 def gram_deviation(X: Any, population: Float[Array, "m m"]) -> Float[Array, ""]:
-    """The largest entry of |XᵀX/T - Σ|, for the columns as they are."""
+    """The largest entry of |XᵀX/T - Σ|, for the columns as they are.
+
+    `X` is (T, m), and the `population` Σ is (m, m).
+
+    >>> X = [[1, 1], [1, -1], [1, 1], [1, 1]]
+    >>> float(gram_deviation(X, jnp.eye(2)))
+    0.5
+    """
     design = as_design(X)
     return jnp.max(jnp.abs(design.gram() / design.episodes() - population))

@@ -21,7 +21,16 @@ _SAMPLES = 256
 
 
 def population_gram(sampler: DesignSampler) -> Float[Array, "m m"]:
-    """Exact where a closed form exists; else the mean over a million simulated episodes."""
+    """Σ = E[x xᵀ] for an episode x of a study's design, as an (m, m) array.
+
+    Exact where a closed form exists; else the mean over a million simulated episodes.
+
+    >>> from pcsg_jax import Study
+    >>> library, design = {"agents": 6, "max_size": 2}, {"kind": "attendance", "episodes": 48}
+    >>> study = Study(methods=["bgcp"], library=library, design=design, truth={"k": 3})
+    >>> population_gram(study.cells[0].design_sampler())[0, :2].tolist()
+    [0.5, 0.25]
+    """
     match sampler:
         case Toeplitz() | Equicorrelated():
             apart = np.abs(np.subtract.outer(*2 * [np.arange(sampler.coalitions)]))

@@ -30,6 +30,12 @@ def restricted_eigenvalue_lower(
 
     One projects Xu on the span of S, where the cone limits what the other columns can cancel.
     The other drops the cone, and so needs T ≥ m.
+
+    `X` is (T, m), and `support` (m,).
+
+    >>> X = [[1, 1], [1, -1], [1, 1], [1, 1]]
+    >>> print(restricted_eigenvalue_lower(X, [1, 0]).round(2))
+    0.87
     """
     design = normalized(X, intercept)
     gram = SupportGram.of(design, support, k_max)
@@ -50,7 +56,14 @@ def restricted_eigenvalue_lower(
 def restricted_eigenvalue_upper(
     X: Any, support: Any, intercept: bool = False, *, k_max: int | None = None, steps: int = 100
 ) -> Float[Array, ""]:
-    """An upper bound on κ: the lowest ratio that projected gradient descent meets in the cone."""
+    """An upper bound on κ: the lowest ratio that projected gradient descent meets in the cone.
+
+    κ is the least ‖Xu‖/(√T ‖u_S‖₂) over ‖u_Sᶜ‖₁ ≤ 3‖u_S‖₁. `X` is (T, m), and `support` (m,).
+
+    >>> X = [[1, 1], [1, -1], [1, 1], [1, 1]]
+    >>> print(restricted_eigenvalue_upper(X, [1, 0]).round(2))
+    0.87
+    """
     design = normalized(X, intercept)
     gram = SupportGram.of(design, support, k_max)
     return gram.honest(jnp.where(gram.filled.any(), _lowest_ratio(design, gram, steps), 1), 0)

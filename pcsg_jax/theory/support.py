@@ -66,7 +66,14 @@ def exact_recovery(
 def irrepresentable(
     X: Any, theta: Any, intercept: bool = False, *, k_max: int | None = None
 ) -> Float[Array, ""]:
-    """The largest |G_jS G_SS⁻¹ sign(θ_S)| outside S. The Lasso's exact support needs it below 1."""
+    """The largest |G_jS G_SS⁻¹ sign(θ_S)| outside S. The Lasso's exact support needs it below 1.
+
+    G is the Gram matrix of `X`, of shape (T, m); `theta` is (m,).
+
+    >>> X = [[1, 1], [1, -1], [1, 1], [1, 1]]
+    >>> print(irrepresentable(X, [1.0, 0.0]).round(2))
+    0.5
+    """
     gram = SupportGram.of(normalized(X, intercept), theta, k_max)
     signs = jnp.where(gram.filled, jnp.sign(jnp.asarray(theta, float))[gram.indices], 0)
     return gram.honest(jnp.abs(dot(signs, gram.times_power(-1, gram.across))).max(), jnp.inf)

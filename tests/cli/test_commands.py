@@ -1,4 +1,5 @@
 import json
+import os
 from html.parser import HTMLParser
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from typer.testing import CliRunner
 
 from pcsg_jax.cli.main import app
-from tests.conftest import SPEC
+from tests.conftest import SPEC, run_cli
 from tests.learning.test_learn import simulated
 
 HOSTILE = "=<b>&[red]$x_$"
@@ -122,6 +123,19 @@ def test_next_starts_a_log_and_carries_it_on(tmp_path):
     for episode in as_json(*arguments, "--from", log, "--count", 3)["episodes"]:
         assert episode["predicted"] == pytest.approx(3 * ("a" in episode["members"]), abs=0.2)
     assert "exists" in invoke(*arguments, "--out", log, code=2).stderr
+
+
+def test_example_writes_its_files_and_overwrites_nothing(tmp_path):
+    (tmp_path / "quickstart.toml").write_text("mine")
+    assert as_json("example") == {"written": ["simulated_shifts.csv"], "kept": ["quickstart.toml"]}
+    assert (tmp_path / "quickstart.toml").read_text() == "mine"
+    assert len(pd.read_csv("simulated_shifts.csv")) == 300
+
+
+def test_output_survives_a_stream_that_is_not_utf_8(tmp_path):
+    (tmp_path / "game").write_text("members,value\nα+β,2\n", "utf-8")
+    narrow = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    assert "α+β" in run_cli("solve", "game", env=narrow, encoding="utf-8").stdout
 
 
 def test_solve(tmp_path):

@@ -169,7 +169,9 @@ def test_published_optima_of_pair_games(path, optimum):
 
 
 @needs_data
-@pytest.mark.parametrize("name", KNOWN)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.long] * (n == "sppaa06")) for n in KNOWN]
+)
 def test_published_optima(name):
     game = read_game(SHARED / "csg" / f"{name}.txt")
     best = pcsg.solve(game.library, game.values, **game.rules)

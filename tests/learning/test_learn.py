@@ -156,7 +156,9 @@ def test_candidates_are_the_coalitions_seen_and_few_per_row_are_stored_sparsely(
     )
 
 
-def test_a_large_log_is_fitted_among_contenders():
+def test_a_large_log_is_fitted_among_contenders(monkeypatch):
+    monkeypatch.setattr("pcsg_jax.learning.fit.screening.MOST_IN_POOL", 31)
+    monkeypatch.setattr("pcsg_jax.learning.fit.selectors.MAX_SELECTED", 32)
     learned = pcsg.learn(sparse_log(), "y", bootstrap=4)
     assert list(found(learned)) == [("1", "2"), ("7",)]
     assert learned.coalitions["selected"].tolist() == [1, 1]

@@ -33,6 +33,7 @@ class Structures:
         return len(self.earned)
 
     def structure(self, row: int) -> list[Coalition]:
+        """The teams of one row."""
         if self.team_of is None:
             return list(self.library.take(np.flatnonzero(self.earned[row])))
         from pcsg_jax.csg.contained.teams import teams_of

@@ -15,11 +15,14 @@ from pcsg_jax.model.storage.base import EVERY, Design
 
 @pytree
 class Dense(Design):
+    """A (T, m) design of real numbers."""
+
     matrix: Float[Array, "T m"]
     row_scale: Float[Array, " T"]
 
     @classmethod
     def from_matrix(cls, X: ArrayLike) -> Self:
+        """In the working precision."""
         matrix = jnp.asarray(X, float_type())
         return cls(matrix, jnp.ones(matrix.shape[:-1], matrix.dtype))
 

@@ -38,6 +38,7 @@ class Plan:
 
     @property
     def table(self) -> pd.DataFrame:
+        """A row per method, as text."""
         rows = [
             {
                 "method": name,
@@ -50,6 +51,7 @@ class Plan:
         return pd.DataFrame(rows)
 
     def to_dict(self) -> dict[str, Any]:
+        """What `pcsg plan --json` prints."""
         methods = {
             name: {
                 "episodes": c.episodes,
@@ -94,6 +96,13 @@ def plan(
     structure, in this share of replicates. A failed fit counts as a miss.
 
     The study's episodes only say where to start. `replicates` is the size of one measurement.
+
+    >>> from pcsg_jax import Study
+    >>> library, design = {"agents": 6, "max_size": 2}, {"kind": "attendance", "episodes": 48}
+    >>> study = Study(methods=["bgcp"], library=library, design=design, truth={"k": 1})
+    >>> found = plan(study, 0.5, max_episodes=256, replicates=100).methods["bgcp"]
+    >>> found.low <= found.episodes <= found.high
+    True
     """
     require_choice("metric", metric, SHARES)
     if not 1 - _MOST_TARGET <= target <= _MOST_TARGET:

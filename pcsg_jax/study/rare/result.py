@@ -64,10 +64,12 @@ class RareResult:
 
     @classmethod
     def blank(cls, study: Study) -> RareResult:
+        """With no cell done yet."""
         wanted = [f"{c.id}-{m.id(study.recorded)}" for c in study.cells for m in study.methods]
         return cls(describable(study.spec), wanted, [], [])
 
     def add(self, cell: Cell, row: dict[str, Any], cases: list[Case]) -> None:
+        """Record one method in one cell."""
         if not self.cells or self.cells[-1].id != cell.id:
             self.cells.append(RareCell(cell.id, cell.axes, cell.library, cell.is_plain, []))
         self.cells[-1].cases.extend(cases)
@@ -75,10 +77,12 @@ class RareResult:
 
     @property
     def summary(self) -> pd.DataFrame:
+        """The axes, `method`, `p_fail` with its interval, the fits spent, and `status`."""
         return pd.DataFrame(self.rows)
 
     @property
     def doubts(self) -> list[str]:
+        """A sentence for each kind of row that has no estimate."""
         counts = Counter(row["status"] for row in self.rows)
         return [f"In {counts[key]} row(s), {text}." for key, text in _DOUBTS.items() if counts[key]]
 
@@ -128,6 +132,7 @@ class RareResult:
         return names.index(method)
 
     def save(self, folder: Path) -> None:
+        """Write it into a folder that exists."""
         arrays: dict[str, Any] = {}
         cells = []
         for number, cell in enumerate(self.cells):
@@ -148,6 +153,7 @@ class RareResult:
 
     @classmethod
     def read(cls, folder: Path) -> RareResult:
+        """What `load` does with such a folder."""
         try:
             index = json.loads((folder / INDEX).read_bytes())
             if index["format"] <= FORMAT:

@@ -46,6 +46,15 @@ def rare(
     The methods are BGCP, and the Lasso with `keep = "k"`. Each gets a pilot and 12 runs of
     splitting, and more while its relative standard error is above `error` and its fits stay within
     `max_fits`. `out` is a folder in which to keep the results and some failing cases.
+
+    P(miss) is estimated as the product, over falling levels of a margin, of the chance of passing
+    each level given the one before.
+
+    >>> design = {"kind": "matrix", "file": np.eye(32)}
+    >>> truth, noise = {"k": 3, "low": 1, "high": 1}, {"sigma": 0.3}
+    >>> row = rare(Study(methods=["bgcp"], design=design, truth=truth, noise=noise)).rows[0]
+    >>> row["status"], bool(0.2 < row["p_fail"] < 0.5)
+    ('ok', True)
     """
     if not isinstance(study, Study):
         raise InputError("rare takes a Study, such as Study.from_toml(path).")

@@ -52,7 +52,7 @@ class Study:
         path = Path(path)
         try:
             spec = tomllib.loads(decode(read_bytes(path), str(path))[0])
-        except tomllib.TOMLDecodeError as error:
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise InputError(f"{path} is not valid TOML: {error}.") from None
         return cls.from_dict(spec | overrides, path.parent)
 
@@ -122,6 +122,7 @@ class Study:
 
     @property
     def recorded(self) -> Recorded:
+        """Its diagnostics and metrics."""
         from pcsg_jax.study.spec.metrics import Recorded
 
         return Recorded(tuple(self.diagnostics), self.metrics)

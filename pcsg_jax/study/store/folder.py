@@ -5,6 +5,7 @@ from __future__ import annotations
 import bisect
 import contextlib
 import os
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -86,7 +87,7 @@ class Store:
                 if durable:
                     file.flush()
                     os.fsync(file.fileno())
-            partial.replace(path)
+            _replace(partial, path)
         except OSError as error:
             with contextlib.suppress(OSError):
                 partial.unlink()
@@ -98,6 +99,16 @@ class Store:
         except OSError:
             return None
         return content if name.matches(content) else None
+
+
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while another process, such as a virus scanner, is reading either."""
+    for pause in (0.01, 0.1, 1):
+        with contextlib.suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(pause)
+    source.replace(target)
 
 
 @contextlib.contextmanager
@@ -115,6 +126,10 @@ def open_for_writing(folder: Path, manifest: Manifest) -> Iterator[Store]:
     except Timeout:
         raise StoreError(
             f"Another process is writing to {folder}. Wait, or choose another folder."
+        ) from None
+    except NotImplementedError:
+        raise StoreError(
+            f"The file system of {folder} has no locks. Choose another folder."
         ) from None
     except OSError as error:
         raise _unwritable(folder, error) from None

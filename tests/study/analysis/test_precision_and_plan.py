@@ -5,7 +5,7 @@ import pytest
 import pcsg_jax as pcsg
 from pcsg_jax.study.analysis.intervals import paired
 from tests.conftest import small_study
-from tests.study.curves import CURVES, crossing, plan_coverage, precision_coverage
+from tests.study.analysis.curves import CURVES, crossing, plan_coverage, precision_coverage
 
 
 @pytest.mark.parametrize("share", [0.002, 0.02, 0.2, 0.5, 0.95])

@@ -128,7 +128,7 @@ def heed_interrupts():
 
 
 @pytest.mark.filterwarnings("ignore:os.fork")
-def test_signals_at_random_moments_change_no_result(spec_file, tmp_path):
+def test_signals_at_random_moments_change_no_result(spec_file, tmp_path, optimized):
     out, moments = tmp_path / "killed", random.Random(0)
     arguments = (
         "study",

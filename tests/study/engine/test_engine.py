@@ -29,7 +29,7 @@ def result():
     ("k", "episodes", "published"),
     [(4, 56, 0.996), (8, 96, 0.993), (12, 136, 0.990), (8, 64, 0.871)],
 )
-def test_published_omp_recovery(k, episodes, published):
+def test_published_omp_recovery(k, episodes, published, optimized):
     study = pcsg.Study(
         replicates=3000,
         methods=["bgcp"],
@@ -44,7 +44,8 @@ def test_published_omp_recovery(k, episodes, published):
     )
 
 
-def test_bayesian_pursuit_closes_the_gap_that_bgcp_leaves():
+@pytest.mark.long
+def test_bayesian_pursuit_closes_the_gap_that_bgcp_leaves(optimized):
     changes = {
         "library": {"agents": 14, "max_size": 3},
         "design": {"episodes": [100, 150, 250, 1000]},
@@ -178,9 +179,9 @@ def test_lapack_is_never_given_a_stack_of_matrices_on_the_cpu():
 @pytest.mark.parametrize(
     "design",
     [
-        {"kind": "bernoulli", "p": 0.2, "q": 4},
-        {"kind": "allocation", "q": 2},
-        {"kind": "gaussian"},
+        pytest.param({"kind": "gaussian"}, marks=pytest.mark.long),
+        pytest.param({"kind": "bernoulli", "p": 0.2, "q": 4}, marks=pytest.mark.long),
+        pytest.param({"kind": "allocation", "q": 2}, marks=pytest.mark.long),
         {"kind": "attendance"},
     ],
     ids=lambda design: design["kind"],

@@ -8,7 +8,10 @@ from tests.estimators.problems import wide
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("regressor", [BGCPRegressor, BayesPursuitRegressor, LassoRegressor])
+@pytest.mark.parametrize(
+    "regressor",
+    [BGCPRegressor, pytest.param(BayesPursuitRegressor, marks=pytest.mark.long), LassoRegressor],
+)
 def test_passes_the_estimator_checks(regressor):
     results = check_estimator(regressor())
     assert sum(result["status"] == "passed" for result in results) > 40

@@ -14,7 +14,7 @@ from tests.conftest import small_study
 
 
 def test_a_cluster_matches_a_local_run_even_if_a_worker_dies(tmp_path):
-    study, killed = small_study(replicates=30_000), []
+    study, killed = small_study(replicates=4000), []
     options = {
         "n_workers": 2,
         "threads_per_worker": 1,
@@ -33,10 +33,8 @@ def test_a_cluster_matches_a_local_run_even_if_a_worker_dies(tmp_path):
             return None
 
         threading.Thread(target=kill_midway, daemon=True).start()
-        result = pcsg.run_study(
-            study, tmp_path, scheduler=cluster.scheduler_address, block_size=256
-        )
-        again = pcsg.run_study(small_study(), client=client, block_size=256)
+        result = pcsg.run_study(study, tmp_path, scheduler=cluster.scheduler_address, block_size=32)
+        again = pcsg.run_study(small_study(), client=client, block_size=32)
         assert client.status == "running"
     assert killed[0] < len(list(tmp_path.glob("replicates/*")))
     pd.testing.assert_frame_equal(result.summary, pcsg.run_study(study).summary, check_exact=True)

@@ -16,19 +16,20 @@ from tests.conftest import small_study
 
 
 @pytest.mark.parametrize("chance", [1e-4, 1e-9])
-def test_an_orthogonal_design_has_a_closed_form(chance):
-    result = pcsg.rare(orthogonal_study(chance))
+def test_an_orthogonal_design_has_a_closed_form(chance, optimized, tmp_path):
+    result = pcsg.rare(orthogonal_study(chance), tmp_path)
     row = result.summary.iloc[0]
     assert row["p_fail_low"] < chance < row["p_fail_high"] < 2 * row["p_fail_low"]
     assert row["plain_fits"] == pytest.approx(
         1 / row["p_fail"] / row["relative_error"] ** 2, rel=0.01
     )
-    case = result.replay(2)
+    case = pcsg.load(tmp_path).replay(2)
     assert set(np.argsort(-np.abs(case.Y @ case.X))[:3]) != set(np.flatnonzero(case.theta))
     assert case.methods["bgcp"].as_recorded
 
 
-def test_it_agrees_with_plain_monte_carlo_and_replays_from_a_folder(spec_file, tmp_path):
+@pytest.mark.long
+def test_it_agrees_with_plain_monte_carlo_and_replays_from_a_folder(spec_file, tmp_path, optimized):
     spec = spec_file.read_text().replace('"epc"', '"fista"').replace("[24, 48]", "64")
     spec = spec.replace("k = 3", "k = 1") + '[options.fista]\nkeep = "k"'
     spec_file.write_text(spec)
@@ -49,7 +50,7 @@ def test_it_agrees_with_plain_monte_carlo_and_replays_from_a_folder(spec_file, t
     assert "lacks" in run("rare", spec_file, "--out", tmp_path / "rare")["error"]
 
 
-def test_it_gives_no_number_where_nothing_can_move():
+def test_it_gives_no_number_where_nothing_can_move(optimized):
     spec = orthogonal_study(0.1).spec | {"noise": {"sigma": 0}}
     spec["design"] = {"kind": "matrix", "file": np.eye(32)}
     with pytest.warns(UserWarning, match="the chains do not move"):

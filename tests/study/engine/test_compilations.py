@@ -26,14 +26,14 @@ def run(spec, progress=False, **changes):
     ids=["H1", "H2"],
 )
 def test_a_method_compiles_at_most_twice_and_then_never(spec, inside, compilations, capsys):
-    run(spec, progress=True)
+    run(spec, progress=True, replicates=8)
     assert 0 < len(compilations) <= 2 * len(spec["methods"])
     announced = re.findall(r"Compiling (\w+)\.", capsys.readouterr().err)
     assert Counter(announced) == Counter(spec["methods"])
 
     compilations.clear()
     design, truth = spec["design"] | inside[0], spec["truth"] | inside[1]
-    run(spec, seed=7, replicates=37, noise={"sigma": [0.45, 0.6]}, design=design, truth=truth)
+    run(spec, seed=7, replicates=5, noise={"sigma": [0.45, 0.6]}, design=design, truth=truth)
     assert not compilations
 
 

@@ -1,0 +1,186 @@
+"""Does `learn` predict well, is its uncertainty honest, and do its proposals help?"""
+
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import pcsg_jax as pcsg
+from experiments.benchmarks.harness import duration
+from experiments.benchmarks.scaling import in_fresh_process
+
+_SEEDS = 50
+_CALIBRATION_LOGS = 150
+
+
+def _public_logs(folder: Path) -> dict[str, pd.DataFrame]:
+    """Each as a 0/1 column per agent, and `y`."""
+    if not folder.is_dir():
+        return {}
+    parts = [pd.read_csv(folder / f"pyoverdine_{part}.csv") for part in ("train", "test")]
+    pyoverdine = [
+        f.filter(like="sp_").assign(y=f.filter(like="function").mean(axis=1)) for f in parts
+    ]
+    files = {"butyrate": "butyrate_Clark2021", "starch": "amyl_Sanchez-Gorostiaga2019"}
+    logs = {name: pd.read_csv(folder / f"{file}.csv") for name, file in files.items()}
+    logs = {name: log.rename(columns={"function": "y"}) for name, log in logs.items()}
+    return logs | {"pyoverdine": pd.concat(pyoverdine, ignore_index=True)}
+
+
+def _simulated(agents: int, size: int, episodes: int, spread: float, synergies: int) -> Any:
+    """Groups of a size, singles of a spread, and synergies of 2 or so, under a noise of 1."""
+    random = np.random.default_rng(0)
+    present = random.random((episodes, agents)).argsort() < size
+    y = present @ random.normal(0, spread, agents) + random.normal(size=episodes)
+    for _ in range(synergies):
+        y += random.uniform(1.5, 2.5) * present[:, random.choice(agents, 2, replace=False)].all(
+            axis=1
+        )
+    return pd.DataFrame(present.astype(np.int8)).add_prefix("p").assign(y=y)
+
+
+def against_ridge(folder: Path) -> Iterator[str]:
+    """Both are fitted anew in each of five outer folds, which keep repeats together."""
+    from sklearn.linear_model import RidgeCV
+    from sklearn.metrics import r2_score
+    from sklearn.model_selection import GroupKFold
+
+    logs = _public_logs(folder) | {
+        "12,000 of 5 among 500; small singles": _simulated(500, 5, 12_000, 0.12, 0),
+        "600 of 5 among 40; small singles": _simulated(40, 5, 600, 0.2, 0),
+        "600 of 8 among 24; singles and 3 pairs": _simulated(24, 8, 600, 0.25, 3),
+        "200 of 6 among 14; 4 pairs": _simulated(14, 6, 200, 0, 4),
+        "200 of 6 among 14; noise": _simulated(14, 6, 200, 0, 0),
+    }
+    yield "| Log | `learn` | `RidgeCV` | Folds' standard error | Within it |\n|---|---|---|---|---|"
+    for name, log in logs.items():
+        X, scores = log.drop(columns="y"), []
+        groups = X.groupby(list(X)).ngroup()
+        for train, test in GroupKFold(5, shuffle=True, random_state=0).split(X, groups=groups):
+            ours = pcsg.learn(log.iloc[train], "y", bootstrap=0, time_limit=0.1).predict(
+                X.iloc[test]
+            )
+            ridge = RidgeCV(np.geomspace(1e-2, 1e4, 25)).fit(X.iloc[train], log["y"].iloc[train])
+            predictions = ours, ridge.predict(X.iloc[test])
+            scores.append([r2_score(log["y"].iloc[test], each) for each in predictions])
+        (ours, theirs), error = np.mean(scores, axis=0), np.std(scores, axis=0, ddof=1)[1] / 5**0.5
+        verdict = "yes" if ours >= theirs - error else "NO"
+        yield f"| {name} | {ours:.3f} | {theirs:.3f} | {error:.3f} | {verdict} |"
+
+
+def calibration() -> Iterator[str]:
+    """Logs of 7 agents and 30 to 120 episodes, in which 3 of 28 coalitions are worth ±0.5 to 2."""
+    library, random = pcsg.Library.up_to_size(list("abcdefg"), 2), np.random.default_rng(0)
+    said: dict[str, list[Any]] = {"posterior": [], "bootstrap": []}
+    for _ in range(_CALIBRATION_LOGS):
+        log = pd.DataFrame(
+            random.integers(2, size=(random.integers(30, 121), 7)), columns=library.agents
+        )
+        true = [library[j] for j in random.choice(len(library), 3, replace=False)]
+        truth = dict(
+            zip(true, random.uniform(0.5, 2, 3) * random.choice([-1, 1, 1], 3), strict=True)
+        )
+        signal = sum(value * log[list(members)].all(axis=1) for members, value in truth.items())
+        log["y"] = signal + 0.7 * random.normal(size=len(log))
+        for source, claims in said.items():
+            learned = pcsg.learn(log, "y", bootstrap=200 if source == "bootstrap" else None)
+            if learned.reliable:
+                best = pcsg.solve(
+                    truth, rule="contained", team_size=learned.rules.team_size
+                ).welfare
+                earned = sum(v for c, v in truth.items() for t in learned.structure if {*c} <= {*t})
+                is_same = {*learned.structure} == {*pcsg.solve(truth, rule="contained").structure}
+                chosen = learned.coalitions
+                errors = (chosen["selected"] - chosen["members"].map(truth.__contains__)) ** 2
+                claims.append((learned.stays_best, is_same and earned > best - 1e-9, errors.mean()))
+    yield (
+        "| Source | Logs with advice | Mean `stays_best` | Share that were best | Its Brier score "
+        "| That of `selected` |\n|---|---|---|---|---|---|"
+    )
+    for source, claims in said.items():
+        claimed, true, errors = np.array(claims).T
+        figures = claimed.mean(), true.mean(), np.mean((claimed - true) ** 2), errors.mean()
+        yield f"| {source} | {len(claims)} | {' | '.join(f'{each:.3f}' for each in figures)} |"
+
+
+def _lineups(path: Path) -> tuple[int, float]:
+    began = time.perf_counter()
+    return pcsg.learn(path, "y").resamples, time.perf_counter() - began
+
+
+def lineups() -> Iterator[str]:
+    log = _simulated(500, 5, 12_000, 0.12, 0)
+    teams = ["+".join(log.columns[:-1][row]) for row in log.to_numpy()[:, :-1] > 0]
+    with tempfile.TemporaryDirectory() as folder:
+        pd.DataFrame({"lineup": teams, "y": log["y"]}).to_csv(path := Path(folder, "log.csv"))
+        (draws, seconds), peak = in_fresh_process(_lineups, path)
+    yield f"12,000 episodes of 5 among 500 agents, with {draws} draws: {duration(seconds)}, {peak}."
+
+
+def picks(folder: Path) -> Iterator[str]:
+    """A third of the groups are held out. Of the rest, some are known, and two batches picked."""
+    yield (
+        "| Log | Known, and picked | Measure | Picked by `next` | At random | Difference |\n"
+        "|---|---|---|---|---|---|"
+    )
+    logs = _public_logs(folder)
+    for name, first, batch in [("pyoverdine", 15, 10), ("butyrate", 40, 20)] * bool(logs):
+        groups = logs[name].groupby(list(logs[name].columns[:-1]), as_index=False).mean()
+        with warnings.catch_warnings(action="ignore"):
+            scores = np.array([_pick(groups, first, batch, seed) for seed in range(_SEEDS)])
+        measures = "held-out RMSE", "payoff of the held-out group predicted best"
+        for measure, (chosen, plain) in zip(measures, scores.T, strict=True):
+            reach = 1.96 * np.std(chosen - plain, ddof=1) / _SEEDS**0.5
+            figures = f"{chosen.mean():.2f} | {plain.mean():.2f} | {np.mean(chosen - plain):+.2f}"
+            yield f"| {name} | {first} and {2 * batch} | {measure} | {figures} ± {reach:.2f} |"
+
+
+def _pick(groups: pd.DataFrame, first: int, batch: int, seed: int) -> list[list[float]]:
+    groups = groups.sample(frac=1, random_state=seed).reset_index(drop=True)
+    held, pool = groups[: len(groups) // 3], groups[len(groups) // 3 :]
+
+    def learn(rows: pd.DataFrame) -> Any:
+        return pcsg.learn(rows, "y", bootstrap=0, folds=5, seed=seed, time_limit=0.01)
+
+    def scores(rows: pd.DataFrame) -> list[float]:
+        predicted = learn(rows).predict(held)
+        best = held["y"][predicted >= predicted.max() - 1e-9].mean()
+        return [np.sqrt(np.mean((predicted - held["y"]) ** 2)), best]
+
+    known = pool[:first]
+    for _ in range(2):
+        hidden = pool.drop(known.index)
+        picked = learn(known).next(batch, among=hidden.drop(columns="y")).index
+        known = pd.concat([known, hidden.iloc[picked]])
+    return [scores(known), scores(pool[: len(known)])]
+
+
+def pyoverdine(folder: Path) -> Iterator[str]:
+    """Díaz-Colunga et al. (2024), with their own split; repeats are averaged."""
+    from sklearn.linear_model import LassoCV
+
+    if not folder.is_dir():
+        yield f"Skipped pyoverdine: {folder} is absent."
+        return
+    frames = [pd.read_csv(folder / f"pyoverdine_{part}.csv") for part in ("train", "test")]
+    train, test = (
+        f.filter(like="sp_").assign(y=f.filter(like="function").mean(axis=1)) for f in frames
+    )
+    library = pcsg.Library.up_to_size(train.columns[:-1], 2)
+    X, held_out = (
+        np.column_stack([f[list(c)].all(axis=1) for c in library]) * 1.0 for f in (train, test)
+    )
+    lasso = LassoCV().fit(X, train["y"])
+    rows = {"scikit-learn `LassoCV`": (lasso.predict(held_out), np.count_nonzero(lasso.coef_))}
+    for method in ("bayes", "bgcp", "fista"):
+        learned = pcsg.learn(train, "y", method=method, bootstrap=0)
+        rows[f"`{method}`"] = learned.predict(test), len(learned.coalitions)
+    rows["the training mean"] = train["y"].mean(), 0
+    yield "| Method | Test RMSE | Coalitions |\n|---|---|---|"
+    for name, (predicted, size) in rows.items():
+        yield f"| {name} | {np.sqrt(np.mean((predicted - test['y']) ** 2)):.2f} | {size} |"

@@ -1,0 +1,45 @@
+# The public names. `__init__.py` reads them from here.
+from . import sklearn as sklearn
+from . import theory as theory
+from .csg.api import solve as solve
+from .csg.api import solve_complete as solve_complete
+from .csg.batch.solve import Structures as Structures
+from .csg.batch.solve import solve_many as solve_many
+from .csg.complete.distributions import random_game as random_game
+from .csg.game import Solution as Solution
+from .errors import InputError as InputError
+from .errors import NoPartitionError as NoPartitionError
+from .errors import StoreError as StoreError
+from .errors import TimeLimitError as TimeLimitError
+from .estimators.bayes import bayes_pursuit as bayes_pursuit
+from .estimators.bgcp import bgcp as bgcp
+from .estimators.epc import epc as epc
+from .estimators.lasso import fista as fista
+from .estimators.lasso import ista as ista
+from .estimators.ols import ols as ols
+from .estimators.posterior import Samples as Samples
+from .estimators.posterior import sample_posterior as sample_posterior
+from .estimators.result import Fit as Fit
+from .estimators.result import Status as Status
+from .estimators.ridge import ridge as ridge
+from .fitting.many import fit_many as fit_many
+from .fitting.on_host import on_host as on_host
+from .learning.advice.proposals import first_episodes as first_episodes
+from .learning.advice.trust import BestTeam as BestTeam
+from .learning.learn import learn as learn
+from .learning.result import Learned as Learned
+from .model.library import Library as Library
+from .model.storage import Dense as Dense
+from .model.storage import Packed as Packed
+from .model.storage import RowSparse as RowSparse
+from .study.analysis.plan import Plan as Plan
+from .study.analysis.plan import plan as plan
+from .study.rare.result import RareResult as RareResult
+from .study.rare.run import rare as rare
+from .study.result import StudyResult as StudyResult
+from .study.result import load as load
+from .study.run import run_study as run_study
+from .study.spec.study import Study as Study
+from .study.store.replay import Replay as Replay
+
+__version__: str
