@@ -74,7 +74,7 @@ def against_ridge(folder: Path) -> Iterator[str]:
 
 
 def calibration() -> Iterator[str]:
-    """Logs of 7 agents and 30 to 120 episodes, in which 3 of 28 coalitions are worth ±0.5 to 2."""
+    """Logs of 30 to 120 episodes, with σ from 0.2 to 1; 3 of 28 coalitions are worth ±0.5 to 2."""
     library, random = pcsg.Library.up_to_size(list("abcdefg"), 2), np.random.default_rng(0)
     said: dict[str, list[Any]] = {"posterior": [], "bootstrap": []}
     for _ in range(_CALIBRATION_LOGS):
@@ -86,7 +86,7 @@ def calibration() -> Iterator[str]:
             zip(true, random.uniform(0.5, 2, 3) * random.choice([-1, 1, 1], 3), strict=True)
         )
         signal = sum(value * log[list(members)].all(axis=1) for members, value in truth.items())
-        log["y"] = signal + 0.7 * random.normal(size=len(log))
+        log["y"] = signal + random.uniform(0.2, 1) * random.normal(size=len(log))
         for source, claims in said.items():
             learned = pcsg.learn(log, "y", bootstrap=200 if source == "bootstrap" else None)
             if learned.reliable:
@@ -94,10 +94,9 @@ def calibration() -> Iterator[str]:
                     truth, rule="contained", team_size=learned.rules.team_size
                 ).welfare
                 earned = sum(v for c, v in truth.items() for t in learned.structure if {*c} <= {*t})
-                is_same = {*learned.structure} == {*pcsg.solve(truth, rule="contained").structure}
                 chosen = learned.coalitions
                 errors = (chosen["selected"] - chosen["members"].map(truth.__contains__)) ** 2
-                claims.append((learned.stays_best, is_same and earned > best - 1e-9, errors.mean()))
+                claims.append((learned.stays_best, earned > best - 1e-9, errors.mean()))
     yield (
         "| Source | Logs with advice | Mean `stays_best` | Share that were best | Its Brier score "
         "| That of `selected` |\n|---|---|---|---|---|---|"

@@ -155,6 +155,10 @@ class Solution:
         structure = [teams[index] for index in order]
         return cls(structure, values[order].tolist(), welfare, bool(proved), bound, method)
 
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        teams = ", ".join(map(coalition_text, self.structure))
+        printer.text(f"Welfare {self.welfare:.6g}{' (unproved)' * (not self.optimal)}: {teams}")
+
     def _repr_html_(self) -> str:
         proof = "optimal" if self.optimal else f"not proved optimal; the bound is {self.bound:.6g}"
         rows = zip(map(coalition_text, self.structure), self.values, strict=True)

@@ -9,8 +9,7 @@ from pcsg_jax.csg.contained.teams import containment
 from pcsg_jax.io.log import Variable
 from pcsg_jax.io.members.membership import Membership
 from pcsg_jax.learning.advice.teams import TeamRules
-from pcsg_jax.learning.fit.data import Data, Effects, Indices
-from pcsg_jax.learning.fit.fitter import Model
+from pcsg_jax.learning.fit.data import Data, Effects
 from pcsg_jax.model.library import Library
 
 
@@ -19,8 +18,7 @@ class Basis(NamedTuple):
 
     data: Data
     agents: tuple[str, ...]
-    model: Model
-    support: Indices
+    alphas: tuple[float, ...]
     effects: Effects
     team_rules: TeamRules
     team_size: int | None

@@ -85,7 +85,7 @@ class Findings:
 def find(
     choice: Choice, method: str, team_rules: TeamRules, bootstrap: int | None, seed: int
 ) -> Findings:
-    model, errors, fitter, _ = choice
+    model, errors, fitter, _, alphas = choice
     estimate = fitter.fit(model)
     if not estimate.status.has_estimate:
         raise InputError(f"{method} gives no estimate on this log. {estimate.status.advice}")
@@ -104,7 +104,7 @@ def find(
     if model.selector is None or model.selector.is_least_squares:
         found = _least_squares(found, fitter)
     if bootstrap is None and method == "bayes":
-        sampled = drawing.sample(fitter, model, len(estimate.support), seed)
+        sampled = drawing.sample(fitter, alphas, len(estimate.support), seed)
         _note_status(found, sampled.status)
         return replace(found, draws=sampled.draws, source="posterior")
     count = _RESAMPLES if bootstrap is None else bootstrap
@@ -135,13 +135,11 @@ def _least_squares(found: Findings, fitter: Fitter) -> Findings:
 
 
 def _averaged(found: Findings, choice: Choice, seed: int) -> Findings:
-    model, _, fitter, folds = choice
+    model, _, fitter, folds, alphas = choice
     size = len(found.support)
-    sampled = drawing.sample(fitter, model, size, seed, _POSTERIOR_RUNS)
+    sampled = drawing.sample(fitter, alphas, size, seed, _POSTERIOR_RUNS)
     _note_status(found, sampled.status)
-    probability = Effects(fitter.pool, sampled.probability, np.zeros(0)).over(sampled.mean.indices)
-    if math.isfinite(model.alpha):
-        probability.values[np.isin(probability.indices, fitter.data.singles)] = 1
+    probability = sampled.probability
     is_shown = (probability.values >= _WORTH_SHOWING) | np.isin(
         probability.indices, sampled.support
     )
@@ -150,7 +148,7 @@ def _averaged(found: Findings, choice: Choice, seed: int) -> Findings:
         effects=sampled.mean,
         shown=sampled.mean.over(probability.indices[is_shown]),
         support=sampled.support,
-        errors=folds.errors(lambda each: drawing.sample(each, model, size, seed).mean),
+        errors=folds.errors(lambda each: drawing.sample(each, alphas, size, seed).mean),
         sigma=sampled.sigma,
         reduced=fitter.reduced(model.alpha),
         draws=sampled.draws,

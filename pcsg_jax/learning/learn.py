@@ -91,7 +91,7 @@ def learn(
         choice = choose_model(data, method, folds, seed)
         stage("Measuring the uncertainty")
         found = find(choice, method, team_rules, bootstrap, seed)
-        fitted = data, episodes.membership.agents, found.model, found.support, found.effects
+        fitted = data, episodes.membership.agents, choice.alphas, found.effects
         unseen_size = (max_size or DEFAULT_MAX_SIZE) if library is None else 0
         reliable = bool(len(found.shown.indices)) and predicts_anything(choice, found.errors)
         advice = _advise(found, data, team_rules, time_limit, stage) if reliable else {}

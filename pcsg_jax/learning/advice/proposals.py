@@ -146,11 +146,10 @@ def propose_after(
     random, reading = _checked_generator(count, team_size, seed), data.log.reading
     limits = _limits_of(basis, team_size or basis.team_size)
     rows, numbers = _offers(limits, reading, among, random, report)
-    # Whatever predicts best so far, any coalition may yet turn out to matter.
-    model = Model(selector_for("bayes", data), {}, basis.model.alpha)
-    assert model.selector
-    fitter = fitter_for(data, model.selector, np.ones(len(data)), model.alpha)
-    sampled = sample(fitter, model, len(fitter.fit(model).support), seed, _RUNS)
+    selector, alpha = selector_for("bayes", data), basis.alphas[0]
+    fitter = fitter_for(data, selector, np.ones(len(data)), alpha)
+    size = len(fitter.fit(Model(selector, {}, alpha)).support)
+    sampled = sample(fitter, basis.alphas, size, seed, _RUNS)
     predictions = basis.predict(rows, sampled.draws)
     mean, seen = predictions.mean(axis=1), set(data.library.take(np.flatnonzero(data.counts)))
     unseen = _unseen(rows, seen, basis.unseen_size, random, limits.constant)

@@ -17,12 +17,16 @@ _SOME_EVIDENCE, _STRONG_EVIDENCE = 0.5, 3.0
 
 
 class Choice(NamedTuple):
-    """A model with its held-out `errors`, and the `fitter` of the whole log."""
+    """A model with its held-out `errors`, and the `fitter` of the whole log.
+
+    `alphas` are the singles' penalties to sample under: its own, and ∞ too if that is plausible.
+    """
 
     model: Model
     errors: Floats
     fitter: Fitter
     folds: Folds
+    alphas: tuple[float, ...]
 
 
 def choose_model(data: Data, method: str, folds: int | None, seed: int) -> Choice:
@@ -41,13 +45,17 @@ def choose_model(data: Data, method: str, folds: int | None, seed: int) -> Choic
     else:
         held_out = Folds(data, folds, seed, lambda uses: fitter_for(data, selector, uses, alone))
     model, errors = held_out.tune(selector)
-    if is_bayesian:
-        model, errors = _with_dense_singles(model, errors, alone, fitter, held_out)
-    return Choice(model, errors, fitter, held_out)
+    if not is_bayesian:
+        return Choice(model, errors, fitter, held_out, (math.inf,))
+    beyond_sparse = likeliest_shrinkage(fitter.equations, data.singles, fitter.fit(model).support)
+    is_evident = beyond_sparse.evidence > _STRONG_EVIDENCE
+    model, errors = _with_dense_singles(model, errors, alone, is_evident, fitter, held_out)
+    alphas = dict.fromkeys([model.alpha] if is_evident else [model.alpha, math.inf])
+    return Choice(model, errors, fitter, held_out, tuple(alphas))
 
 
 def _with_dense_singles(
-    sparse: Model, errors: Floats, alone: float, fitter: Fitter, folds: Folds
+    sparse: Model, errors: Floats, alone: float, is_evident: bool, fitter: Fitter, folds: Folds
 ) -> tuple[Model, Floats]:
     """The sparse model, unless the log speaks for more. `alone` suits singles by themselves."""
     equations, singles = fitter.equations, fitter.data.singles
@@ -59,8 +67,7 @@ def _with_dense_singles(
         is_useless = folds.r_squared(rival) < min(folds.r_squared(ridge_errors), 0)
         return is_useless or folds.beats(ridge_errors, rival)
 
-    evidence = likeliest_shrinkage(equations, singles, fitter.fit(sparse).support).evidence
-    if not (falls_short(errors) or evidence > _STRONG_EVIDENCE):
+    if not (falls_short(errors) or is_evident):
         return sparse, errors
     beyond = fitter.fit(sparse._replace(alpha=alone)).support
     mixed = sparse._replace(alpha=likeliest_shrinkage(equations, singles, beyond).alpha)

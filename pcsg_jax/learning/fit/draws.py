@@ -1,7 +1,8 @@
 """Other values that the log would allow: from the posterior, or from resampled logs."""
 
-from functools import reduce
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from pcsg_jax.device.pool import map_in_order
 from pcsg_jax.estimators.posterior import Samples, posterior
 from pcsg_jax.estimators.result import Status
 from pcsg_jax.fitting.call import Call
-from pcsg_jax.learning.fit.data import Effects, Floats, Indices
+from pcsg_jax.learning.fit.data import Effects, Indices
 from pcsg_jax.learning.fit.fitter import Estimate, Fitter, Model
 from pcsg_jax.learning.fit.selectors import LEAST_CAPACITY, most_selected
 from pcsg_jax.model.storage.padded import snug_size
@@ -18,36 +19,55 @@ _SWEEPS = 2
 
 
 class Sampled(NamedTuple):
-    """`probability` is each of the pool's, and `support` the best one seen."""
+    """`probability` holds each candidate's as its value. `support` is the best one seen."""
 
     draws: Effects
     mean: Effects
+    probability: Effects
     sigma: float
-    probability: Floats
     support: Indices
     status: Status
 
 
-def sample(fitter: Fitter, model: Model, size: int, seed: int, runs: int = 1) -> Sampled:
-    """Each run gives 200 draws. `size` is that of a likely support."""
-    reduced, count = fitter.reduced(model.alpha), len(fitter.pool)
-    random = np.random.default_rng(seed)
-    if model.selector is None:
-        nothing = np.zeros((200 * runs, count))
-        sigmas = np.full(len(nothing), np.sqrt(reduced.variance(nothing[0], 0)))
-        draws = reduced.effects(nothing, reduced.scatter(sigmas, random))
-        mean = reduced.effects(nothing[0])
-        return Sampled(draws, mean, sigmas[0], nothing[0], fitter.pool[:0], Status.OK)
+def sample(fitter: Fitter, alphas: Sequence[float], size: int, seed: int, runs: int = 1) -> Sampled:
+    """Each run gives 200 draws, shared equally by the models with these penalties for singles.
 
-    found = _run_chains(fitter, model.alpha, size, seed, runs)
+    `size` is that of a likely support.
+    """
+    parts, indices = (
+        [_sample_one(fitter, a, size, seed, runs) for a in alphas],
+        fitter.terms.indices,
+    )
+
+    def pooled(effects: Iterable[Effects], join: Callable[..., Any]) -> Effects:
+        _, values, fixed = zip(*(each.over(indices) for each in effects), strict=True)
+        return Effects(indices, join(values), join(fixed)).without_zeros()
+
+    draws, means, probabilities, sigmas, supports, statuses = zip(*parts, strict=True)
+    return Sampled(
+        pooled(draws, lambda stack: np.concatenate(stack)[:: len(parts)]),
+        pooled(means, partial(np.mean, axis=0)),
+        pooled(probabilities, partial(np.mean, axis=0)),
+        float(np.mean(sigmas)),
+        supports[-1],
+        max(statuses),
+    )
+
+
+def _sample_one(fitter: Fitter, alpha: float, size: int, seed: int, runs: int) -> Sampled:
+    reduced, count = fitter.reduced(alpha), len(fitter.pool)
+    found = _run_chains(fitter, alpha, size, seed, runs)
     thetas = np.concatenate([each.draws[:, :count] for each in found]).astype(float)
     sigmas = np.concatenate([each.sigma for each in found]).astype(float)
+    chances = np.mean([each.inclusion[:count] for each in found], axis=0, dtype=float)
+    probability = Effects(fitter.pool, chances, np.zeros(0)).over(fitter.terms.indices)
+    probability.values[np.isin(probability.indices, fitter.data.singles) & (alpha < np.inf)] = 1
     best = max(found, key=lambda each: float(each.log_posterior))
     return Sampled(
-        draws=reduced.effects(thetas, reduced.scatter(sigmas, random)),
+        draws=reduced.effects(thetas, reduced.scatter(sigmas, np.random.default_rng(seed))),
         mean=reduced.effects(np.mean([each.mean[:count] for each in found], axis=0, dtype=float)),
+        probability=probability,
         sigma=float(np.sqrt(np.mean(sigmas**2))),
-        probability=np.mean([each.inclusion[:count] for each in found], axis=0, dtype=float),
         support=fitter.pool[np.flatnonzero(best.support)],
         status=Status(int(np.bincount([each.status for each in found]).argmax())),
     )
