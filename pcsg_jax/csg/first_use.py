@@ -12,13 +12,15 @@ from collections.abc import Iterator
 from pcsg_jax.csg.clock import Clock
 
 _PATIENCE_SECONDS = 1.0
+_COMPILING_SECONDS = 10
 
 _seconds_spent = 0.0
 
 
-def is_cold(module: str) -> bool:
+def is_cold(module: str, clock: Clock) -> bool:
     """Whether to try without the kernels of this module, given by its name within the package."""
-    return f"{__package__}.{module}" not in sys.modules and _seconds_spent < _PATIENCE_SECONDS
+    is_worth_it = _seconds_spent >= _PATIENCE_SECONDS and clock.remaining > _COMPILING_SECONDS
+    return not (is_worth_it or f"{__package__}.{module}" in sys.modules)
 
 
 @contextlib.contextmanager

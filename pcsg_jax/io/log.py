@@ -13,6 +13,7 @@ from pcsg_jax.io import doubts
 from pcsg_jax.io.episodes import by_episode, episode_numbers, merged
 from pcsg_jax.io.members.columns import UnclearColumnsError
 from pcsg_jax.io.members.layout import Layout
+from pcsg_jax.io.members.lists import merge_spellings
 from pcsg_jax.io.members.membership import Membership, read_membership
 from pcsg_jax.io.tables.numbers import MISSING, is_numeric, leave_out_total, parse_numbers
 from pcsg_jax.io.tables.table import Column, ReadOptions, Table, read_table
@@ -155,7 +156,10 @@ def _read(table: Table, roles: Roles, options: ReadOptions, like: Reading | None
             column = by_episode(column, episodes[np.isin(all_rows, column.rows)])
         if is_numeric:
             return parse_numbers(column, options.decimal, table.delimiter)
-        return np.array(column.labels, object)[column.codes]
+        cells = np.array(column.labels, object)[column.codes]
+        usual, notes = merge_spellings([[cell]] for cell in cells)
+        table.notes += notes
+        return np.array([usual[label] for label in column.labels], object)[column.codes]
 
     named = [*roles.payoff, *roles.weight, *roles.exposure, *roles.control]
     values = {name: variable(table.take(name), name not in categories) for name in named}

@@ -70,6 +70,7 @@ def test_or_library_and_cats(saved):
     ("text", "message"),
     [
         ("3 2\n5 2 1 3\n4 2 1", "fits none of the formats: table, .*cplib, packing"),
+        (",a,b,c\na,0,1,1\nb,1,0,1\nd,1,1,0\n", "Row 4 of the matrix, 'd', has no column"),
         ("Dear all,\nno game here\nbye\n", "fits none of the formats"),
         ("[" * 100_000 + "]" * 100_000, "nested too deeply"),
         ('{"members": ' + "[" * 900 + "]" * 900 + "}", "nested too deeply"),
@@ -83,7 +84,7 @@ def test_or_library_and_cats(saved):
         ("members,value\na,1\n,2\n", "Row 3: the coalition is empty"),
         ("members,cost\na,1\n", "--value"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_broken_games_are_refused_with_the_cause(saved, text, message):
     with pytest.raises(pcsg.InputError, match=message):
@@ -140,6 +141,7 @@ def test_cp_lib_and_packing_are_told_by_content(saved):
         ",a,b,c\na,1,2.5,-1\nb,2.5,0,3\nc,-1,3,0\n",
         "Pairs\nname;a;b;c\nb;;;3\na;1;2,5;-1\nc;;;\n",
         "a\tb\tc\na\t1\t0\t0\nb\t2.5\t-\t0\nc\t-1\t3\t0\n",
+        "Title\n,,\na,b,c,,note\n1,2.5,-1,A,x\n2.5,0,3,B,\n-1,3,0,C,\n",
         "a,b,c\n1,2.5,-1\n2.5,0,3\n-1,3,0\n",
     ],
 )

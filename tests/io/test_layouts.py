@@ -162,3 +162,9 @@ def test_an_error_echoes_a_line_at_most(column):
         )
     assert len(str(error.value)) < 400
     assert "second" not in str(error.value)
+
+
+def test_spellings_of_members_and_categories_are_merged():
+    frame = pd.DataFrame({"who": ["a+b", "a.", "B", "b"], "rota": ["Day", "day", "day.", "day"]})
+    log = read(frame.assign(y=[1, 2, 3, 9]), members="who", control="rota")
+    assert (log.membership.agents, set(log.controls["rota"])) == (("a", "b"), {"day"})

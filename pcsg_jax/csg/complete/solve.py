@@ -32,7 +32,7 @@ def check_fits(agents: int) -> None:
 def ranked_partitions(table: Values, count: int, method: str, clock: Clock) -> list[Answer]:
     """The `count` best partitions, as masks."""
     agents = len(table).bit_length() - 1
-    if method == "auto" and first_use.is_cold("complete.priced"):
+    if method == "auto" and first_use.is_cold("complete.priced", clock):
         if count == 1 and agents <= small.MOST_AGENTS:
             with first_use.without_kernels(clock):
                 return [Answer(small.best_partition(table), math.inf, True, "dp")]

@@ -139,7 +139,7 @@ def _prove(game: Game, team_size: int, record: Record, method: str, clock: Clock
         method == "auto"
         and search in first
         and game.agents <= MASK_BITS
-        and first_use.is_cold("contained.search")
+        and first_use.is_cold("contained.search", clock)
     ):
         with first_use.without_kernels(clock) as brief:
             answer = _by_subsets(game, team_size)

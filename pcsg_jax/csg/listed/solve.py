@@ -87,7 +87,7 @@ def _prove(game: Game, record: Record, method: str, clock: Clock) -> None:
         return not (record.proved or clock.expired)
 
     may_search = method in ("auto", "search") and game.agents <= MASK_BITS
-    if may_search and method == "auto" and first_use.is_cold("listed.search"):
+    if may_search and method == "auto" and first_use.is_cold("listed.search", clock):
         with first_use.without_kernels(clock) as brief:
             by_highs(brief)
     if may_search and is_open():

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pcsg_jax.csg.matrix import pair_game
-from pcsg_jax.errors import InputError
+from pcsg_jax.errors import InputError, quoted
 from pcsg_jax.io.coalitions import game_hints, valued_coalitions
 from pcsg_jax.io.games.file import GameFile
 from pcsg_jax.io.tables.grid import Grid
@@ -30,28 +31,59 @@ def from_table(
 
 
 def _matrix(grid: Grid, options: ReadOptions, insist: bool) -> pd.DataFrame | None:
-    """Where the first column repeats the header; or, with no such column, the rest is symmetric."""
-    rows, columns = np.flatnonzero(grid.codes.any(axis=1)), np.flatnonzero(grid.codes.any(axis=0))
-    codes, texts = grid.codes[np.ix_(rows, columns)], np.array(grid.texts, object)
-    for header in range(min(_HEADER_WITHIN, len(rows) - 1)):
-        top, body = codes[header], codes[header + 1 :]
-        names = top[:-1] if top[0] and not top[-1] else top[1:]  # R leaves out the corner
-        if len(body) == len(names) > 1 and set(names) == set(body[:, 0]):
-            labels, body = texts[body[:, 0]], body[:, 1:]
-        elif len(body) == len(top) and (insist or _is_named_square(texts[top], body)):
-            names, labels = top, texts[top]
-        else:
-            continue
-        numbers = []
-        for name, cells in zip(texts[names], body.T, strict=True):
-            local, used = pd.factorize(cells)
-            column = Column(name, local, list(texts[used]), grid.rows[rows[header + 1 :]])
-            numbers.append(parse_numbers(column, options.decimal, grid.delimiter))
-        return pd.DataFrame(np.column_stack(numbers), labels, texts[names])
+    """Where a column repeats the header; or, with no such column, the rest is symmetric."""
+    filled = np.flatnonzero(grid.codes.any(axis=1))
+    if len(filled) > grid.codes.shape[1] + _HEADER_WITHIN:
+        filled = filled[:0]
+    for header in range(min(_HEADER_WITHIN, len(filled) - 1)):
+        rows, top = filled[header + 1 :], grid.row(filled[header])
+        body = np.array(grid.texts, object)[grid.codes[rows]]
+        if top[0] and not top[-1] and body[:, -1].any():  # R leaves out the corner
+            top = ["", *top[:-1]]
+        places = _places_by_row(top, body, grid.rows[rows])
+        named = [place for place, name in enumerate(top) if name]
+        if (
+            not places
+            and len(named) == len(rows)
+            and (insist or _is_named_square(top, body[:, named]))
+        ):
+            places = named
+        if places:
+            names, numbers = [top[place] for place in places], []
+            for name, place in zip(names, places, strict=True):
+                codes, labels = pd.factorize(body[:, place])
+                column = Column(name, codes, list(labels), grid.rows[rows])
+                numbers.append(parse_numbers(column, options.decimal, grid.delimiter))
+            in_order = [top[place] for place in sorted(places)]
+            return pd.DataFrame(np.column_stack(numbers), names, names)[in_order]
     if insist:
         raise InputError("A matrix needs a header of names, and below it a row for each of them.")
     return None
 
 
-def _is_named_square(names: Sequence[str], body: np.ndarray) -> bool:
+def _places_by_row(top: list[str], body: Any, rows: Any) -> list[int]:
+    """For each row, the column of the same name; empty unless a column holds such names."""
+    for own, labels in enumerate(body.T):
+        place_of = {
+            name.casefold(): place for place, name in enumerate(top) if name and place != own
+        }
+        places = [place_of.get(label.casefold(), -1) for label in labels]
+        matched = set(places) - {-1}
+        is_exact = len(matched) == len(places) == len(place_of) > 1
+        if any(map(readings, labels)):
+            if is_exact and own == 0:
+                return places
+        elif len(matched) > max(len(places), len(place_of)) / 2 and len(matched) > 1:
+            for row in (row for row, place in enumerate(places) if place < 0):
+                raise InputError(
+                    f"Row {rows[row]} of the matrix, {quoted(labels[row])}, has no column."
+                )
+            for name, place in place_of.items():
+                if place not in matched and any(map(readings, body[:, place])):
+                    raise InputError(f"Column {quoted(name)} of the matrix has no row.")
+            return places
+    return []
+
+
+def _is_named_square(names: Sequence[str], body: Any) -> bool:
     return len(body) > 2 and np.array_equal(body, body.T) and not any(map(readings, names))

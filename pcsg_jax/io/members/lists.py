@@ -106,11 +106,11 @@ def is_named_like_lists(name: str) -> bool:
 
 @lru_cache(maxsize=1 << 16)
 def _folded(name: str) -> str:
-    return unicodedata.normalize("NFKC", name).casefold()
+    return unicodedata.normalize("NFKC", name).casefold().removesuffix(".")
 
 
 def merge_spellings(cells: Iterable[Groups]) -> tuple[dict[str, str], list[str]]:
-    """The usual spelling of each name, and a note on any that differed in letter case.
+    """The usual spelling of each name, and a note on any that differed in case or a final period.
 
     Spellings that ever share a cell are different agents.
     """
@@ -125,6 +125,6 @@ def merge_spellings(cells: Iterable[Groups]) -> tuple[dict[str, str], list[str]]
         spellings[(name,) if _folded(name) in distinct else _folded(name)].append(name)
     usual = {name: max(same, key=uses.__getitem__) for same in spellings.values() for name in same}
     merged = [f"{quoted(name)} as {quoted(to)}" for name, to in usual.items() if name != to]
-    return usual, [f"Names that differ only in letter case were merged: {listing(merged)}."] * bool(
-        merged
-    )
+    return usual, [
+        f"Names that differ only in letter case or a period were merged: {listing(merged)}."
+    ] * bool(merged)

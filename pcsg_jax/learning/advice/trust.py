@@ -61,7 +61,7 @@ class BestTeam(NamedTuple):
     """The payoff to expect from it, with average controls and no other side, and a 95% interval.
 
     `distance` counts the agents in which it differs from the nearest group in the log. `far` says
-    that this is more than one swap, or that no episode has paid as well.
+    that this is more than one swap, or that no episode has paid nearly as well.
     """
 
     members: Coalition
@@ -94,7 +94,7 @@ def judge_team(
         variance = np.fmax(variance, np.mean((predict(draws) - predicted) ** 2))
     reach, distance = _Z * math.sqrt(abs(variance)), _distance(team, data)
     record = np.max(team_rules.sign * (data.payoffs + data.offset))
-    is_unheard_of = distance > 0 and team_rules.sign * predicted > record
+    is_unheard_of = distance > 0 and team_rules.sign * predicted > record + data.payoffs.std()
     is_far = bool(distance > _ONE_SWAP or is_unheard_of)
     return BestTeam(team, predicted, predicted - reach, predicted + reach, distance, is_far)
 
