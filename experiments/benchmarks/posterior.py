@@ -19,6 +19,7 @@ from experiments.benchmarks.workloads import workload_a_study
 from pcsg_jax.device.mapping import map_batch
 
 _PROBLEMS, _EPISODES = 24, 70
+_MOST_STEPS = 16_000
 _FACTORS = 2.0 ** np.arange(32)
 
 
@@ -33,6 +34,7 @@ def tempered_gibbs(X: Any, y: Any, steps: int, random: np.random.Generator) -> A
         theta, regressions = inverse @ along[support], inverse @ gram[support]
         left, span = 1 - theta @ along[support], 1 - np.sum(regressions * gram[support], axis=0)
         gains = np.where(span > 1e-8, (along - theta @ gram[support]) ** 2 / span.clip(1e-8), 0)
+        gains = gains.clip(max=left)  # which rounding can exceed
         gains[support] = -(theta**2) / np.diag(inverse)
         if step % 8 == 0:
             logs = -np.log(_FACTORS) / 2 - len(support) / 2 * np.log1p(n * _FACTORS)
@@ -70,13 +72,10 @@ def workload_n(rounds: int) -> Iterator[Comparison]:
             "posterior", function, None, (keys, X > 0, y), np.arange(_PROBLEMS), 1 << 20
         )
 
-    def peer(steps: int) -> Any:
+    def peer(steps: int, problems: Any = range(_PROBLEMS)) -> Any:
         random = np.random.default_rng(steps)
         with threadpool_limits(1):
-            return [
-                tempered_gibbs(*each, steps, random)
-                for each in zip(X * 1.0, y.astype(float), strict=True)
-            ]
+            return [tempered_gibbs(X[i] * 1.0, y[i].astype(float), steps, random) for i in problems]
 
     def error(inclusion: Any) -> float:
         return float(np.median(np.abs(inclusion - reference).max(axis=1)))
@@ -84,9 +83,9 @@ def workload_n(rounds: int) -> Iterator[Comparison]:
     reference, steps = ours(partial(_inclusion, sweeps=40), 1), 250
     usual = Side("ours", partial(ours, partial(_inclusion, sweeps=1), 0), _PROBLEMS)
     first_call, found = timed(usual)
-    while (theirs := error(peer(steps))) > error(found) and steps < 32_000:
+    while (theirs := error(peer(steps))) > error(found) and steps < _MOST_STEPS:
         steps *= 2
-    other = Side("tempered Gibbs in NumPy", partial(peer, steps), _PROBLEMS)
+    other = Side("tempered Gibbs in NumPy", partial(peer, steps, range(2)), 2)  # all cost alike
     own, peers = zip(*((timed(usual)[0], timed(other)[0]) for _ in range(rounds)), strict=True)
     agreement = f"errors {error(found):.3f}, and {theirs:.3f} after {steps:,} steps"
     times = list(own), list(peers), first_call * _PROBLEMS
