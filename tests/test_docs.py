@@ -8,6 +8,7 @@ import shlex
 import shutil
 
 import pytest
+from matplotlib.figure import Figure
 from typer.testing import CliRunner
 
 import pcsg_jax as pcsg
@@ -35,7 +36,7 @@ def reduced(monkeypatch, tmp_path):
     def shrunk(study, spec, *arguments):
         library = {"agents": 6, "max_size": 2} if "agents" in spec["library"] else {"size": 21}
         changes = {"replicates": 3, "library": library}
-        if spec["design"]["kind"] == "rademacher":  # so that failures are not rare
+        if "sigma" in spec.get("noise", {}):  # so that failures are not rare
             changes["noise"] = {"sigma": 9.0}
         build(study, spec | changes, *arguments)
 
@@ -82,7 +83,7 @@ def test_a_notebook_runs_and_shows_a_picture(path, reduced, monkeypatch):
         exec(compile(ast.Module(steps, []), path.name, "exec"), names)
         assert isinstance(last, ast.Expr), "each cell ends by showing something"
         shown = eval(compile(ast.Expression(last.value), path.name, "eval"), names)
-        assert all(getattr(shown, way, lambda: True)() for way in ("_repr_html_", "_repr_png_"))
+        assert isinstance(shown, Figure) or shown._repr_html_()
 
     outputs = json.dumps([cell["outputs"] for cell in cells])
     assert all(cell["outputs"] for cell in cells)

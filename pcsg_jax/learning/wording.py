@@ -37,10 +37,13 @@ def _found(learned: Learned) -> str:
     if not count:
         return f"Nothing found: none of the {total} stands out from the noise ({how})."
     if learned.singles_alpha is not None:
-        larger = int((learned.coalitions["members"].map(len) > 1).sum()) or "no"
+        larger = int((learned.coalitions["members"].map(len) > 1).sum())
+        adding = {0: "no larger one adds", 1: "one larger one adds"}.get(
+            larger, f"{larger} larger ones add"
+        )
         return (
             f"Every agent has an effect, shrunk by ridge with α = {learned.singles_alpha:.3g}. Of "
-            f"{total}, {larger} larger one(s) add to that ({how}).{shown}"
+            f"{total}, {adding} to that ({how}).{shown}"
         )
     matter = "matter" if learned.reliable and learned.method != "posterior" else "may matter"
     return f"{count:,} of {total} {matter} ({how}).{shown}"
