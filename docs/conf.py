@@ -14,7 +14,8 @@ root_doc = "docs/index"
 include_patterns = ["CHANGELOG.md", "docs/*.md", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "site", "results"]
 html_theme, html_title, html_show_copyright = "furo", f"{project} {version}", False
-myst_heading_anchors, nb_execution_mode = 3, "off"
+html_static_path = html_css_files = ["outputs.css"]
+myst_heading_anchors, nb_execution_mode, nitpicky = 3, "off", True
 default_role, autodoc_typehints, autodoc_member_order = "code", "none", "bysource"
 autodoc_default_options = {"members": True, "undoc-members": True}
 autodoc_preserve_defaults, toc_object_entries_show_parents = True, "hide"
