@@ -1,7 +1,12 @@
-"""A small table for a notebook."""
+"""HTML for a notebook."""
 
 from collections.abc import Iterable
 from html import escape
+
+
+def without_maths(html: str) -> str:
+    """Jupyter would typeset whatever a user's names hold between dollar signs."""
+    return f'<div class="mathjax_ignore tex2jax_ignore">{html}</div>'
 
 
 def html_table(
@@ -22,4 +27,4 @@ def html_table(
     table = (
         f"<table><thead>{line('th', header)}</thead><tbody>{''.join(body[:most])}</tbody></table>"
     )
-    return f"<p>{escape(caption)}{more}</p>{table * bool(body)}"
+    return without_maths(f"<p>{escape(caption)}{more}</p>{table * bool(body)}")

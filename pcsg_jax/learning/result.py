@@ -18,6 +18,7 @@ from pcsg_jax.io.log import Reading, read_alike
 from pcsg_jax.learning import wording
 from pcsg_jax.learning.advice.trust import BestTeam
 from pcsg_jax.learning.basis import Basis
+from pcsg_jax.markup import without_maths
 from pcsg_jax.model.library import Coalition
 
 if TYPE_CHECKING:
@@ -150,4 +151,4 @@ class Learned:
             for lines in (self.heading(), self.verdict())
         )
         table = "" if self.coalitions.empty else self.readable().to_html(index=False)
-        return f"<p>{above}</p>{table}<p>{below}</p>"
+        return without_maths(f"<p>{above}</p>{table}<p>{below}</p>")

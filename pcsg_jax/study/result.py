@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pcsg_jax.errors import InputError, StoreError, require_choice
+from pcsg_jax.markup import without_maths
 from pcsg_jax.report.tables import Overview, readable_tables
 from pcsg_jax.study.analysis.crossings import crossings
 from pcsg_jax.study.analysis.summary import chunks, compare_cells, labels, method_label, summarise
@@ -251,6 +252,5 @@ class StudyResult:
 
     def _repr_html_(self) -> str:
         tables = readable_tables(self.overview).items()
-        return "".join(
-            f"<p>{escape(title)}</p>{table.to_html(index=False)}" for title, table in tables
-        )
+        parts = (f"<p>{escape(title)}</p>{table.to_html(index=False)}" for title, table in tables)
+        return without_maths("".join(parts))

@@ -10,6 +10,7 @@ import pandas as pd
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.pool import run_unordered, thread_count
 from pcsg_jax.errors import InputError, listing, require_choice
+from pcsg_jax.markup import without_maths
 from pcsg_jax.report.progress import progress_bar
 from pcsg_jax.study.analysis.summary import SHARES, method_label
 from pcsg_jax.study.analysis.threshold import Crossing, Measure, find_crossing
@@ -72,7 +73,7 @@ class Plan:
         return self.table.to_string(index=False)
 
     def _repr_html_(self) -> str:
-        return self.table.to_html(index=False)
+        return without_maths(self.table.to_html(index=False))
 
 
 def _verdict(crossing: Crossing) -> str:

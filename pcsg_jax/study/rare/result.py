@@ -14,6 +14,7 @@ import pandas as pd
 
 from pcsg_jax.errors import InputError, StoreError, require_choice
 from pcsg_jax.estimators.result import Status
+from pcsg_jax.markup import without_maths
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.storage import Dense
 from pcsg_jax.report.tables import to_csv, value_text
@@ -171,7 +172,7 @@ class RareResult:
         return self.table.to_string(index=False)
 
     def _repr_html_(self) -> str:
-        return self.table.to_html(index=False)
+        return without_maths(self.table.to_html(index=False))
 
 
 def _read_cell(number: int, entry: dict[str, Any], arrays: Any) -> RareCell:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pcsg_jax.csg.batch.solve import solve_rows
 from pcsg_jax.errors import InputError, listing, suggest
 from pcsg_jax.estimators.result import Status
+from pcsg_jax.markup import without_maths
 from pcsg_jax.model.library import Coalition, Library, coalition_text
 from pcsg_jax.model.storage import Dense, Design
 from pcsg_jax.model.storage.signs import Signs
@@ -86,7 +87,7 @@ class Replay:
         return self.table().to_string(index=False)
 
     def _repr_html_(self) -> str:
-        return self.table().to_html(index=False)
+        return without_maths(self.table().to_html(index=False))
 
 
 def choose_cell(cells: list[AnyCell], wanted: dict[str, Any]) -> AnyCell:
