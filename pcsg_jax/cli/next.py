@@ -52,9 +52,10 @@ def next_episodes(
         raise InputError(f"{out} exists, and may hold results. Choose another name.")
     if log is None and not names:
         raise InputError("Give a log and --payoff; or, with no log yet, --agents.")
-    from pcsg_jax.learning.advice.proposals import propose_first
+    from pcsg_jax.learning.advice.proposals import check_request, propose_first
     from pcsg_jax.report.tables import to_csv
 
+    check_request(count, team_size, seed)  # before the log is fitted
     if log is None or (names and not (log.exists() and log.stat().st_size)):
         everyone = int(names[0]) if len(names) == 1 and names[0].isdecimal() else names
         proposals = propose_first(everyone, count, payoff or "payoff", among, team_size, seed, note)

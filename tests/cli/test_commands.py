@@ -171,3 +171,8 @@ def test_a_missing_input_exits_2_with_one_json_object(arguments):
     done = invoke(*arguments, "nowhere", "--json", code=2)
     assert "nowhere" in json.loads(done.stdout)["error"]
     assert done.stderr.startswith("Error: ")
+
+
+def test_next_refuses_a_count_before_it_reads_the_log():
+    done = invoke("next", "nowhere", "--payoff", "y", "--count", 1001, code=2)
+    assert "count must be from 1 to 1,000, not 1001" in done.stderr

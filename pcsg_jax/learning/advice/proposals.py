@@ -127,7 +127,8 @@ def propose_first(
             raise InputError(f"Give 1 to {MAX_FIRST_AGENTS:,} agents, none named like the payoff.")
         layout, logged, coalitions, sides = Layout("agents", names, names), 0, None, 1
         reading = Reading(Roles.of(payoff=payoff), ReadOptions(), layout, [*names, payoff])
-    random = _checked_generator(count, team_size, seed)
+    check_request(count, team_size, seed)
+    random = np.random.default_rng(seed)
     sizes = random.binomial(len(names) // sides, 0.5, OFFERS).clip(
         1, _most(reading.layout, team_size)
     )
@@ -143,7 +144,8 @@ def propose_after(
     basis: Basis, count: int, among: Any, team_size: int | None, seed: int | None, report: Report
 ) -> Proposals:
     data, seed = basis.data, basis.seed if seed is None else seed
-    random, reading = _checked_generator(count, team_size, seed), data.log.reading
+    check_request(count, team_size, seed)
+    random, reading = np.random.default_rng(seed), data.log.reading
     limits = _limits_of(basis, team_size or basis.team_size)
     rows, numbers = _offers(limits, reading, among, random, report)
     selector, alpha = selector_for("bayes", data), basis.alphas[0]
@@ -159,11 +161,12 @@ def propose_after(
     return _proposals(reading, rows, picked, mean[picked], spread, len(data), among is None)
 
 
-def _checked_generator(count: int, team_size: int | None, seed: int) -> np.random.Generator:
-    if not (isinstance(count, int | np.integer) and 1 <= count <= MAX_COUNT and seed >= 0):
-        raise InputError(f"count must be from 1 to {MAX_COUNT:,}, and seed at least 0.")
+def check_request(count: int, team_size: int | None, seed: int) -> None:
+    if not (isinstance(count, int | np.integer) and 1 <= count <= MAX_COUNT):
+        raise InputError(f"count must be from 1 to {MAX_COUNT:,}, not {count!r}.")
+    if seed < 0:
+        raise InputError(f"seed must be at least 0, not {seed}.")
     Rules(team_size=team_size)
-    return np.random.default_rng(seed)
 
 
 def _most(layout: Layout, team_size: int | None) -> int | None:
