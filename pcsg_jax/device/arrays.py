@@ -1,7 +1,7 @@
 """Small array operations, in forms that vectorise well and need no sort or scatter."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -26,8 +26,23 @@ def static() -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
-    """Make a frozen dataclass that passes through `jit` and `vmap`."""
-    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
+    """Make a frozen dataclass that passes through `jit` and `vmap`.
+
+    Not by `register_dataclass`: its structures are equal whatever their classes, so that `jit`
+    now and then runs one class's program for another with like fields.
+    """
+    made: Any = dataclass(frozen=True, eq=False)(cls)
+    traced = [each.name for each in fields(made) if not each.metadata.get("static")]
+    fixed = [each.name for each in fields(made) if each.metadata.get("static")]
+
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, name) for name in traced], tuple(getattr(node, n) for n in fixed)
+
+    def unflatten(values: tuple[Any, ...], children: Any) -> T:
+        return cls(**dict(zip(fixed + traced, (*values, *children), strict=True)))
+
+    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+    return cls
 
 
 def float_type() -> Any:
