@@ -1,5 +1,6 @@
 """What a careful user would write without this package. It imports no JAX."""
 
+import atexit
 import itertools
 import multiprocessing
 from collections.abc import Callable, Sequence
@@ -20,7 +21,9 @@ SPAMS_STOPS = {"eps": 0.0, "lambda1": 0.0}
 
 @cache
 def _pool() -> Any:
-    return multiprocessing.get_context("spawn").Pool(core_count())
+    pool = multiprocessing.get_context("spawn").Pool(core_count())
+    atexit.register(pool.terminate)
+    return pool
 
 
 def _on_one_thread(function: Callable[..., Any], items: Sequence[Any]) -> list[Any]:

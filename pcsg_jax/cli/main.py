@@ -25,10 +25,10 @@ from pcsg_jax.cli.report import report
 from pcsg_jax.cli.solve import solve
 from pcsg_jax.cli.study import study
 from pcsg_jax.errors import InputError
+from pcsg_jax.garbage import collecting_rarely
 
 BAD_INPUT = 2
 INTERRUPTED = 130
-_ALLOCATIONS_PER_COLLECTION = 100_000
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -77,10 +77,9 @@ def _has_stragglers() -> bool:
     return any(thread.is_alive() for thread in others)
 
 
+@collecting_rarely()
 def main() -> None:
-    # Imports and tracing make millions of lasting objects, which the collector would keep visiting.
-    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
-    atexit.register(gc.freeze)
+    atexit.register(gc.freeze)  # spares the last collection
     # For those who have set JAX's own cache: by default it would keep only slow compilations.
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     for stream in (sys.stdout, sys.stderr):  # on Windows, a pipe has a narrow code page

@@ -11,6 +11,7 @@ from typing import Any
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.choice import check_device
 from pcsg_jax.errors import InputError
+from pcsg_jax.garbage import collecting_rarely
 from pcsg_jax.report.progress import progress_bar
 from pcsg_jax.report.tables import to_csv
 from pcsg_jax.study.analysis import precision
@@ -25,6 +26,7 @@ from pcsg_jax.study.store.manifest import MANIFEST, Manifest
 _OUTDATED_BY_A_RUN = ("summary.csv", "differences.csv", "cell_differences.csv", "summary.png")
 
 
+@collecting_rarely()
 def run_study(
     study: Study,
     out: str | PathLike[str] | None = None,
