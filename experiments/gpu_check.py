@@ -17,7 +17,7 @@ from jax.experimental import topologies
 from experiments.benchmarks.workloads import workload_a_study
 from pcsg_jax.device.mapping import GPU_OPTIONS, map_tiles
 from pcsg_jax.device.pool import as_on_accelerator
-from pcsg_jax.device.sizing import allowance
+from pcsg_jax.device.sizing import accelerator_bytes
 from pcsg_jax.fitting.pipeline import Pipeline, fit_item
 from pcsg_jax.fitting.registry import ESTIMATORS
 from pcsg_jax.host import describe_bytes
@@ -83,7 +83,7 @@ def needs(method: str, design: dict[str, Any], device: Any) -> Needs:
     loops = re.findall(r" (?:while|conditional)\(.*", text)
     return Needs(
         memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes,
-        BATCH * allowance(family.stored_bytes, family.working_bytes),
+        BATCH * accelerator_bytes(family.stored_bytes, family.working_bytes),
         _returned_bytes(pipeline),
         len(re.findall(r" (?:fusion|custom-call)\(", text)),
         sum("known_trip_count" not in loop for loop in loops),

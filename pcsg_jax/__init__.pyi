@@ -32,14 +32,14 @@ from .model.library import Library as Library
 from .model.storage import Dense as Dense
 from .model.storage import Packed as Packed
 from .model.storage import RowSparse as RowSparse
-from .study.analysis.plan import Plan as Plan
-from .study.analysis.plan import plan as plan
+from .study.plan import Plan as Plan
+from .study.plan import plan as plan
 from .study.rare.result import RareResult as RareResult
 from .study.rare.run import rare as rare
+from .study.replay import Replay as Replay
 from .study.result import StudyResult as StudyResult
 from .study.result import load as load
 from .study.run import run_study as run_study
 from .study.spec.study import Study as Study
-from .study.store.replay import Replay as Replay
 
 __version__: str

@@ -66,7 +66,7 @@ def check(
 
 def _assess_spec(file: Path) -> list[tuple[dict[str, Any], "Assessment"]]:
     study = open_spec(file)
-    from pcsg_jax.study.analysis.check import check_study
+    from pcsg_jax.study.check import check_study
 
     assessed = [(cell.axes, assessment) for cell, assessment in check_study(study)]
     if len(assessed) < len(study.cells):

@@ -23,7 +23,7 @@ def plan(
 ) -> None:
     """Find the fewest episodes at which each method reaches a target."""
     study = open_spec(spec)
-    from pcsg_jax.study.analysis.plan import plan as make_plan
+    from pcsg_jax.study.plan import plan as make_plan
 
     result = make_plan(
         study, target, metric, max_episodes=max_episodes, replicates=replicates, progress=True

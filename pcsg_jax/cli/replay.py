@@ -12,7 +12,7 @@ from pcsg_jax.cli.report import Folder
 from pcsg_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from pcsg_jax.study.store.replay import Replay
+    from pcsg_jax.study.replay import Replay
 
 
 def replay(

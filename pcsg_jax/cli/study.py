@@ -12,7 +12,7 @@ from pcsg_jax.cli.output import note, print_frame, print_json, print_rows, say, 
 from pcsg_jax.host import describe_bytes
 
 if TYPE_CHECKING:
-    from pcsg_jax.study.engine.dry_run import Forecast
+    from pcsg_jax.study.dry_run import Forecast
     from pcsg_jax.study.spec.study import Study
 
 Spec = Annotated[Path, Argument(help="A study spec in TOML.")]
@@ -56,7 +56,7 @@ def study(
     count = {"replicates": replicates, "precision": None, "max_replicates": None}
     loaded = open_spec(spec, device, **({} if replicates is None else count))
     if dry_run:
-        from pcsg_jax.study.engine.dry_run import forecast
+        from pcsg_jax.study.dry_run import forecast
 
         expected = forecast(loaded, folder, block_size, device)
         _print_forecast(expected, loaded.precision is not None, json)

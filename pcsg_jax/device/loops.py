@@ -41,7 +41,7 @@ def when(condition: Array, change: Callable[[State], State], state: State) -> St
     return repeat(condition.astype(int), 1, lambda _, state: change(state), state)
 
 
-def for_a_while(
+def bounded_while_loop(
     unfinished: Callable[[State], Any], step: Callable[[State], State], state: State, most: int
 ) -> State:
     """`step` while `unfinished`, but on an accelerator at most so many times."""
@@ -50,18 +50,20 @@ def for_a_while(
     return lax.fori_loop(0, most, lambda _, s: choose(unfinished(s), step(s), s), state)
 
 
-def to_the_end(
+def while_loop(
     unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
 ) -> State:
     """`step` while `unfinished`, which an accelerator tells the host only every few steps."""
     if not on_accelerator():
         return lax.while_loop(unfinished, step, state)
     return lax.while_loop(
-        unfinished, lambda state: for_a_while(unfinished, step, state, _STEPS_PER_CHECK), state
+        unfinished,
+        lambda state: bounded_while_loop(unfinished, step, state, _STEPS_PER_CHECK),
+        state,
     )
 
 
-def in_own_pass(function: Callable[[Array], Array], array: Array) -> Array:
+def materialized(function: Callable[[Array], Array], array: Array) -> Array:
     """An elementwise function, whose argument and result a CPU stores.
 
     XLA would otherwise work both out anew in each use, and in chains too long for a processor to
@@ -72,7 +74,7 @@ def in_own_pass(function: Callable[[Array], Array], array: Array) -> Array:
     return lax.map(function, array.reshape(2, -1)).reshape(array.shape)
 
 
-def in_two_passes(
+def materialized_pair(
     first: Callable[[Array], Array], second: Callable[[Array], Array], vector: Array
 ) -> Array:
     """`second(first(vector))`, likewise. `first` gives float32, by one long chain of operations.

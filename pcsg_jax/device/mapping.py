@@ -20,7 +20,7 @@ from pcsg_jax.device import single_function
 from pcsg_jax.device.arrays import in_groups, put, take
 from pcsg_jax.device.inspection import equations_of, is_lapack, ranks
 from pcsg_jax.device.loops import on_accelerator
-from pcsg_jax.device.pool import current_device, turn_on
+from pcsg_jax.device.pool import current_device, device_slot
 from pcsg_jax.device.programs import Staged, compiled
 from pcsg_jax.device.sizing import tile_size
 from pcsg_jax.device.vectors import fetch
@@ -71,7 +71,7 @@ def map_batch(
         tile=tile_size(device.platform, len(order), working_bytes),
         may_fuse=not (wide or on_accelerator()) and single_function.is_wanted(),
     )
-    with turn_on(device):
+    with device_slot(device):
         return jax.tree.map(lambda leaf: leaf[: len(rows)], fetch(run(*arguments)))
 
 

@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 BATCHES_AT_ONCE = 2  # on an accelerator: one runs while the other returns
 _WAKE_SECONDS = 0.2  # on Windows, Ctrl-C cannot end a wait that has no timeout
 
-_turns: dict[Any, threading.Semaphore] = {}
+_slots: dict[Any, threading.Semaphore] = {}
 
 # Within `with as_on_accelerator(True)`, a CPU gets an accelerator's code: to test or inspect it.
 as_on_accelerator = jax.make_user_context(False)
@@ -48,11 +48,11 @@ def thread_count() -> int:
     return len(devices()) * max(math.ceil(core_count() / len(devices())) + 1, BATCHES_AT_ONCE)
 
 
-def turn_on(device: Any) -> contextlib.AbstractContextManager[Any]:
+def device_slot(device: Any) -> contextlib.AbstractContextManager[Any]:
     """A batch holds it while it takes up the device's memory."""
     if device.platform == "cpu":
         return contextlib.nullcontext()
-    return _turns.setdefault(device, threading.Semaphore(BATCHES_AT_ONCE))
+    return _slots.setdefault(device, threading.Semaphore(BATCHES_AT_ONCE))
 
 
 @cache

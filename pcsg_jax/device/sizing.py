@@ -28,10 +28,10 @@ def tree_bytes(tree: Any) -> int:
 def batch_size(device: Any, stored_bytes: int, working_bytes: int) -> int:
     """Replicates per call, given one replicate's inputs and outputs, and its scratch space."""
     most = _CPU_BATCH_MOST if device.platform == "cpu" else _ACCELERATOR_BATCH_MOST
-    return _power_of_two_within(room(device, stored_bytes, working_bytes), most)
+    return _power_of_two_within(max_batch_size(device, stored_bytes, working_bytes), most)
 
 
-def room(device: Any, stored_bytes: int, working_bytes: int) -> int:
+def max_batch_size(device: Any, stored_bytes: int, working_bytes: int) -> int:
     """The most replicates of this size that one call should hold."""
     if device.platform == "cpu":
         return max(1, _CPU_BATCH_BYTES // stored_bytes)
@@ -39,10 +39,10 @@ def room(device: Any, stored_bytes: int, working_bytes: int) -> int:
     free = statistics.get("bytes_limit", _ASSUMED_ACCELERATOR_BYTES) - statistics.get(
         "bytes_in_use", 0
     )
-    return max(1, free // BATCHES_AT_ONCE // allowance(stored_bytes, working_bytes))
+    return max(1, free // BATCHES_AT_ONCE // accelerator_bytes(stored_bytes, working_bytes))
 
 
-def allowance(stored_bytes: int, working_bytes: int) -> int:
+def accelerator_bytes(stored_bytes: int, working_bytes: int) -> int:
     """An accelerator's memory for one replicate."""
     return _TEMPORARIES * (stored_bytes + working_bytes)
 

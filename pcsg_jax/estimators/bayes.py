@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from pcsg_jax.device.arrays import choose, dot, epsilon, first_largest
-from pcsg_jax.device.loops import repeat, to_the_end, when
+from pcsg_jax.device.loops import repeat, when, while_loop
 from pcsg_jax.device.sparse import spread
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.parts.checks import Data, check_at_least_zero, checked_count, checked_data
-from pcsg_jax.estimators.parts.cholesky import Basis
+from pcsg_jax.estimators.parts.cholesky import Cholesky
 from pcsg_jax.estimators.parts.evidence import Evidence, Posterior, resolution
 from pcsg_jax.estimators.parts.problem import Problem, span_tolerance
-from pcsg_jax.estimators.parts.sweep import Sweep, Vacancy
+from pcsg_jax.estimators.parts.sweep import Additions, Sweep
 from pcsg_jax.estimators.result import Fit, Status
 
 _MOVES_PER_SLOT = 16
@@ -77,7 +77,7 @@ class Search(NamedTuple):
 
     @property
     def evidence(self) -> Evidence:
-        return Evidence(jnp.sum(self.sweep.filled), self.sweep.unexplained, self.column_terms)
+        return Evidence(jnp.sum(self.sweep.filled), self.sweep.rss, self.column_terms)
 
 
 class Attempt(NamedTuple):
@@ -94,8 +94,8 @@ class Move(NamedTuple):
     evidence: Evidence
 
     def only_if(self, allowed: Array) -> "Move":
-        unexplained = jnp.where(allowed, self.evidence.unexplained, jnp.inf)
-        return self._replace(evidence=self.evidence._replace(unexplained=unexplained))
+        rss = jnp.where(allowed, self.evidence.rss, jnp.inf)
+        return self._replace(evidence=self.evidence._replace(rss=rss))
 
 
 @partial(jax.jit, static_argnames=("capacity", "intercept"))
@@ -122,11 +122,13 @@ def _bayes(
         sigma = jnp.linalg.norm(y.norm * y.unit - fitted) / jnp.sqrt(degrees)
 
     posterior = Posterior.of(problem, sigma, tau, prior)
-    room = posterior.room(capacity)
-    end = _search(problem, posterior, capacity, room)
+    max_size = posterior.max_size(capacity)
+    end = _search(problem, posterior, capacity, max_size)
 
     size = end.evidence.size
-    status = jnp.where((size >= room) & end.sweep.outside.any(), Status.CAPACITY_REACHED, Status.OK)
+    status = jnp.where(
+        (size >= max_size) & end.sweep.outside.any(), Status.CAPACITY_REACHED, Status.OK
+    )
     status = jnp.where(end.improving, Status.ITERATION_LIMIT, status)
     coefficients = spread(_refined(problem, posterior, end.sweep), end.sweep.indices, X.shape[1])
     score = jnp.where(size > 0, posterior.score(end.evidence), 0)
@@ -136,29 +138,34 @@ def _bayes(
 def _greedy(problem: Problem, posterior: Posterior, capacity: int, size: Array) -> Search:
     """The start: `size` times, the best column to add, whether or not it raises the posterior."""
 
-    def add(slot: Array, state: tuple[Basis, Evidence]) -> tuple[Basis, Evidence]:
-        basis, before = state
-        vacancy = Vacancy(problem.X.usable, basis.correlations, basis.outside_span)
-        column, after = _best_column(posterior, before, vacancy)
-        offer = basis.offer(problem.X, column)
-        accepted = before.unexplained - after.unexplained > problem.y.rounding**2
-        accepted &= before.unexplained > resolution()
-        accepted &= offer.outside_span > span_tolerance() * offer.amplification
-        basis = basis.refit(slot, offer, accepted).updated(problem.X, slot, posterior.ridge)
-        return basis, choose(accepted, after, before)
+    def add(slot: Array, state: tuple[Cholesky, Evidence]) -> tuple[Cholesky, Evidence]:
+        factor, before = state
+        additions = Additions(problem.X.usable, factor.correlations, factor.squared_distance)
+        column, after = _best_column(posterior, before, additions)
+        candidate = factor.candidate(problem.X, column)
+        accepted = before.rss - after.rss > problem.y.rounding**2
+        accepted &= before.rss > resolution()
+        accepted &= candidate.squared_distance > span_tolerance() * candidate.amplification
+        factor = factor.refit(slot, candidate, accepted).updated(problem.X, slot, posterior.ridge)
+        return factor, choose(accepted, after, before)
 
     zero = jnp.zeros_like(problem.y.norm)
-    start = Basis.empty(problem, capacity, posterior.ridge), Evidence(jnp.int32(0), zero + 1, zero)
-    basis, evidence = repeat(size, capacity, add, start)
-    return Search(Sweep.of(problem, basis), evidence.column_terms, evidence.size, jnp.bool(True))
+    start = (
+        Cholesky.empty(problem, capacity, posterior.ridge),
+        Evidence(jnp.int32(0), zero + 1, zero),
+    )
+    factor, evidence = repeat(size, capacity, add, start)
+    return Search(Sweep.of(problem, factor), evidence.column_terms, evidence.size, jnp.bool(True))
 
 
-def _search(problem: Problem, posterior: Posterior, capacity: int, room: Array) -> Search:
+def _search(problem: Problem, posterior: Posterior, capacity: int, max_size: Array) -> Search:
     def improve(search: Search) -> Search:
         moves = _best_add(posterior, search), *_best_drop_and_swap(posterior, search)
         table = jax.tree.map(lambda *leaves: jnp.stack(leaves), *moves)
-        scores = jnp.where(table.evidence.size <= room, posterior.score(table.evidence), -jnp.inf)
-        scores = jnp.where(jnp.isfinite(table.evidence.unexplained), scores, -jnp.inf)
+        scores = jnp.where(
+            table.evidence.size <= max_size, posterior.score(table.evidence), -jnp.inf
+        )
+        scores = jnp.where(jnp.isfinite(table.evidence.rss), scores, -jnp.inf)
         best = jnp.argmax(scores)
         move = jax.tree.map(lambda leaf: leaf[best], table)
         better = scores[best] > posterior.score(search.evidence)
@@ -176,13 +183,13 @@ def _search(problem: Problem, posterior: Posterior, capacity: int, room: Array) 
 
     def from_nothing(_: Any) -> Attempt:
         sweep = Sweep.empty(problem, capacity, posterior.ridge)
-        search = Search(sweep, jnp.zeros_like(sweep.unexplained), jnp.int32(0), jnp.bool(True))
+        search = Search(sweep, jnp.zeros_like(sweep.rss), jnp.int32(0), jnp.bool(True))
         return Attempt(search, most, jnp.bool(False))
 
     # Near as many columns as episodes, the inverse would be too inexact to search from.
-    size = jnp.minimum(room, jnp.maximum(posterior.degrees // 2, 1)).astype(jnp.int32)
+    size = jnp.minimum(max_size, jnp.maximum(posterior.degrees // 2, 1)).astype(jnp.int32)
     start, most = _greedy(problem, posterior, capacity, size), jnp.int32(_MOVES_PER_SLOT * capacity)
-    return to_the_end(unfinished, step, Attempt(start, start.moves + most, jnp.bool(True))).search
+    return while_loop(unfinished, step, Attempt(start, start.moves + most, jnp.bool(True))).search
 
 
 def _apply(
@@ -198,7 +205,7 @@ def _apply(
 
 def _best_add(posterior: Posterior, search: Search) -> Move:
     sweep = search.sweep
-    column, evidence = _best_column(posterior, search.evidence, sweep.vacancy())
+    column, evidence = _best_column(posterior, search.evidence, sweep.additions())
     return Move(jnp.int32(-1), column, evidence).only_if(sweep.can_take(column))
 
 
@@ -206,13 +213,13 @@ def _best_drop_and_swap(posterior: Posterior, search: Search) -> tuple[Move, Mov
     sweep, now, pivots = search.sweep, search.evidence, search.sweep.pivots
     losses = jnp.where(sweep.filled, sweep.coefficients**2 / pivots, jnp.inf)
     terms = now.column_terms - posterior.column_term(sweep.indices, 1 / pivots)
-    dropped = Evidence(jnp.full(len(pivots), now.size - 1), now.unexplained + losses, terms)
+    dropped = Evidence(jnp.full(len(pivots), now.size - 1), now.rss + losses, terms)
 
     def swap(slot: Array, without: Evidence) -> tuple[Array, Evidence]:
-        return _best_column(posterior, without, sweep.vacancy(slot))
+        return _best_column(posterior, without, sweep.additions(slot))
 
     # The margin keeps rounding from swapping equivalent columns back and forth.
-    with_margin = dropped._replace(unexplained=dropped.unexplained + 256 * epsilon() * losses)
+    with_margin = dropped._replace(rss=dropped.rss + 256 * epsilon() * losses)
     slots = jnp.arange(len(pivots), dtype=jnp.int32)
     columns, swapped = jax.vmap(swap)(slots, with_margin)
 
@@ -224,13 +231,15 @@ def _best_drop_and_swap(posterior: Posterior, search: Search) -> tuple[Move, Mov
     return drop, exchange.only_if(sweep.can_take(exchange.column, exchange.slot))
 
 
-def _best_column(posterior: Posterior, base: Evidence, vacancy: Vacancy) -> tuple[Array, Evidence]:
-    """The best column to add to a support, with its evidence: unexplained is ∞ if none can be."""
-    gains = vacancy.gains()
+def _best_column(
+    posterior: Posterior, base: Evidence, additions: Additions
+) -> tuple[Array, Evidence]:
+    """The best column to add to a support, with its evidence: rss is ∞ if none can be."""
+    gains = additions.gains()
 
     def with_columns(columns: Array) -> Evidence:
-        terms = posterior.column_term(columns, vacancy.outside_span[columns])
-        return Evidence(base.size + 1, base.unexplained - gains[columns], base.column_terms + terms)
+        terms = posterior.column_term(columns, additions.squared_distance[columns])
+        return Evidence(base.size + 1, base.rss - gains[columns], base.column_terms + terms)
 
     if posterior.treats_columns_alike:
         column = first_largest(gains)
@@ -242,8 +251,8 @@ def _best_column(posterior: Posterior, base: Evidence, vacancy: Vacancy) -> tupl
 def _best(posterior: Posterior, candidates: Evidence) -> Array:
     """The best of several supports of one size."""
     if posterior.treats_columns_alike:
-        return jnp.argmin(candidates.unexplained).astype(jnp.int32)
-    scores = jnp.where(jnp.isfinite(candidates.unexplained), posterior.score(candidates), -jnp.inf)
+        return jnp.argmin(candidates.rss).astype(jnp.int32)
+    scores = jnp.where(jnp.isfinite(candidates.rss), posterior.score(candidates), -jnp.inf)
     return jnp.argmax(scores).astype(jnp.int32)
 
 

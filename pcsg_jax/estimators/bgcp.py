@@ -11,7 +11,7 @@ from pcsg_jax.device.arrays import Index, epsilon, first_largest, take
 from pcsg_jax.device.loops import repeat, when
 from pcsg_jax.device.sparse import spread
 from pcsg_jax.estimators.parts.checks import Data, check_at_least_zero, checked_count, checked_data
-from pcsg_jax.estimators.parts.cholesky import Basis
+from pcsg_jax.estimators.parts.cholesky import Cholesky
 from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.parts.validation import HeldOut, checked_validation, cut_where_best
 from pcsg_jax.estimators.result import Fit
@@ -45,36 +45,36 @@ def bgcp(
     return _bgcp(data, eta, steps, held_out, min(k_max, *data[0].shape), bool(intercept))
 
 
-class State(NamedTuple):
-    basis: Basis  # the support S, the fit on it, and the residual's correlations Xᵀr
+class BgcpState(NamedTuple):
+    factor: Cholesky  # the support S, the fit on it, and the residual's correlations Xᵀr
     rounding: Float[Array, ""]  # how far off those correlations may be by now
 
     @classmethod
-    def initial(cls, problem: Problem, k_max: int) -> "State":
+    def initial(cls, problem: Problem, k_max: int) -> "BgcpState":
         """S is empty, and r = y."""
         return cls(
-            Basis.empty(problem, max(k_max, 1)), jnp.full_like(problem.y.norm, 2 * epsilon())
+            Cholesky.empty(problem, max(k_max, 1)), jnp.full_like(problem.y.norm, 2 * epsilon())
         )
 
 
-def step(problem: Problem, length: Index, k: Array, state: State) -> State:
+def step(problem: Problem, length: Index, k: Array, state: BgcpState) -> BgcpState:
     """Step k of the definition. Once one is masked, so is each after it."""
-    basis, rounding = state
+    factor, rounding = state
 
     # Selection: the largest |X_jᵀr| among the columns outside the span of S.
-    best = basis.offer(problem.X, first_largest(jnp.abs(basis.correlations)))
+    best = factor.candidate(problem.X, first_largest(jnp.abs(factor.correlations)))
 
     # Steps that chase rounding errors would amplify them without bound.
     accepted = jnp.abs(best.correlation) > rounding
-    accepted &= best.outside_span >= 4 * epsilon() * (1 + best.amplification)
+    accepted &= best.squared_distance >= 4 * epsilon() * (1 + best.amplification)
 
     # Projection: least squares on the new S.
-    basis = basis.refit(k, best, accepted)
+    factor = factor.refit(k, best, accepted)
 
     # The residual's new correlations, which only a further step needs.
-    basis = when(k + 1 < length, lambda basis: basis.updated(problem.X, k), basis)
-    moved = jnp.abs(take(basis.payoff_along, k) * take(basis.recipes, k))
-    return State(basis, rounding + epsilon() * jnp.sum(moved))
+    factor = when(k + 1 < length, lambda factor: factor.updated(problem.X, k), factor)
+    moved = jnp.abs(take(factor.Qty, k) * take(factor.L_inv, k))
+    return BgcpState(factor, rounding + epsilon() * jnp.sum(moved))
 
 
 @partial(jax.jit, static_argnames=("k_max", "intercept"))
@@ -89,17 +89,17 @@ def _bgcp(
     problem = X, y = Problem.pose(*data, intercept)
 
     length = k_max if steps is None else jnp.minimum(steps, k_max).astype(int)
-    basis = repeat(
-        length, k_max, partial(step, problem, length), State.initial(problem, k_max)
-    ).basis
+    factor = repeat(
+        length, k_max, partial(step, problem, length), BgcpState.initial(problem, k_max)
+    ).factor
 
     # Termination: each step taken from ‖r‖ ≤ η is masked. That norm is exact only now.
-    payoff_along, residual_norms = basis.refined(problem)
+    Qty, residual_norms = factor.refined(problem)
     going_on = (residual_norms * y.norm > eta) & (residual_norms > y.rounding)
-    payoff_along = jnp.where(going_on, payoff_along, 0)
+    Qty = jnp.where(going_on, Qty, 0)
     if held_out is not None:
-        payoff_along = cut_where_best(problem, basis, payoff_along, length, held_out)
+        Qty = cut_where_best(problem, factor, Qty, length, held_out)
 
-    coefficients = spread(basis.coefficients(payoff_along), basis.chosen, X.shape[1])
-    taken = jnp.count_nonzero(payoff_along)
+    coefficients = spread(factor.coefficients(Qty), factor.chosen, X.shape[1])
+    taken = jnp.count_nonzero(Qty)
     return problem.answer(coefficients, valid_options=eta >= 0, iterations=taken)

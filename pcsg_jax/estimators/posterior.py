@@ -16,7 +16,7 @@ from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.parts import gibbs
 from pcsg_jax.estimators.parts.checks import Data, checked_count, checked_data, checked_key
 from pcsg_jax.estimators.parts.evidence import Posterior
-from pcsg_jax.estimators.parts.gibbs import Chain, Draw
+from pcsg_jax.estimators.parts.gibbs import GibbsDraw, GibbsState
 from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.result import Fit, Status, has_estimate
 from pcsg_jax.markup import html_table
@@ -134,15 +134,15 @@ def _sample(
 ) -> Samples:
     problem = X, y = Problem.pose(*data, intercept)
     posterior, kept = Posterior.of(problem, None, None, None), -(-draws // chains)
-    room, steps, warm_up = posterior.room(capacity), sweeps * capacity, kept // 2
+    max_size, steps, warm_up = posterior.max_size(capacity), sweeps * capacity, kept // 2
 
-    def run(number: Array) -> tuple[Chain, Draw]:
-        def advance(chain: Chain, turn: Array) -> tuple[Chain, Draw]:
+    def run(number: Array) -> tuple[GibbsState, GibbsDraw]:
+        def advance(chain: GibbsState, turn: Array) -> tuple[GibbsState, GibbsDraw]:
             turn_key = subkey(subkey(key, number), turn)
             uniforms = random_uniforms(turn_key, (steps,))
 
-            def step(i: Array, chain: Chain) -> Chain:
-                slot = ((turn * steps + i) % room).astype(jnp.int32)
+            def step(i: Array, chain: GibbsState) -> GibbsState:
+                slot = ((turn * steps + i) % max_size).astype(jnp.int32)
                 return gibbs.refill(problem, posterior, chain, slot, take(uniforms, i))
 
             counts = turn > warm_up  # so that the totals start again as the warm-up ends
@@ -152,7 +152,7 @@ def _sample(
             )
             return gibbs.draw(problem, posterior, lax.fori_loop(0, steps, step, chain), turn_key)
 
-        start = Chain.start(problem, posterior, capacity)
+        start = GibbsState.start(problem, posterior, capacity)
         chain, drawn = lax.scan(advance, start, jnp.arange(warm_up + kept, dtype=jnp.int32))
         return chain, jax.tree.map(lambda leaf: leaf[warm_up:], drawn)
 
@@ -160,15 +160,15 @@ def _sample(
     ends, drawn = jax.vmap(run)(numbers) if on_accelerator() else lax.map(run, numbers)
 
     # A coalition is in at most one slot, so its chances of each slot add up.
-    per_sweep = room / (kept * steps)
+    per_sweep = max_size / (kept * steps)
     inclusions = jnp.minimum(ends.inclusion_total * per_sweep, 1)
     error = jnp.max(jnp.std(inclusions, axis=0, ddof=1)) / chains**0.5
     rhat = _split_rhat(drawn.score)
-    is_full = jnp.sum(drawn.indices >= 0, axis=-1) >= room
-    is_cramped = (jnp.mean(is_full) > _OFTEN_FULL) & (jnp.sum(X.usable) > room)
+    is_full = jnp.sum(drawn.indices >= 0, axis=-1) >= max_size
+    is_often_full = (jnp.mean(is_full) > _OFTEN_FULL) & (jnp.sum(X.usable) > max_size)
     disagree = (rhat > _MOST_RHAT) | (error > _MOST_INCLUSION_ERROR)
     status = jnp.where(disagree, Status.CHAINS_DISAGREE, Status.OK)
-    status = jnp.where(is_cramped, Status.CAPACITY_REACHED, status)
+    status = jnp.where(is_often_full, Status.CAPACITY_REACHED, status)
     # Each total is a sum over visits, so their ratio is the mean value where it is included.
     values = jnp.sum(ends.value_total, axis=0) / jnp.maximum(
         jnp.sum(ends.inclusion_total, 0), 1e-30

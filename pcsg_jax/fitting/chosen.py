@@ -19,39 +19,41 @@ from pcsg_jax.model.storage import Design, Packed, Padded
 from pcsg_jax.model.storage.packed import WORD, word_count
 from pcsg_jax.ranges import Positive, Probabilities
 
-OFFERS = 1024  # random groups, among which a batch is chosen
+CANDIDATE_GROUPS = 1024  # random groups, among which a batch is chosen
 MOST_CHOSEN_EPISODES = 1024
 
 _CAPACITY = 16
 _TURNS = 1 << 20  # above the subkeys that attendance takes
 
 
-class Doubt(NamedTuple):
-    """`deviations`ᵀ`deviations` is the covariance of the payoffs expected from the offers."""
+class PredictiveCovariance(NamedTuple):
+    """`deviations`ᵀ`deviations` is the covariance of the payoffs expected from the candidates."""
 
-    deviations: Float[Array, "draws offers"]
-    is_open: Bool[Array, " offers"]
+    deviations: Float[Array, "draws candidates"]
+    is_open: Bool[Array, " candidates"]
 
     @classmethod
-    def of(cls, predictions: Float[Array, "draws offers"], is_open: Array) -> "Doubt":
-        """From each posterior draw's prediction for each offer."""
+    def of(
+        cls, predictions: Float[Array, "draws candidates"], is_open: Array
+    ) -> "PredictiveCovariance":
+        """From each posterior draw's prediction for each candidate."""
         shares = jnp.full(len(predictions), 1 / len(predictions), predictions.dtype)
         return cls((predictions - dot(shares, predictions)) / len(predictions) ** 0.5, is_open)
 
-    def pick(self, noise_variance: Array) -> tuple["Doubt", Int[Array, ""]]:
-        """The offer with the largest log(1 + variance/σ²), and the doubt that it would leave.
+    def pick(self, noise_variance: Array) -> tuple["PredictiveCovariance", Int[Array, ""]]:
+        """The candidate with the largest log(1 + variance/σ²), and the covariance that it would leave.
 
         That is the information in its payoff. Offers like it then have less, so a batch is varied.
         """
         variances = dot(jnp.ones_like(self.deviations[:, 0]), self.deviations**2)
         best = first_largest(jnp.where(self.is_open, variances, -1))
         direction, variance = take(self.deviations, best, axis=1), take(variances, best)
-        # Even a pick that teaches little halves its doubt, or the batch would only repeat it.
+        # Even a pick that teaches little halves its covariance, or the batch would only repeat it.
         noise_variance = jnp.minimum(noise_variance, variance)
         left = jnp.sqrt(divide_or_zero(noise_variance, noise_variance + variance))
         explained = jnp.outer(direction, dot(direction, self.deviations))
         deviations = self.deviations - divide_or_zero(1 - left, variance) * explained
-        return Doubt(deviations, put(self.is_open, best, False)), best
+        return PredictiveCovariance(deviations, put(self.is_open, best, False)), best
 
 
 @pytree
@@ -68,7 +70,7 @@ class Chosen:
         library: Library,
         *,
         first: Positive = 20,
-        batch: Annotated[int, Interval(ge=1, le=OFFERS)] = 10,
+        batch: Annotated[int, Interval(ge=1, le=CANDIDATE_GROUPS)] = 10,
         p: Probabilities = 0.5,
     ) -> Self:
         first = min(first, MOST_CHOSEN_EPISODES)
@@ -110,22 +112,24 @@ class Chosen:
         stop: Array,
     ) -> UInt32[Array, "W n"]:
         """`present`, with the episodes from `start` up to `stop` chosen."""
-        sampler_key, offers_key = subkeys(key, 2)
+        sampler_key, candidates_key = subkeys(key, 2)
         samples = sample_posterior(sampler_key, X, y, _CAPACITY)
-        offered = self._presence(offers_key, OFFERS)
-        offers = Packed.from_presence(offered, self.attendance.member_table, OFFERS)
+        proposed = self._presence(candidates_key, CANDIDATE_GROUPS)
+        candidates = Packed.from_presence(proposed, self.attendance.member_table, CANDIDATE_GROUPS)
         seen = X.column_sums() / X.episodes()
         # The intercept moves with θ, so that the mean payoff so far stays as it is.
         predictions = lax.map(
-            lambda theta: offers.sparse_matvec(theta) - dot(seen, theta), samples.draws
+            lambda theta: candidates.sparse_matvec(theta) - dot(seen, theta), samples.draws
         )
 
-        def add(row: Array, state: tuple[Doubt, Array]) -> tuple[Doubt, Array]:
-            doubt, offer = state[0].pick(jnp.mean(samples.sigma**2))
-            return doubt, _with_row(state[1], row, offered, offer)
+        def add(
+            row: Array, state: tuple[PredictiveCovariance, Array]
+        ) -> tuple[PredictiveCovariance, Array]:
+            covariance, candidate = state[0].pick(jnp.mean(samples.sigma**2))
+            return covariance, _with_row(state[1], row, proposed, candidate)
 
-        doubt = Doubt.of(predictions, jnp.ones(OFFERS, bool))
-        return lax.fori_loop(start, stop, add, (doubt, present))[1]
+        covariance = PredictiveCovariance.of(predictions, jnp.ones(CANDIDATE_GROUPS, bool))
+        return lax.fori_loop(start, stop, add, (covariance, present))[1]
 
     def _presence(self, key: Key, rows: int) -> UInt32[Array, "W n"]:
         return self.attendance.chance.words(key, (word_count(rows), self.attendance.agents))

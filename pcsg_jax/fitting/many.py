@@ -10,7 +10,7 @@ import numpy as np
 from pcsg_jax.device.arrays import aligned_empty, float_type, pytree
 from pcsg_jax.device.pool import current_device, run_unordered, thread_count
 from pcsg_jax.device.programs import program
-from pcsg_jax.device.sizing import BatchSize, even_batch_size, room, tree_bytes
+from pcsg_jax.device.sizing import BatchSize, even_batch_size, max_batch_size, tree_bytes
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.parts.checks import checked_count
 from pcsg_jax.estimators.parts.problem import Payoffs, Standardized, standardize_payoffs
@@ -48,7 +48,7 @@ def fit_many(
     example = jax.eval_shape(lambda X, y: call(X, y), one, _shape_of(Y.shape[1:], Y.dtype))
     batch = jax.tree.map(np.asarray, (None if shared else X, Y))
     stored = tree_bytes(batch) // len(Y) + tree_bytes(example)
-    most = room(current_device(), stored, stages[0].scratch_bytes(*one.shape))
+    most = max_batch_size(current_device(), stored, stages[0].scratch_bytes(*one.shape))
     if block_size is not None:
         most = min(most, max(checked_count("block_size", block_size), 1))
     size = even_batch_size(len(Y), thread_count(), most)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from pcsg_jax.device.arrays import choose, divide_or_zero
-from pcsg_jax.device.loops import to_the_end
+from pcsg_jax.device.loops import while_loop
 from pcsg_jax.estimators.parts.checks import checked_data
 from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.parts.validation import HeldOut
@@ -82,5 +82,5 @@ def _best_along(fit_at: Callable[[Array, Fit], Fit], problem: Problem, held_out:
 
     zeros = jnp.zeros_like(problem.X.means)
     nothing, zero = make_fit(zeros), jnp.int32(0)
-    end = to_the_end(unfinished, step, Path(zero, nothing, nothing, zero, zeros[0]))
+    end = while_loop(unfinished, step, Path(zero, nothing, nothing, zero, zeros[0]))
     return end.best._replace(status=jnp.where(is_cramped(end), end.latest.status, end.best.status))

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from pcsg_jax.device.loops import in_own_pass
+from pcsg_jax.device.loops import materialized
 
 # fmt: off
 _CENTRE = (
@@ -31,7 +31,7 @@ _ATANH_SERIES = 2 / 9, 2 / 7, 2 / 5, 2 / 3, 2.0
 def normal_quantile(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """√2 erf⁻¹(x), for float32 numbers strictly between -1 and 1."""
     # The minimum rounds the square before the subtraction, as it was for stored studies.
-    w = in_own_pass(lambda x: -_log(1 - jnp.minimum(x * x, 1)), x)
+    w = materialized(lambda x: -_log(1 - jnp.minimum(x * x, 1)), x)
     centre, tails = _polynomial(_CENTRE, w - 2.5), _polynomial(_TAILS, jnp.sqrt(jnp.abs(w)) - 3)
     return math.sqrt(2) * (jnp.where(w < 5, centre, tails) * x)
 

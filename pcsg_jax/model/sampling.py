@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 from numpy.typing import NDArray
 
 from pcsg_jax.device.arrays import Index, in_groups, put, pytree, take
-from pcsg_jax.device.loops import for_a_while, in_two_passes, repeat
+from pcsg_jax.device.loops import bounded_while_loop, materialized_pair, repeat
 from pcsg_jax.model.normal import normal_quantile
 
 _PLAIN_ROUNDS = 8
@@ -91,7 +91,7 @@ def random_normals(key: Key, shape: tuple[int, ...], first: Index = 0) -> Float[
     def uniform(counters: Array) -> Array:
         return (_words_at(key, counters).astype(jnp.int32) >> 7 | 1).astype(jnp.float32) / 2**24
 
-    return in_two_passes(uniform, normal_quantile, _counters(shape, first)).reshape(shape)
+    return materialized_pair(uniform, normal_quantile, _counters(shape, first)).reshape(shape)
 
 
 def random_below(words: UInt32[Array, "..."], bound: ArrayLike) -> Int[Array, "..."]:
@@ -150,7 +150,9 @@ class Chance:
         certain = jnp.broadcast_to(all_ones_if(self.leading >> _PLAIN_ROUNDS), shape)
         ones, tied = repeat(self.rounds, _PLAIN_ROUNDS, compare_digit, (certain, ~certain))
         state = jnp.int32(_PLAIN_ROUNDS), ones, jnp.where(self.trailing > 0, tied, 0)
-        return for_a_while(lambda state: state[2].max() > 0, settle_one, state, _MOST_TIES)[1]
+        return bounded_while_loop(lambda state: state[2].max() > 0, settle_one, state, _MOST_TIES)[
+            1
+        ]
 
 
 def random_order(key: Key, population: int, count: Index, slots: int) -> Int[Array, " slots"]:

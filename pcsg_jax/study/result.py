@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
     from pcsg_jax.report.style import Picture
-    from pcsg_jax.study.store.replay import Replay
+    from pcsg_jax.study.replay import Replay
 
 _NULLABLE = {
     "support": "boolean",
@@ -215,7 +215,7 @@ class StudyResult:
 
     def replay(self, replicate: int, **cell: Any) -> Replay:
         """Rebuild one replicate of the cell with these axis values, such as `episodes=64`."""
-        from pcsg_jax.study.store.replay import replay
+        from pcsg_jax.study.replay import replay
 
         return replay(self.study, self.manifest, self._store, replicate, cell)
 
@@ -233,7 +233,7 @@ class StudyResult:
     def _first(
         self, is_wanted: Callable[[Records], Any], otherwise: str, method: str, cell: dict[str, Any]
     ) -> int:
-        from pcsg_jax.study.store.replay import choose_cell
+        from pcsg_jax.study.replay import choose_cell
 
         ids = {method_label(entry): entry["id"] for entry in self.manifest.methods}
         require_choice("method", method, ids)

@@ -64,8 +64,8 @@ def test_workers_share_a_gpus_memory(two_cards, monkeypatch):
 def test_every_core_solves_while_two_batches_fit_a_cards_free_memory(two_cards):
     assert choice.describe_hardware().startswith("2 × Test Card, with 16 cores")
     assert pool.thread_count() == 18
-    turn = pool.turn_on(two_cards[0])
+    turn = pool.device_slot(two_cards[0])
     assert isinstance(turn, threading.Semaphore)
     assert [turn.acquire(blocking=False) for _ in range(3)] == [True, True, False]
     size = sizing.batch_size(two_cards[0], 1000, 1_000_000)
-    assert 2 * size * sizing.allowance(1000, 1_000_000) in range(4 << 30, 8 << 30)
+    assert 2 * size * sizing.accelerator_bytes(1000, 1_000_000) in range(4 << 30, 8 << 30)

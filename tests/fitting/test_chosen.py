@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import pcsg_jax as pcsg
-from pcsg_jax.fitting.chosen import Doubt
+from pcsg_jax.fitting.chosen import PredictiveCovariance
 from tests.conftest import small_study
 
 CHOSEN = {"kind": "chosen", "first": 6, "batch": 4, "episodes": 14}
@@ -15,15 +15,15 @@ def test_the_chooser_knows_the_truth_only_by_its_payoffs():
     """Truths that differ in a coalition not yet seen get the same batch; then they part ways."""
     pairs = [[a, b] for a in range(6) for b in range(a)]
 
-    def world(pair, episodes):
+    def data_model(pair, episodes):
         truth = {"kind": "fixed", "coalitions": [[0], pair], "values": [2.0, 9.0]}
         spec = small_study(design=CHOSEN).spec | {"truth": truth}
-        return replace(pcsg.Study(**spec).cells[0].world(), episodes=np.int32(episodes))
+        return replace(pcsg.Study(**spec).cells[0].data_model(), episodes=np.int32(episodes))
 
-    draw, key = jax.jit(lambda world: world.draw(0).design.to_matrix()), world([0, 1], 6).key_data
+    draw, key = jax.jit(lambda model: model.draw(0).design.to_matrix()), model([0, 1], 6).key_data
 
     def rows(pair, episodes):
-        return np.asarray(draw(replace(world(pair, episodes), key_data=key)))[:episodes]
+        return np.asarray(draw(replace(model(pair, episodes), key_data=key)))[:episodes]
 
     start = rows([0, 1], 6)
     unseen = [pair for pair in pairs if not start[:, pair].all(axis=1).any()][:2]
@@ -37,7 +37,7 @@ def test_a_pick_conditions_the_covariance():
     predictions = np.random.default_rng(0).normal(size=(50, 7)) * np.arange(1, 8)
     predictions = predictions.astype(np.float32)
     covariance = np.cov(predictions.T, ddof=0)
-    after, best = Doubt.of(predictions, np.arange(7) < 6).pick(2.0)
+    after, best = PredictiveCovariance.of(predictions, np.arange(7) < 6).pick(2.0)
     expected = covariance - np.outer(covariance[5], covariance[5]) / (covariance[5, 5] + 2)
     assert best == 5
     assert np.asarray(after.deviations.T @ after.deviations) == pytest.approx(expected, abs=1e-4)

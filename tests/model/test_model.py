@@ -11,6 +11,7 @@ from scipy import stats
 import pcsg_jax as pcsg
 from pcsg_jax import theory
 from pcsg_jax.model import designs, truths
+from pcsg_jax.model.data_model import DataModel
 from pcsg_jax.model.designs.log import LogRows
 from pcsg_jax.model.noises import NOISES
 from pcsg_jax.model.normal import normal_quantile
@@ -18,7 +19,6 @@ from pcsg_jax.model.sampling import Chance, QuickKey, random_words
 from pcsg_jax.model.storage import Padded
 from pcsg_jax.model.storage.attended import Attended
 from pcsg_jax.model.storage.signs import Signs
-from pcsg_jax.model.world import World
 from tests.conftest import small_study
 
 KEY = jax.random.key(0)
@@ -65,7 +65,7 @@ def test_quick_words_are_random123s_at_13_rounds():
 
 def test_counting_sets_gives_the_gram_matrix():
     study = small_study(library={"agents": 12, "max_size": 3}, design={"episodes": 90, "p": 0.7})
-    design = jax.jit(World.draw_design)(study.cells[0].world(), 0)
+    design = jax.jit(DataModel.draw_design)(study.cells[0].data_model(), 0)
     assert isinstance(design, Attended)
     X = np.asarray(design.to_matrix())
     np.testing.assert_array_equal(jax.jit(Attended.gram)(design), X.T @ X)
@@ -188,7 +188,7 @@ def test_spike_slab_and_fixed_truths():
 
 def test_payoffs_follow_the_model_with_random_values():
     study = small_study(design={"episodes": 50}, noise={"sigma": 0.5, "value_sigma": 2})
-    batch = jax.jit(jax.vmap(study.cells[0].world().draw))(jnp.arange(512))
+    batch = jax.jit(jax.vmap(study.cells[0].data_model().draw))(jnp.arange(512))
     X = np.asarray(jax.vmap(lambda design: design.to_matrix())(batch.design))
     noise = np.asarray(batch.payoffs) - np.einsum("rtm,rm->rt", X, batch.theta)
     variance = 0.25 + 4 * np.einsum("rtm,rm->rt", X, np.asarray(batch.theta) != 0)

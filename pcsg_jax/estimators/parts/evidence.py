@@ -16,7 +16,7 @@ class Evidence(NamedTuple):
     """All that the posterior needs to know of a support, on the standardised scale."""
 
     size: Array
-    unexplained: Array  # the residual sum of squares; with τ, plus the ridge penalty
+    rss: Array  # the residual sum of squares; with τ, plus the ridge penalty
     column_terms: Array  # what the columns add one by one: prior odds, and with τ a determinant
 
 
@@ -64,46 +64,46 @@ class Posterior:
         """If so, the best of several supports of one size is the one that explains most."""
         return self.ridge is None and self.log_odds is None
 
-    def column_term(self, columns: Array, outside_span: Array) -> Array:
+    def column_term(self, columns: Array, squared_distance: Array) -> Array:
         """What each column adds on joining a support, at this squared distance from its span."""
-        term = jnp.zeros_like(outside_span)
+        term = jnp.zeros_like(squared_distance)
         if self.log_odds is not None:
             term += self.log_odds[columns]
         if self.ridge is not None:
-            term -= jnp.log(outside_span / self.ridge[columns]) / 2
+            term -= jnp.log(squared_distance / self.ridge[columns]) / 2
         return term
 
     def score(self, evidence: Evidence, g: ArrayLike | None = None) -> Array:
         """The log prior plus the log marginal likelihood; by default at the likeliest g."""
-        size = evidence.size.astype(evidence.unexplained.dtype)
-        explained, total = 1 - evidence.unexplained, evidence.column_terms
+        size = evidence.size.astype(evidence.rss.dtype)
+        explained, total = 1 - evidence.rss, evidence.column_terms
         if self.log_odds is None:
             total += gammaln(size + 1) - size * jnp.log(2.0 * self.coalitions)
         if self.ridge is not None and self.noise_variance is not None:
             return total + explained / (2 * self.noise_variance)
-        g = self._likeliest_g(size, evidence.unexplained) if g is None else g
+        g = self._likeliest_g(size, evidence.rss) if g is None else g
         total -= xlog1py(size / 2, g)
         if self.noise_variance is not None:
             return total + g / (1 + g) * explained / (2 * self.noise_variance)
-        return total - self.degrees / 2 * jnp.log(misfit(evidence.unexplained, g))
+        return total - self.degrees / 2 * jnp.log(misfit(evidence.rss, g))
 
-    def _likeliest_g(self, size: Array, unexplained: Array) -> Array:
-        per_column = (1 - unexplained) / jnp.maximum(size, 1)
+    def _likeliest_g(self, size: Array, rss: Array) -> Array:
+        per_column = (1 - rss) / jnp.maximum(size, 1)
         if self.noise_variance is None:
-            g = per_column * (self.degrees - size) / jnp.maximum(unexplained, resolution()) - 1
+            g = per_column * (self.degrees - size) / jnp.maximum(rss, resolution()) - 1
         else:
             g = per_column / self.noise_variance - 1
         return jnp.maximum(jnp.maximum(_G_PER_COALITION * self.coalitions, self.degrees), g)
 
-    def room(self, capacity: int) -> Array:
+    def max_size(self, capacity: int) -> Array:
         """Past half the episodes almost any support fits, and an unknown σ loses its meaning."""
         most = self.degrees / 2 if self.noise_variance is None else self.degrees
         return jnp.clip(most.astype(jnp.int32), 1, capacity)
 
 
-def misfit(unexplained: Array, g: ArrayLike) -> Array:
+def misfit(rss: Array, g: ArrayLike) -> Array:
     """The residual sum of squares, plus the g-prior's penalty on the fit."""
-    return jnp.maximum(unexplained, resolution()) + (1 - unexplained) / (1 + g)
+    return jnp.maximum(rss, resolution()) + (1 - rss) / (1 + g)
 
 
 def resolution() -> float:

@@ -24,7 +24,7 @@ _G_FACTORS = 2.0 ** np.arange(32)
 _G_LOG_PRIOR = np.log(_G_FACTORS**-0.5 / np.sum(_G_FACTORS**-0.5))
 
 
-class Chain(NamedTuple):
+class GibbsState(NamedTuple):
     """The totals add up, over the steps, each column's chance of the slot and its value there."""
 
     sweep: Sweep
@@ -35,12 +35,12 @@ class Chain(NamedTuple):
     best_score: Float[Array, ""]
 
     @classmethod
-    def start(cls, problem: Problem, posterior: Posterior, capacity: int) -> "Chain":
+    def start(cls, problem: Problem, posterior: Posterior, capacity: int) -> "GibbsState":
         sweep, zeros = Sweep.empty(problem, capacity, None), jnp.zeros_like(problem.y.correlations)
         return cls(sweep, posterior.degrees, zeros, zeros, sweep.indices, zeros[0])
 
 
-class Draw(NamedTuple):
+class GibbsDraw(NamedTuple):
     """On the standardised scale. An empty slot has the index -1."""
 
     indices: Int[Array, " k"]
@@ -49,28 +49,30 @@ class Draw(NamedTuple):
     score: Float[Array, ""]
 
 
-def refill(problem: Problem, posterior: Posterior, chain: Chain, slot: Array, u: Array) -> Chain:
+def refill(
+    problem: Problem, posterior: Posterior, chain: GibbsState, slot: Array, u: Array
+) -> GibbsState:
     """One step, decided by the uniform number `u`."""
     sweep, g = chain.sweep, chain.g
     held = take(sweep.indices, slot)
     loss = take(sweep.coefficients, slot) ** 2 / take(sweep.pivots, slot)
-    rest = Evidence(jnp.sum(sweep.filled) - (held >= 0), sweep.unexplained + loss, 0 * loss)
-    vacancy = sweep.vacancy(slot)
-    is_held = jnp.arange(len(vacancy.allowed)) == held
-    gains = jnp.where(is_held, loss, vacancy.gains())
-    best = Evidence(rest.size + 1, rest.unexplained - jnp.maximum(jnp.max(gains), 0), 0 * loss)
+    rest = Evidence(jnp.sum(sweep.filled) - (held >= 0), sweep.rss + loss, 0 * loss)
+    additions = sweep.additions(slot)
+    is_held = jnp.arange(len(additions.allowed)) == held
+    gains = jnp.where(is_held, loss, additions.gains())
+    best = Evidence(rest.size + 1, rest.rss - jnp.maximum(jnp.max(gains), 0), 0 * loss)
     # A support with one column more can be put into the slots in this many times more ways.
-    ways = (posterior.room(len(sweep.indices)) - rest.size).astype(loss.dtype)
+    ways = (posterior.max_size(len(sweep.indices)) - rest.size).astype(loss.dtype)
     log_odds = posterior.score(best, g) - posterior.score(rest, g) - jnp.log(ways)
     # Supports of one size differ only in their fit.
-    ratios = misfit(rest.unexplained - gains, g) / misfit(best.unexplained, g)
+    ratios = misfit(rest.rss - gains, g) / misfit(best.rss, g)
     weights = jnp.where(gains >= 0, jnp.exp(-posterior.degrees / 2 * jnp.log(ratios)), 0)
     filled_weight = jnp.sum(weights)
     total = filled_weight + jnp.exp(-jnp.clip(log_odds, -80, 80))
     column = jnp.where(u * total < filled_weight, sampling.weighted_choice(weights, u * total), -1)
 
     moves = (column != held) & ((column < 0) | sweep.can_take(jnp.maximum(column, 0), slot))
-    values = jnp.where(gains > 0, vacancy.correlations / vacancy.outside_span, 0)
+    values = jnp.where(gains > 0, additions.correlations / additions.squared_distance, 0)
     inclusion_total = chain.inclusion_total + weights / total
     value_total = chain.value_total + weights * values * (g / (1 + g) / total)
 
@@ -78,10 +80,12 @@ def refill(problem: Problem, posterior: Posterior, chain: Chain, slot: Array, u:
     sweep = when(moves & (column >= 0), lambda s: s.add(problem, column, None, slot), sweep)
     score = _log_sum(_scores_by_g(posterior, sweep))
     record = choose(score > chain.best_score, (sweep.indices, score), chain[-2:])
-    return Chain(sweep, g, inclusion_total, value_total, *record)
+    return GibbsState(sweep, g, inclusion_total, value_total, *record)
 
 
-def draw(problem: Problem, posterior: Posterior, chain: Chain, key: Key) -> tuple[Chain, Draw]:
+def draw(
+    problem: Problem, posterior: Posterior, chain: GibbsState, key: Key
+) -> tuple[GibbsState, GibbsDraw]:
     """g, σ and θ for the chain's support. Its fit is rebuilt, which clears the rounding errors."""
     g_key, sigma_key, theta_key = sampling.subkeys(key, 3)
     indices = chain.sweep.indices
@@ -96,7 +100,7 @@ def draw(problem: Problem, posterior: Posterior, chain: Chain, key: Key) -> tupl
             direction = take(sweep.inverse, slot) * lax.rsqrt(take(sweep.pivots, slot))
             return sweep, state[1] + take(normals, slot) * direction
 
-        return when((column >= 0) & (state[0].outside_span[column] > 0), add, state)
+        return when((column >= 0) & (state[0].squared_distance[column] > 0), add, state)
 
     empty = Sweep.empty(problem, len(indices), None)
     sweep, scatter = lax.fori_loop(0, len(indices), rebuild, (empty, empty.coefficients))
@@ -107,12 +111,10 @@ def draw(problem: Problem, posterior: Posterior, chain: Chain, key: Key) -> tupl
         jnp.exp(scores - score), sampling.random_uniforms(g_key, (1,))[0]
     )
     g = take(_g_values(posterior), place)
-    variance = misfit(sweep.unexplained, g) / sampling.random_chi_square(
-        sigma_key, posterior.degrees
-    )
+    variance = misfit(sweep.rss, g) / sampling.random_chi_square(sigma_key, posterior.degrees)
     shrinkage = g / (1 + g)
     coefficients = shrinkage * sweep.coefficients + jnp.sqrt(shrinkage * variance) * scatter
-    return chain._replace(sweep=sweep, g=g), Draw(
+    return chain._replace(sweep=sweep, g=g), GibbsDraw(
         sweep.indices, coefficients, jnp.sqrt(variance), score
     )
 
@@ -122,8 +124,8 @@ def _g_values(posterior: Posterior) -> Array:
 
 
 def _scores_by_g(posterior: Posterior, sweep: Sweep) -> Array:
-    evidence = Evidence(jnp.sum(sweep.filled), sweep.unexplained, 0 * sweep.unexplained)
-    log_prior = _G_LOG_PRIOR.astype(sweep.unexplained.dtype)
+    evidence = Evidence(jnp.sum(sweep.filled), sweep.rss, 0 * sweep.rss)
+    log_prior = _G_LOG_PRIOR.astype(sweep.rss.dtype)
     return posterior.score(evidence, _g_values(posterior)) + log_prior
 
 

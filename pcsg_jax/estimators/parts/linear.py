@@ -11,7 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from pcsg_jax.device.arrays import divide_or_zero, dot, epsilon
-from pcsg_jax.device.loops import on_accelerator, to_the_end, when
+from pcsg_jax.device.loops import on_accelerator, when, while_loop
 from pcsg_jax.estimators.parts.problem import Problem
 
 Operator = Callable[[Array], Array]
@@ -133,5 +133,5 @@ def conjugate_gradients(
         return Descent(solution, residual, direction, state.iterations + 1)
 
     start = Descent(jnp.zeros_like(right), right, right, jnp.int32(0))
-    end = to_the_end(lambda s: unconverged(s) & (s.iterations < max_iter), step, start)
+    end = while_loop(lambda s: unconverged(s) & (s.iterations < max_iter), step, start)
     return end.solution, end.iterations, ~unconverged(end)

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from pcsg_jax.device.arrays import choose, divide_or_zero, dot, epsilon
-from pcsg_jax.device.loops import to_the_end
+from pcsg_jax.device.loops import while_loop
 from pcsg_jax.estimators.parts.linear import Operator, generic_vector
 
 _POWER_ITERATIONS = 6
@@ -56,7 +56,7 @@ def descend(
     tol: ArrayLike,
     max_iter: ArrayLike,
     accelerated: bool,
-    loop: Callable[..., State] = to_the_end,
+    loop: Callable[..., State] = while_loop,
 ) -> State:
     """ISTA, or FISTA with O'Donoghue and Candès's gradient restart, until the gap is `tol`."""
     gram_times, payoff_correlations, penalties = objective

@@ -8,21 +8,21 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pcsg_jax.device.arrays import dot, put, take, take_each
 from pcsg_jax.device.sparse import spread
-from pcsg_jax.estimators.parts.cholesky import Basis
+from pcsg_jax.estimators.parts.cholesky import Cholesky
 from pcsg_jax.estimators.parts.problem import Problem, span_tolerance
 
 
-class Vacancy(NamedTuple):
+class Additions(NamedTuple):
     """How every column relates to a support that could take one more."""
 
     allowed: Bool[Array, " m"]
     correlations: Float[Array, " m"]
-    outside_span: Float[Array, " m"]
+    squared_distance: Float[Array, " m"]
 
     def gains(self) -> Float[Array, " m"]:
         """What each column would explain; -∞ if it cannot join."""
-        can_join = self.allowed & (self.outside_span > span_tolerance())
-        return jnp.where(can_join, self.correlations**2 / self.outside_span, -jnp.inf)
+        can_join = self.allowed & (self.squared_distance > span_tolerance())
+        return jnp.where(can_join, self.correlations**2 / self.squared_distance, -jnp.inf)
 
 
 class Sweep(NamedTuple):
@@ -34,46 +34,46 @@ class Sweep(NamedTuple):
     regressions: Float[Array, "k m"]  # G_SS⁻¹ G_S·: each column regressed on S
     coefficients: Float[Array, " k"]
     correlations: Float[Array, " m"]  # Xᵀr
-    outside_span: Float[Array, " m"]  # each column's squared distance from the span of S
-    unexplained: Float[Array, ""]
+    squared_distance: Float[Array, " m"]  # each column's squared distance from the span of S
+    rss: Float[Array, ""]
 
     @classmethod
     def empty(cls, problem: Problem, capacity: int, ridge: Array | None) -> "Sweep":
-        basis = Basis.empty(problem, capacity, ridge)
+        factor = Cholesky.empty(problem, capacity, ridge)
         return cls(
-            indices=basis.chosen - 1,
+            indices=factor.chosen - 1,
             outside=problem.X.usable,
-            inverse=basis.recipes,
-            regressions=jnp.zeros((capacity, problem.X.shape[1]), basis.recipes.dtype),
-            coefficients=basis.payoff_along,
-            correlations=basis.correlations,
-            outside_span=basis.outside_span,
-            unexplained=basis.unexplained,
+            inverse=factor.L_inv,
+            regressions=jnp.zeros((capacity, problem.X.shape[1]), factor.L_inv.dtype),
+            coefficients=factor.Qty,
+            correlations=factor.correlations,
+            squared_distance=factor.squared_distance,
+            rss=factor.rss,
         )
 
     @classmethod
-    def of(cls, problem: Problem, basis: Basis) -> "Sweep":
+    def of(cls, problem: Problem, factor: Cholesky) -> "Sweep":
         """The same fit, in a form that can also lose a column."""
-        size, filled = len(basis.correlations), basis.filled
-        inside = spread(filled.astype(basis.correlations.dtype), basis.chosen, size) > 0
+        size, filled = len(factor.correlations), factor.filled
+        inside = spread(filled.astype(factor.correlations.dtype), factor.chosen, size) > 0
 
-        table, rows = basis.gram_table(problem.X)
-        gram_rows, coefficients = take_each(table, rows), basis.coefficients()
+        table, rows = factor.gram_table(problem.X)
+        gram_rows, coefficients = take_each(table, rows), factor.coefficients()
 
         def regress(weights: Array) -> tuple[Array, Array]:
-            inverse = dot(weights, basis.recipes)
+            inverse = dot(weights, factor.L_inv)
             return inverse, dot(inverse, gram_rows)
 
-        inverse, regressions = lax.map(regress, basis.recipes.T)
+        inverse, regressions = lax.map(regress, factor.L_inv.T)
         return cls(
-            indices=jnp.where(filled, basis.chosen, -1),
+            indices=jnp.where(filled, factor.chosen, -1),
             outside=problem.X.usable & ~inside,
             inverse=inverse,
             regressions=regressions,
             coefficients=coefficients,
             correlations=problem.y.correlations - dot(coefficients, gram_rows),
-            outside_span=jnp.where(inside, 0, basis.outside_span),
-            unexplained=basis.unexplained,
+            squared_distance=jnp.where(inside, 0, factor.squared_distance),
+            rss=factor.rss,
         )
 
     @property
@@ -86,17 +86,17 @@ class Sweep(NamedTuple):
         diagonal = jnp.sum(jnp.where(jnp.eye(len(self.indices), dtype=bool), self.inverse, 0), 0)
         return jnp.where(self.filled, diagonal, 1)
 
-    def vacancy(self, slot: Array | None = None) -> Vacancy:
+    def additions(self, slot: Array | None = None) -> Additions:
         """As it is, or as if this slot were emptied."""
         if slot is None:
-            return Vacancy(self.outside, self.correlations, self.outside_span)
+            return Additions(self.outside, self.correlations, self.squared_distance)
         row, pivot = take(self.regressions, slot), take(self.pivots, slot)
         correlations = self.correlations + row * (take(self.coefficients, slot) / pivot)
-        return Vacancy(self.outside, correlations, self.outside_span + row**2 / pivot)
+        return Additions(self.outside, correlations, self.squared_distance + row**2 / pivot)
 
     def can_take(self, column: Array, slot: Array | None = None) -> Bool[Array, ""]:
         """Whether the inverse stays accurate with `column` added, or put in place of `slot`."""
-        regression, pivot = self.regressions[:, column], self.outside_span[column]
+        regression, pivot = self.regressions[:, column], self.squared_distance[column]
         if slot is not None:
             freed = regression[slot] / self.pivots[slot]
             pivot += freed * regression[slot]
@@ -112,7 +112,7 @@ class Sweep(NamedTuple):
         slot = jnp.min(jnp.where(self.filled, len(slots) - 1, slots)) if slot is None else slot
         row = problem.X.gram_row(column, ridge)
         new_part = row - dot(jnp.where(self.filled, row[self.indices], 0), self.regressions)
-        pivot = self.outside_span[column]
+        pivot = self.squared_distance[column]
         direction = self.regressions[:, column] - (slots == slot)
         coefficient = self.correlations[column] / pivot
         return Sweep(
@@ -122,8 +122,8 @@ class Sweep(NamedTuple):
             regressions=self.regressions - jnp.outer(direction / pivot, new_part),
             coefficients=self.coefficients - coefficient * direction,
             correlations=self.correlations - coefficient * new_part,
-            outside_span=self.outside_span - new_part**2 / pivot,
-            unexplained=self.unexplained - coefficient * self.correlations[column],
+            squared_distance=self.squared_distance - new_part**2 / pivot,
+            rss=self.rss - coefficient * self.correlations[column],
         )
 
     def drop(self, slot: Array) -> "Sweep":
@@ -139,6 +139,6 @@ class Sweep(NamedTuple):
             regressions=self.regressions - jnp.outer(direction, row),
             coefficients=self.coefficients - self.coefficients[slot] * direction,
             correlations=self.correlations + step * row,
-            outside_span=self.outside_span + row**2 / pivot,
-            unexplained=self.unexplained + step * self.coefficients[slot],
+            squared_distance=self.squared_distance + row**2 / pivot,
+            rss=self.rss + step * self.coefficients[slot],
         )

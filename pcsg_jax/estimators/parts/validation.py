@@ -9,7 +9,7 @@ from pcsg_jax.device.arrays import Index, divide_or_zero, dot, put, take, take_e
 from pcsg_jax.device.loops import repeat
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.parts.checks import checked_data
-from pcsg_jax.estimators.parts.cholesky import Basis
+from pcsg_jax.estimators.parts.cholesky import Cholesky
 from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.result import Fit
 from pcsg_jax.model.storage import Design
@@ -37,23 +37,23 @@ def checked_validation(pair: tuple[Any, Any], coalitions: int) -> HeldOut:
 
 def cut_where_best(
     problem: Problem,
-    basis: Basis,
-    payoff_along: Float[Array, " k"],
+    factor: Cholesky,
+    Qty: Float[Array, " k"],
     steps: Index,
     held_out: HeldOut,
 ) -> Float[Array, " k"]:
-    """`payoff_along` without the steps that come after the least error."""
+    """`Qty` without the steps that come after the least error."""
     X, y = problem
-    means, scales = (take_each(each, basis.chosen)[:, None] for each in (X.means, X.inverse_norms))
-    capacity = len(payoff_along)
+    means, scales = (take_each(each, factor.chosen)[:, None] for each in (X.means, X.inverse_norms))
+    capacity = len(Qty)
 
     def add_block(errors: Array, block: Design, first: Index) -> Array:
-        columns = (block.columns(basis.chosen) - means * block.row_scale) * scales
+        columns = (block.columns(factor.chosen) - means * block.row_scale) * scales
         payoffs = take_rows(held_out.payoffs, first, block.shape[0])
 
         def step(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             errors, residual = state
-            residual -= take(payoff_along, k) * dot(take(basis.recipes, k), columns)
+            residual -= take(Qty, k) * dot(take(factor.L_inv, k), columns)
             return put(errors, k + 1, take(errors, k + 1) + dot(residual, residual)), residual
 
         residual = divide_or_zero((payoffs - y.mean) * block.row_scale, y.norm)
@@ -62,4 +62,4 @@ def cut_where_best(
 
     errors = held_out.design.fold(add_block, jnp.zeros(capacity + 1, y.norm.dtype), _BLOCK)
     best = jnp.argmin(jnp.where(jnp.arange(capacity + 1) <= steps, errors, jnp.inf))
-    return jnp.where(jnp.arange(capacity) < best, payoff_along, 0)
+    return jnp.where(jnp.arange(capacity) < best, Qty, 0)

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from pcsg_jax.device.arrays import dot, first_largest, put, put_rows
-from pcsg_jax.device.loops import for_a_while, repeat
+from pcsg_jax.device.loops import bounded_while_loop, repeat
 from pcsg_jax.device.sparse import spread
 from pcsg_jax.estimators.parts.problem import Problem, Standardized
 from pcsg_jax.estimators.parts.proximal import Objective, Point, descend, relative_gap
@@ -96,7 +96,7 @@ def solve_on_working_set(
             target,
             max_iter - state.iterations,
             accelerated,
-            partial(for_a_while, most=_STEPS_PER_ROUND),
+            partial(bounded_while_loop, most=_STEPS_PER_ROUND),
         )
         found = certified(members, end.point.coefficients)
         return Round(*found, state.iterations + end.iterations, end.iterations > 0)

@@ -13,7 +13,7 @@ from pcsg_jax.csg.game import Rules
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.programs import program
 from pcsg_jax.errors import InputError, listing, quoted
-from pcsg_jax.fitting.chosen import OFFERS, Doubt
+from pcsg_jax.fitting.chosen import CANDIDATE_GROUPS, PredictiveCovariance
 from pcsg_jax.io.log import Log, Reading, Roles
 from pcsg_jax.io.members.layout import Group, Layout
 from pcsg_jax.io.members.membership import Membership
@@ -26,7 +26,7 @@ from pcsg_jax.learning.fit.fitter import Model
 from pcsg_jax.learning.fit.screening import fitter_for
 from pcsg_jax.learning.fit.selectors import selector_for
 from pcsg_jax.model.library import Library, agent_names
-from pcsg_jax.model.storage.padded import snug_size
+from pcsg_jax.model.storage.padded import bucket_size
 
 MAX_COUNT = 1000
 MAX_FIRST_AGENTS = 2000
@@ -129,7 +129,7 @@ def propose_first(
         reading = Reading(Roles.of(payoff=payoff), ReadOptions(), layout, [*names, payoff])
     check_request(count, team_size, seed)
     random = np.random.default_rng(seed)
-    sizes = random.binomial(len(names) // sides, 0.5, OFFERS).clip(
+    sizes = random.binomial(len(names) // sides, 0.5, CANDIDATE_GROUPS).clip(
         1, _most(reading.layout, team_size)
     )
     limits = Limits(reading.layout, names, coalitions, sizes, team_size, [], [], set(), sides)
@@ -208,7 +208,7 @@ def _offers(
 ) -> tuple[Membership, Indices]:
     if among is not None:
         return read_offers(among, reading, limits, report)
-    rows = limits.random(OFFERS, random)
+    rows = limits.random(CANDIDATE_GROUPS, random)
     return rows, distinct(rows)
 
 
@@ -238,7 +238,7 @@ def _prior_spread(basis: Basis, sampled: Sampled) -> float:
 
 
 @program("the choice")
-def _pick_one(doubt: Doubt, noise_variance: Any) -> tuple[Doubt, Any]:
+def _pick_one(doubt: PredictiveCovariance, noise_variance: Any) -> tuple[PredictiveCovariance, Any]:
     return doubt.pick(noise_variance)
 
 
@@ -255,7 +255,7 @@ def _pick(
         report(f"There are only {len(numbers):,} different groups to choose from.")
         count = len(numbers)
     deviations = predictions[numbers] - predictions[numbers].mean(axis=1, keepdims=True)
-    scale, size = np.abs(deviations).max() or 1.0, snug_size(len(numbers), OFFERS)
+    scale, size = np.abs(deviations).max() or 1.0, bucket_size(len(numbers), CANDIDATE_GROUPS)
     padded = np.pad(deviations / scale / math.sqrt(_DRAWS), [(0, size - len(numbers)), (0, 0)])
     left: Any = padded.T.astype(float_type())
     picked = []
@@ -263,7 +263,7 @@ def _pick(
         if turn % len(numbers) == 0:
             is_open: Any = np.arange(size) < len(numbers)
         (left, is_open), best = _pick_one(
-            Doubt(left, is_open), np.array((sigma / scale) ** 2, float_type())
+            PredictiveCovariance(left, is_open), np.array((sigma / scale) ** 2, float_type())
         )
         picked.append(int(best))
     return numbers[picked]

@@ -17,7 +17,7 @@ from pcsg_jax.io.members.membership import Membership
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.storage import Design, Packed, Padded, RowSparse
 from pcsg_jax.model.storage.packed import WORD, word_count
-from pcsg_jax.model.storage.padded import ROW_UNIT, snug_size
+from pcsg_jax.model.storage.padded import ROW_UNIT, bucket_size
 
 MAX_CANDIDATES = 250_000
 MAX_ENTRIES = 15_000_000_000
@@ -153,7 +153,7 @@ class Candidates:
         if size * self.episodes > _PADDED_FREELY_UP_TO:
             shape = self.episodes + -self.episodes % ROW_UNIT, size
         else:
-            shape = snug_size(self.episodes, 2 * ROW_UNIT), snug_size(size, FEWEST_COLUMNS)
+            shape = bucket_size(self.episodes, 2 * ROW_UNIT), bucket_size(size, FEWEST_COLUMNS)
         return Padded(self.design(counts, shape), np.int32(self.episodes), np.int32(size))
 
 

@@ -13,7 +13,7 @@ from pcsg_jax.fitting.call import Call
 from pcsg_jax.learning.fit.data import Effects, Indices
 from pcsg_jax.learning.fit.fitter import Estimate, Fitter, Model
 from pcsg_jax.learning.fit.selectors import LEAST_CAPACITY, most_selected
-from pcsg_jax.model.storage.padded import snug_size
+from pcsg_jax.model.storage.padded import bucket_size
 
 _SWEEPS = 2
 
@@ -82,7 +82,7 @@ def _run_chains(fitter: Fitter, alpha: float, size: int, seed: int, runs: int) -
         is_cramped = any(each.status == Status.CAPACITY_REACHED for each in found)
         return with_capacity(2 * capacity) if is_cramped and capacity < most else found
 
-    return with_capacity(snug_size(3 * size // 2, LEAST_CAPACITY))
+    return with_capacity(bucket_size(3 * size // 2, LEAST_CAPACITY))
 
 
 def bootstrap(fitter: Fitter, model: Model, count: int, seed: int) -> Effects | None:

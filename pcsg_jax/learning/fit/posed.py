@@ -19,7 +19,7 @@ from pcsg_jax.learning.fit.candidates import FEWEST_COLUMNS
 from pcsg_jax.learning.fit.data import Floats
 from pcsg_jax.learning.fit.equations import Reduced, square_root
 from pcsg_jax.model.storage import Dense, Design, Padded
-from pcsg_jax.model.storage.padded import snug_size
+from pcsg_jax.model.storage.padded import bucket_size
 
 _SAME_COLUMN = 1 - 1e-9
 _ONE = np.zeros(1, np.int32)
@@ -39,7 +39,7 @@ class Posed:
 
         Of identical columns only the first is left, unless `keeps_twins`.
         """
-        count, size = len(reduced.pool), snug_size(len(reduced.pool) + 1, FEWEST_COLUMNS)
+        count, size = len(reduced.pool), bucket_size(len(reduced.pool) + 1, FEWEST_COLUMNS)
         correlations, root = reduced.correlations[:-1, :-1], square_root(reduced.gram)
         usable = reduced.norms[:-1] > 0
         if not keeps_twins:

@@ -11,7 +11,7 @@ from pcsg_jax.fitting.call import Call, bgcp_capacity, growing_capacity, stages_
 from pcsg_jax.fitting.registry import ESTIMATORS
 from pcsg_jax.learning.fit.candidates import FEWEST_COLUMNS
 from pcsg_jax.learning.fit.data import Data
-from pcsg_jax.model.storage.padded import snug_size
+from pcsg_jax.model.storage.padded import bucket_size
 
 MAX_SELECTED = 512
 MOST_IN_POOL = 1023
@@ -40,7 +40,7 @@ class Selector(NamedTuple):
 
 
 def most_selected(data: Data) -> int:
-    return min(snug_size(min(len(data.library), len(data) // 2), LEAST_CAPACITY), MAX_SELECTED)
+    return min(bucket_size(min(len(data.library), len(data) // 2), LEAST_CAPACITY), MAX_SELECTED)
 
 
 def selector_for(method: str, data: Data) -> Selector:
@@ -55,7 +55,7 @@ def selector_for(method: str, data: Data) -> Selector:
         call = call.with_options(k_max=bgcp_capacity(max(most, LEAST_CAPACITY)))
         return Selector([call], "steps", steps.astype(np.int32))
     if method in ("fista", "ista"):
-        size = snug_size(min(coalitions, MOST_IN_POOL) + 1, FEWEST_COLUMNS)
+        size = bucket_size(min(coalitions, MOST_IN_POOL) + 1, FEWEST_COLUMNS)
         stages = stages_for(call.with_options(standardize=True, refit=True), size)
         # No standardised column can correlate with the payoffs by more than their spread.
         penalties = np.sqrt(np.mean(data.weights * data.payoffs**2)) * np.geomspace(1, 1e-4, 49)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from pcsg_jax.device.arrays import IN_BOUNDS, Index, pytree, static, take
-from pcsg_jax.device.loops import for_a_while, repeat
+from pcsg_jax.device.loops import bounded_while_loop, repeat
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.sampling import Key, random_below, random_words, subkey
 from pcsg_jax.model.storage import Design, RowSparse
@@ -62,7 +62,7 @@ class Allocation:
         nobody = jnp.repeat(nothing[:, None], len(table), axis=1)
         busy = jnp.zeros((1, rows), jnp.uint32) if self.few_agents else nobody
         start = jnp.int32(0), jnp.zeros(rows, jnp.int32), nothing, busy
-        taken = for_a_while(unfinished, offer_one, start, _OFFERS_PER_SLOT * self.slots)[2]
+        taken = bounded_while_loop(unfinished, offer_one, start, _OFFERS_PER_SLOT * self.slots)[2]
         return RowSparse.from_indices(taken, table.shape[1], self.q)
 
     def _overlap(self, members: Array, busy: Array) -> Bool[Array, " T"]:

@@ -37,17 +37,17 @@ def padded_rows(episodes: int, row_bytes: float) -> int:
     [256, 384, 1536]
     """
     if on_accelerator():  # which works on all rows
-        return snug_size(episodes, ROW_UNIT // 2)
+        return bucket_size(episodes, ROW_UNIT // 2)
     rung = _FIRST_RUNG * (_RUNG_STEP if row_bytes <= _NARROW_ROW_BYTES else 1)
     while rung < episodes:
         rung *= _RUNG_STEP
-    return rung if rung * row_bytes <= _MOST_BYTES_ON_RUNGS else snug_size(episodes, ROW_UNIT)
+    return rung if rung * row_bytes <= _MOST_BYTES_ON_RUNGS else bucket_size(episodes, ROW_UNIT)
 
 
-def snug_size(count: int, least: int) -> int:
+def bucket_size(count: int, least: int) -> int:
     """A power of two, or from 384 on three quarters of one.
 
-    >>> [snug_size(count, least=64) for count in (10, 100, 200, 300, 400, 700)]
+    >>> [bucket_size(count, least=64) for count in (10, 100, 200, 300, 400, 700)]
     [64, 128, 256, 384, 512, 768]
     """
     power = max(least, 1 << (count - 1).bit_length())

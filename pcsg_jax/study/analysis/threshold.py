@@ -30,7 +30,7 @@ _SLOPES = np.geomspace(1e-3, 1e5, 250)
 _MOST_CANDIDATES = 300
 
 
-class Point(NamedTuple):
+class Measurement(NamedTuple):
     episodes: int
     replicates: int
     successes: int
@@ -54,25 +54,25 @@ class Crossing:
     episodes: int | None
     low: int | None
     high: int | None
-    check: Point
+    check: Measurement
     levels_off: bool = False
-    points: list[Point] = field(default_factory=list, repr=False)
+    points: list[Measurement] = field(default_factory=list, repr=False)
 
 
 def find_crossing(
     measure: Measure, target: float, start: int, most: int, replicates: int
 ) -> Crossing:
     """The fewest episodes, up to `most`, at which the share of successes reaches `target`."""
-    points: list[Point] = []
+    points: list[Measurement] = []
 
-    def take(episodes: int, count: int = replicates) -> Point:
-        points.append(Point(episodes, count, measure(episodes, count)))
+    def take(episodes: int, count: int = replicates) -> Measurement:
+        points.append(Measurement(episodes, count, measure(episodes, count)))
         return points[-1]
 
     def reaches(episodes: int) -> bool:
         return take(episodes, max(replicates // _SCOUTING_SHARE, 1)).share >= target
 
-    def out_of_reach(check: Point) -> Crossing:
+    def out_of_reach(check: Measurement) -> Crossing:
         earlier = [point for point in points if point.episodes <= most // 2]
         flat = bool(earlier) and max(earlier).interval[1] >= check.interval[0]
         undecided = check.interval[1] >= target
@@ -115,10 +115,10 @@ def find_crossing(
     return Crossing(centre, low, high, check, points=points)
 
 
-def _beyond_doubt(points: list[Point], target: float, most: int) -> tuple[int, int]:
+def _beyond_doubt(points: list[Measurement], target: float, most: int) -> tuple[int, int]:
     """The most episodes that clearly fall short, and the fewest above them that clearly suffice."""
 
-    def excess(point: Point) -> float:
+    def excess(point: Measurement) -> float:
         return (point.share - target) / math.sqrt(target * (1 - target) / point.replicates)
 
     floor = max(
@@ -128,7 +128,7 @@ def _beyond_doubt(points: list[Point], target: float, most: int) -> tuple[int, i
     return floor, min(above, default=most)
 
 
-def _is_nearly_straight(window: list[Point], target: float) -> bool:
+def _is_nearly_straight(window: list[Measurement], target: float) -> bool:
     if window[-1].episodes - window[0].episodes <= 2:
         return True
     odds = [(p.successes + 0.5) / (p.replicates - p.successes + 0.5) for p in window]
@@ -136,9 +136,11 @@ def _is_nearly_straight(window: list[Point], target: float) -> bool:
     return math.log(max(odds) / min(odds)) < max(1.5, 12 * noise)
 
 
-def _where_to_look(points: list[Point], target: float, below: int, above: int) -> tuple[int, float]:
+def _where_to_look(
+    points: list[Measurement], target: float, below: int, above: int
+) -> tuple[int, float]:
     """The fitted curve's crossing, and the factor on it that moves the odds by a third."""
-    padded = np.array([*points, *[Point(1, 0, 0)] * _MOST_POINTS][:_MOST_POINTS], float)
+    padded = np.array([*points, *[Measurement(1, 0, 0)] * _MOST_POINTS][:_MOST_POINTS], float)
     top, middle, slope = map(float, _fit_curve(*padded.T, math.log(above)))
     if not top > target:
         return above, 1.5
@@ -170,7 +172,7 @@ def _fit_curve(episodes: Any, trials: Any, successes: Any, guess: float) -> tupl
 
 
 def _local_estimate(
-    window: list[Point], target: float, floor: int, ceiling: int, most: int
+    window: list[Measurement], target: float, floor: int, ceiling: int, most: int
 ) -> tuple[int, int, int | None]:
     """The crossing of a logit-linear curve, with its profile likelihood interval, in episodes."""
     episodes, trials, successes = np.array(window, float).T

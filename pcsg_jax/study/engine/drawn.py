@@ -9,8 +9,8 @@ from pcsg_jax.estimators.parts.problem import Standardized
 from pcsg_jax.estimators.parts.validation import HeldOut
 from pcsg_jax.estimators.result import Fit
 from pcsg_jax.fitting.call import Call
+from pcsg_jax.model.data_model import DataModel, Replicate
 from pcsg_jax.model.storage import Design
-from pcsg_jax.model.world import Replicate, World
 from pcsg_jax.study.engine.scoring import Compared, compare
 from pcsg_jax.study.spec.metrics import Metrics, Trial
 from pcsg_jax.study.spec.recipes import Hints
@@ -20,7 +20,7 @@ from pcsg_jax.study.spec.recipes import Hints
 class Drawn:
     """`design` is the cell's one design, if it has one."""
 
-    world: World
+    model: DataModel
     design: Design | None
     shared: Design | Standardized | None
     hints: Hints = static()
@@ -33,12 +33,12 @@ class Drawn:
 
     def fit_from(self, call: Call, number: Any, **options: Any) -> tuple[Compared, Any]:
         """With further options, and with θ̂ for a next fit to start from."""
-        data = self.world.draw(number, self.design)
+        data = self.model.draw(number, self.design)
         X, tuner = self.shared or data.design, self.hints.tuner
         if tuner:
-            fit = tuner(call, X, data.payoffs, HeldOut(*self.world.draw_fresh(number, data)[:2]))
+            fit = tuner(call, X, data.payoffs, HeldOut(*self.model.draw_fresh(number, data)[:2]))
         else:
-            options |= {"key": self.world.method_key(number)} if call.takes("key") else {}
+            options |= {"key": self.model.method_key(number)} if call.takes("key") else {}
             fit = call(X, data.payoffs, **self.told(call, data), **options)
         return self.judge(number, data, fit, call.most_nonzeros), fit.theta
 
@@ -50,6 +50,6 @@ class Drawn:
 
     def judge(self, number: Any, data: Replicate, fit: Fit, capacity: int = 0) -> Compared:
         slots = self.truth_slots and (capacity or len(data.theta)), self.truth_slots
-        trial = Trial(self.world, number, data, fit)
+        trial = Trial(self.model, number, data, fit)
         measured = [metric(trial).astype(fit.theta.dtype) for _, metric in self.metrics]
         return compare(fit, data.theta, slots if self.keeps_values else None, measured)

@@ -36,7 +36,7 @@ class Hosted(NamedTuple):
 
     def fits(self, numbers: Any) -> Iterator[HostFit]:
         size = int(np.clip(_BYTES_AT_ONCE // self._design_bytes, 1, _MOST_AT_ONCE))
-        episodes = int(self.source.world.episodes)
+        episodes = int(self.source.model.episodes)
         for first in range(0, len(numbers), size):
             some = numbers[first : first + size]
             designs, payoffs = self._map("the draws", _data, np.resize(some, size), len(some))
@@ -54,10 +54,10 @@ class Hosted(NamedTuple):
 
 
 def _data(source: Drawn, number: Any) -> tuple[Any, Any]:
-    data = source.world.draw(number, source.design)
+    data = source.model.draw(number, source.design)
     return data.design.to_matrix(), data.payoffs
 
 
 def _judge(source: Drawn, item: tuple[Any, Any, Any, Any]) -> Compared:
     number, *fit = item
-    return source.judge(number, source.world.draw(number, source.design), make_fit(*fit))
+    return source.judge(number, source.model.draw(number, source.design), make_fit(*fit))

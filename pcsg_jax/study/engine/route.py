@@ -20,8 +20,8 @@ from pcsg_jax.device.mapping import map_batch
 from pcsg_jax.estimators.parts.problem import standardize
 from pcsg_jax.fitting.call import Call
 from pcsg_jax.fitting.pipeline import Pipeline
+from pcsg_jax.model.data_model import DataModel
 from pcsg_jax.model.storage import Dense, Padded
-from pcsg_jax.model.world import World
 from pcsg_jax.study.engine.drawn import Drawn
 from pcsg_jax.study.engine.scoring import Compared
 from pcsg_jax.study.engine.simulate import Simulator
@@ -63,7 +63,7 @@ class Stop(NamedTuple):
 class Itinerary:
     """The stops from `edges[i]` up to `edges[i + 1]` have `lengths[i]` episodes."""
 
-    longest: World
+    longest: DataModel
     settings: tuple[Drawn, Call]  # stacked
     count: Int[Any, ""]  # of lengths
     lengths: Int[Any, " slots"]
@@ -86,7 +86,7 @@ class Route:
         longest = stops[-1].pipeline.source
         assert isinstance(longest, Drawn)
         self._itinerary = Itinerary(
-            longest.world,
+            longest.model,
             jax.tree.map(lambda *leaves: padded(leaves), *(stop.settings for stop in stops)),
             np.int32(len(lengths)),
             padded(lengths).astype(np.int32),
@@ -135,7 +135,7 @@ def _is_worth_a_table(stops: Sequence[Stop]) -> bool:
 
 
 def _with_sampler(source: Drawn, sampler: Any) -> Drawn:
-    return replace(source, world=replace(source.world, design=sampler))
+    return replace(source, model=replace(source.model, design=sampler))
 
 
 def travel(itinerary: Itinerary, number: Array) -> Compared:

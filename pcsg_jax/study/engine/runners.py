@@ -18,7 +18,7 @@ from pcsg_jax.device.choice import (
 )
 from pcsg_jax.device.pool import current_device, limit_native_threads, run_unordered, thread_count
 from pcsg_jax.errors import InputError
-from pcsg_jax.study.engine.worker import Outcome, Task, Worker
+from pcsg_jax.study.engine.worker import Task, TaskResult, Worker
 from pcsg_jax.study.spec.study import Study
 
 _LOOPBACK = "127.0.0.1"
@@ -27,7 +27,7 @@ _TASKS_PER_THREAD = 2
 
 
 class Runner(NamedTuple):
-    run: Callable[[Iterable[Task]], Iterator[Outcome]]
+    run: Callable[[Iterable[Task]], Iterator[TaskResult]]
     lanes: int
     hardware: str
     prepare: Callable[[list[Task]], None] = lambda work: None
@@ -100,7 +100,7 @@ def _connected(workers: int | None, scheduler: Any) -> Iterator[Any]:
         yield stack.enter_context(client)
 
 
-def _run_on_cluster(client: Any, job: Any, tasks: Iterable[Task]) -> Iterator[Outcome]:
+def _run_on_cluster(client: Any, job: Any, tasks: Iterable[Task]) -> Iterator[TaskResult]:
     from concurrent.futures import CancelledError
 
     from distributed import KilledWorker, as_completed
@@ -143,7 +143,7 @@ _latest: dict[uuid.UUID, Worker] = {}
 _latest_lock = threading.Lock()
 
 
-def _run_task(job: _Job, *task: Any) -> Outcome:
+def _run_task(job: _Job, *task: Any) -> TaskResult:
     from distributed import get_worker
 
     if job.version != pcsg_jax.__version__:

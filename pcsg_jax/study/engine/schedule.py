@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterator
 from itertools import chain, pairwise
 
-from pcsg_jax.study.engine.worker import Outcome, Task
+from pcsg_jax.study.engine.worker import Task, TaskResult
 from pcsg_jax.study.store.folder import Store
 from pcsg_jax.study.store.manifest import Manifest
 
@@ -56,7 +56,7 @@ class Schedule:
             left -= stop - run.start
             yield run._replace(stop=stop)
 
-    def observe(self, outcome: Outcome) -> None:
+    def observe(self, outcome: TaskResult) -> None:
         task = outcome.task
         known = self._sizes.get(task.family, _FIRST_BLOCK)
         seconds = min(_SECONDS_PER_BLOCK * len(task.cells), _MOST_SECONDS_PER_TASK)

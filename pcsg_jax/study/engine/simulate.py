@@ -17,8 +17,8 @@ from pcsg_jax.device.programs import program
 from pcsg_jax.fitting.call import bgcp_capacity
 from pcsg_jax.fitting.on_host import OnHost
 from pcsg_jax.fitting.pipeline import Pipeline, prepared
+from pcsg_jax.model.data_model import DataModel, Replicate
 from pcsg_jax.model.storage import Design
-from pcsg_jax.model.world import Replicate, World
 from pcsg_jax.study.engine.drawn import Drawn
 from pcsg_jax.study.engine.hosted import Hosted
 from pcsg_jax.study.engine.scoring import Compared, Scorer
@@ -35,13 +35,13 @@ _DIAGNOSTIC_VECTORS = 256
 
 
 @program("the design")
-def _draw_shared(world: World) -> Design:
-    return world.draw_design(_SHARED_DESIGN_NUMBER)
+def _draw_shared(model: DataModel) -> Design:
+    return model.draw_design(_SHARED_DESIGN_NUMBER)
 
 
 @program("the draws")
-def _draw(world: World, number: Any, design: Design | None) -> Replicate:
-    return world.draw(number, design)
+def _draw(model: DataModel, number: Any, design: Design | None) -> Replicate:
+    return model.draw(number, design)
 
 
 class Simulator:
@@ -58,11 +58,11 @@ class Simulator:
         facts: Facts | None = None,
     ) -> None:
         self.cell, self._recorded, self._diagnostics = cell, recorded, recorded.diagnostics
-        self.facts, self._world = facts or facts_of(cell), cell.world()
+        self.facts, self._model = facts or facts_of(cell), cell.data_model()
         self._keeps_values = keeps_values or bool(self._diagnostics) or cell.rules is not None
         self.stored_bytes = _VECTORS_PER_REPLICATE * self.facts.coalitions * float_type().itemsize
         self._pipelines: dict[Method, Pipeline] = {}
-        self._worlds: dict[int, tuple[World, Design | None]] = {}
+        self._models: dict[int, tuple[DataModel, Design | None]] = {}
 
     def pipeline(self, method: Method) -> Pipeline:
         if method not in self._pipelines:
@@ -91,27 +91,27 @@ class Simulator:
 
     def replicate(self, number: int) -> Replicate:
         """The data of one replicate, in a plain storage with few spare rows."""
-        world, shared = self._world_of(self.facts.snug_rows)
-        design, *rest = _draw(world, np.int32(number), shared)
+        model, shared = self._model_of(self.facts.bucket_rows)
+        design, *rest = _draw(model, np.int32(number), shared)
         return Replicate((shared or design).storage, *jax.device_get(rest))
 
-    def _world_of(self, rows: int) -> tuple[World, Design | None]:
-        """The world with arrays of this length, and its one design if it has one."""
-        if rows not in self._worlds:
-            world = replace(self._world, rows=rows)
-            self._worlds[rows] = world, None if self.cell.redraw else _draw_shared(world)
-        return self._worlds[rows]
+    def _model_of(self, rows: int) -> tuple[DataModel, Design | None]:
+        """The model with arrays of this length, and its one design if it has one."""
+        if rows not in self._models:
+            model = replace(self._model, rows=rows)
+            self._models[rows] = model, None if self.cell.redraw else _draw_shared(model)
+        return self._models[rows]
 
     def _new_pipeline(self, method: Method) -> Pipeline:
         recipe = method.recipe(self.facts)
         shape = recipe.shape(self.facts)
-        world, design = self._world_of(shape[0])
+        model, design = self._model_of(shape[0])
         shared = design and prepared(design, recipe.stages[0])
         k, is_sparse = self.facts.truth.largest_size(), recipe.stages[0].most_nonzeros > 0
         is_sparse &= self._keeps_values and k == self.facts.truth.typical_size()
         slots = bgcp_capacity(self.facts.room) if is_sparse else None
         metrics = self._recorded.metrics_at(self.cell.episodes)
-        source = Drawn(world, design, shared, recipe.hints, metrics, self._keeps_values, slots)
+        source = Drawn(model, design, shared, recipe.hints, metrics, self._keeps_values, slots)
         design_bytes = self.cell.design_bytes(shape[0]) if design is None else 0
         has_own_code = self.cell.has_own_code or self._recorded.has_own_code
         return Pipeline(recipe.stages, source, shape, design_bytes, has_own_code)
@@ -121,18 +121,18 @@ class Simulator:
         from pcsg_jax.theory import population_gram
 
         wanted = "gram_deviation" in self._diagnostics
-        return population_gram(self._world.design) if wanted else None
+        return population_gram(self._model.design) if wanted else None
 
     def _diagnose(self, method: Method, fits: Compared, numbers: Any) -> Records:
         if not self._diagnostics:
             return {}
-        from pcsg_jax.study.engine.diagnostics import Request, diagnose
+        from pcsg_jax.study.spec.diagnostics import Request, diagnose
 
         facts, count = self.facts, len(fits.status)
         is_lasso = isinstance(method.options, Fista) and not method.options.is_tuned()
         asked = getattr(method.options, "intercept", None)
         request = Request(
-            *self._world_of(facts.snug_rows),
+            *self._model_of(facts.bucket_rows),
             population=self._population,
             lasso=method.recipe(facts).stages[0] if is_lasso else None,
             hints=method.recipe(facts).hints,
@@ -142,7 +142,7 @@ class Simulator:
         )
         spare = [(0, len(numbers) - count), (0, 0)]
         batch = numbers, np.pad(fits.estimates(facts.coalitions), spare)
-        scratch = _DIAGNOSTIC_VECTORS * facts.coalitions + self.cell.design_bytes(facts.snug_rows)
+        scratch = _DIAGNOSTIC_VECTORS * facts.coalitions + self.cell.design_bytes(facts.bucket_rows)
         columns = map_batch(
             "the diagnostics", diagnose, request, batch, np.arange(count), scratch, wide=True
         )

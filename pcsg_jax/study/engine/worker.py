@@ -32,7 +32,7 @@ class Task(NamedTuple):
         return (self.stop - self.start) * len(self.cells) * len(self.methods)
 
 
-class Outcome(NamedTuple):
+class TaskResult(NamedTuple):
     task: Task
     blocks: list[tuple[BlockName, bytes]]
     seconds: float
@@ -65,7 +65,7 @@ class Worker:
         with jax.enable_x64(self._double):
             prepare_together([self._parts_of(task) for task in dict.fromkeys(work[:1] + work[-1:])])
 
-    def __call__(self, task: Task) -> Outcome:
+    def __call__(self, task: Task) -> TaskResult:
         device, began = current_device(), time.perf_counter()
         with jax.enable_x64(self._double):
             family, cells, methods = self._parts_of(task)
@@ -77,4 +77,6 @@ class Worker:
                 labels = {"method": method.name} | axes | method.axes
                 blocks.append(encode(cell.id, method_id, task.start, labels, each))
         seconds = time.perf_counter() - began
-        return Outcome(task, blocks, seconds, family.sizes.size, device.device_kind, core_count())
+        return TaskResult(
+            task, blocks, seconds, family.sizes.size, device.device_kind, core_count()
+        )

@@ -11,9 +11,9 @@ from pcsg_jax.device.loops import repeat, when
 from pcsg_jax.device.programs import program
 from pcsg_jax.estimators.result import Fit
 from pcsg_jax.fitting.call import Call
+from pcsg_jax.model.data_model import Replicate
 from pcsg_jax.model.sampling import Key, random_normals, subkey, subkeys
 from pcsg_jax.model.storage import Design
-from pcsg_jax.model.world import Replicate
 from pcsg_jax.study.engine.drawn import Drawn
 from pcsg_jax.study.rare.margins import Margin
 from pcsg_jax.study.rare.moves import FROM_NORMALS, crank_nicolson, move_design, move_truth
@@ -38,12 +38,12 @@ class Chain:
     margin: Margin = static()
 
     def data(self, particle: Particle) -> Replicate:
-        world, design = self.source.world, particle.design or self.source.design
+        model, design = self.source.model, particle.design or self.source.design
         assert design is not None
         first, second, third = particle.normals
-        sigma = world.sigma_for(_OWN_NUMBER, particle.theta)
-        noise = sigma * FROM_NORMALS[world.noise](first, second, **world.noise_options)
-        payoffs = world.payoffs(design, particle.theta, noise, lambda: third)
+        sigma = model.sigma_for(_OWN_NUMBER, particle.theta)
+        noise = sigma * FROM_NORMALS[model.noise](first, second, **model.noise_options)
+        payoffs = model.payoffs(design, particle.theta, noise, lambda: third)
         return Replicate(design, payoffs, particle.theta, sigma)
 
     def measured(self, particle: Particle) -> Particle:
@@ -54,29 +54,29 @@ class Chain:
 
     def blank(self) -> Particle:
         """The shapes of a particle."""
-        world, zeros = self.source.world, jnp.zeros
-        design = None if self.source.design else world.draw_design(0)
-        theta = world.truth.draw(world.key(0)).astype(float_type())
-        return Particle(design, theta, zeros((3, world.rows), jnp.float32), zeros((), theta.dtype))
+        model, zeros = self.source.model, jnp.zeros
+        design = None if self.source.design else model.draw_design(0)
+        theta = model.truth.draw(model.key(0)).astype(float_type())
+        return Particle(design, theta, zeros((3, model.rows), jnp.float32), zeros((), theta.dtype))
 
     def proposal(self, key: Key, particle: Particle, kind: Array, strength: Array) -> Particle:
-        world, (design, theta, normals, margin) = self.source.world, particle
+        model, (design, theta, normals, margin) = self.source.model, particle
         noise_key, design_key, truth_key = subkeys(key, 3)
 
         def move_noise(old: Array) -> Array:
             return crank_nicolson(old, random_normals(noise_key, old.shape), strength)
 
         def new_truth(_: Array) -> Array:
-            return world.truth.draw(truth_key).astype(theta.dtype)
+            return model.truth.draw(truth_key).astype(theta.dtype)
 
         is_anew = kind == ALL_ANEW
         normals = when(is_anew | (kind == NOISE), move_noise, normals)
         if design is not None:
             is_moved = is_anew | (kind == DESIGN)
             design = when(
-                is_moved, lambda old: move_design(world, design_key, old, strength), design
+                is_moved, lambda old: move_design(model, design_key, old, strength), design
             )
-        theta = when(kind == TRUTH, lambda old: move_truth(world, truth_key, old, strength), theta)
+        theta = when(kind == TRUTH, lambda old: move_truth(model, truth_key, old, strength), theta)
         return Particle(design, when(is_anew, new_truth, theta), normals, margin)
 
 
@@ -96,7 +96,7 @@ def walk(
 ) -> tuple[Particle, Bool[Array, " steps"]]:
     """The particle after a leg, and which of its moves were accepted."""
     (chain, leg), (start, slot) = shared, item
-    key = chain.source.world.key(_OWN_NUMBER)
+    key = chain.source.model.key(_OWN_NUMBER)
     for number in leg.run, leg.number, slot:
         key = subkey(key, number)
 

@@ -34,17 +34,17 @@ def greedy_margin(
     problem = Problem.pose(*checked_data(X, y), call.options["intercept"])
     capacity = min(call.capacity, *problem.X.shape)
 
-    def watch(turn: Array, carry: tuple[bgcp.State, Array]) -> tuple[bgcp.State, Array]:
+    def watch(turn: Array, carry: tuple[bgcp.BgcpState, Array]) -> tuple[bgcp.BgcpState, Array]:
         before, least = carry
-        scores = jnp.abs(before.basis.correlations)
+        scores = jnp.abs(before.factor.correlations)
         lead = jnp.max(jnp.where(is_true, scores, 0)) - jnp.max(jnp.where(is_true, 0, scores))
-        lead /= jnp.sqrt(jnp.maximum(before.basis.unexplained, epsilon()))
+        lead /= jnp.sqrt(jnp.maximum(before.factor.rss, epsilon()))
         after = bgcp.step(problem, k, turn, before)
-        is_right = take(is_true, first_largest(scores)) & take(after.basis.filled, turn)
+        is_right = take(is_true, first_largest(scores)) & take(after.factor.filled, turn)
         lead = jnp.where(is_right, jnp.maximum(lead, _WON_TIE), jnp.minimum(lead, 0))
         return after, jnp.minimum(least, lead)
 
-    start = bgcp.State.initial(problem, capacity), (k <= capacity).astype(y.dtype)
+    start = bgcp.BgcpState.initial(problem, capacity), (k <= capacity).astype(y.dtype)
     return repeat(jnp.minimum(k, capacity), capacity, watch, start)[1]
 
 

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from pcsg_jax.device.arrays import first_largest, put, take
 from pcsg_jax.model import noises
+from pcsg_jax.model.data_model import DataModel
 from pcsg_jax.model.designs.gaussian import Gaussian
 from pcsg_jax.model.sampling import (
     Key,
@@ -27,7 +28,6 @@ from pcsg_jax.model.sampling import (
 from pcsg_jax.model.storage import Dense, Design, Packed, Padded, RowSparse
 from pcsg_jax.model.storage.packed import pack
 from pcsg_jax.model.truths import SpikeSlab, Uniform
-from pcsg_jax.model.world import World
 
 _JUMPS = 0.25  # the share of a truth's moves that change its support or a sign
 
@@ -45,19 +45,19 @@ def crank_nicolson(old: Array, fresh: Array, strength: Array) -> Array:
     return jnp.sqrt(1 - strength**2) * old + strength * fresh
 
 
-def move_design(world: World, key: Key, old: Design, strength: Array) -> Design:
+def move_design(model: DataModel, key: Key, old: Design, strength: Array) -> Design:
     """A normal design takes a small step everywhere; any other has some episodes drawn anew."""
     fresh_key, choice_key, one_key = subkeys(key, 3)
-    fresh = world.design_from(fresh_key)
+    fresh = model.design_from(fresh_key)
     assert isinstance(fresh, Padded)
     ours: Any = old.storage
     theirs: Any = fresh.whole
-    if isinstance(world.design, Gaussian):
+    if isinstance(model.design, Gaussian):
         matrix = crank_nicolson(ours.matrix, theirs.matrix, strength)
         return replace(fresh, whole=replace(theirs, matrix=matrix))
-    one = random_below(random_words(one_key, (1,)), world.episodes)
-    anew = (random_uniforms(choice_key, (world.rows,)) < strength**2) | (
-        jnp.arange(world.rows) == one
+    one = random_below(random_words(one_key, (1,)), model.episodes)
+    anew = (random_uniforms(choice_key, (model.rows,)) < strength**2) | (
+        jnp.arange(model.rows) == one
     )
     return replace(fresh, whole=_with_rows(ours, theirs, anew))
 
@@ -72,8 +72,8 @@ def _with_rows(ours: Any, theirs: Any, anew: Bool[Array, " T"]) -> Design:
     return Dense(jnp.where(anew[:, None], theirs.matrix, ours.matrix), theirs.row_scale)
 
 
-def move_truth(world: World, key: Key, theta: Float[Array, " m"], strength: Array) -> Array:
-    truth, (fresh_key, step_key, choice_key, coin_key) = world.truth, subkeys(key, 4)
+def move_truth(model: DataModel, key: Key, theta: Float[Array, " m"], strength: Array) -> Array:
+    truth, (fresh_key, step_key, choice_key, coin_key) = model.truth, subkeys(key, 4)
     jumps, flips, place = random_uniforms(coin_key, (3,))
     anywhere = (place * len(theta)).astype(jnp.int32).clip(max=len(theta) - 1)
     steps = random_normals(step_key, theta.shape)

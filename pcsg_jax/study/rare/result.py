@@ -18,12 +18,12 @@ from pcsg_jax.markup import without_maths
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.storage import Dense
 from pcsg_jax.report.tables import to_csv, value_text
+from pcsg_jax.study.replay import MethodReplay, Replay, choose_cell
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.identity import describable
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.folder import Store
 from pcsg_jax.study.store.manifest import MANIFEST
-from pcsg_jax.study.store.replay import MethodReplay, Replay, choose_cell
 
 FORMAT = 1
 INDEX = "rare.json"
@@ -36,7 +36,7 @@ _DOUBTS = {
 }
 
 
-class Case(NamedTuple):
+class FailingCase(NamedTuple):
     method: str
     X: Any
     Y: Any
@@ -51,7 +51,7 @@ class RareCell(NamedTuple):
     axes: dict[str, Any]
     library: Library
     is_plain: bool
-    cases: list[Case]
+    cases: list[FailingCase]
 
 
 @dataclass
@@ -69,7 +69,7 @@ class RareResult:
         wanted = [f"{c.id}-{m.id(study.recorded)}" for c in study.cells for m in study.methods]
         return cls(describable(study.spec), wanted, [], [])
 
-    def add(self, cell: Cell, row: dict[str, Any], cases: list[Case]) -> None:
+    def add(self, cell: Cell, row: dict[str, Any], cases: list[FailingCase]) -> None:
         """Record one method in one cell."""
         if not self.cells or self.cells[-1].id != cell.id:
             self.cells.append(RareCell(cell.id, cell.axes, cell.library, cell.is_plain, []))
@@ -176,9 +176,9 @@ class RareResult:
 
 
 def _read_cell(number: int, entry: dict[str, Any], arrays: Any) -> RareCell:
-    def case(place: int) -> Case:
-        parts = (arrays[f"{number}.{place}.{key}"] for key in Case._fields)
-        return Case(*(part if part.ndim else part.item() for part in parts))
+    def case(place: int) -> FailingCase:
+        parts = (arrays[f"{number}.{place}.{key}"] for key in FailingCase._fields)
+        return FailingCase(*(part if part.ndim else part.item() for part in parts))
 
     library = Library(
         tuple(entry["agents"]), arrays[f"{number}.starts"], arrays[f"{number}.members"]

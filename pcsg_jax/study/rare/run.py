@@ -20,8 +20,8 @@ from pcsg_jax.study.engine.drawn import Drawn
 from pcsg_jax.study.engine.simulate import Simulator
 from pcsg_jax.study.rare.chain import DESIGN, NOISE, TRUTH, Chain, refit
 from pcsg_jax.study.rare.margins import margin_of
-from pcsg_jax.study.rare.result import Case, RareResult, check_folder
-from pcsg_jax.study.rare.splitting import PARTICLES, Estimate, Splitter
+from pcsg_jax.study.rare.result import FailingCase, RareResult, check_folder
+from pcsg_jax.study.rare.splitting import PARTICLES, FailureRate, Splitter
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.feasibility import MAX_REPLICATE_BYTES, facts_of
 from pcsg_jax.study.spec.kinds import COMMON_KEYS
@@ -101,7 +101,7 @@ def _check(cell: Cell) -> None:
             "rare cannot redraw a matrix's rows. Leave out design.episodes and coupled, or set "
             "design.redraw = false."
         )
-    needed = 3 * PARTICLES * cell.design_bytes(cell.snug_rows) * cell.redraw
+    needed = 3 * PARTICLES * cell.design_bytes(cell.bucket_rows) * cell.redraw
     if needed > MAX_REPLICATE_BYTES:
         raise InputError(
             f"rare holds {PARTICLES} designs at once, which would need {describe_bytes(needed)}; "
@@ -112,7 +112,7 @@ def _check(cell: Cell) -> None:
 def _chain(cell: Cell, method: Method) -> Chain:
     # Each move copies its particle, so spare rows would cost time here.
     facts = facts_of(cell)
-    stages, source, *_ = Simulator(cell, facts=facts._replace(rows=facts.snug_rows)).pipeline(
+    stages, source, *_ = Simulator(cell, facts=facts._replace(rows=facts.bucket_rows)).pipeline(
         method
     )
     assert isinstance(source, Drawn)
@@ -125,13 +125,13 @@ def _cycle(cell: Cell) -> list[int]:
     return 2 * data + [TRUTH] * (cell.sections["truth"]["kind"] != "fixed" or not data)
 
 
-def _case(chain: Chain, cell: Cell, method: str, particle: Any) -> Case:
+def _case(chain: Chain, cell: Cell, method: str, particle: Any) -> FailingCase:
     (X, y, theta, sigma), fit = jax.device_get(refit(chain, particle))
     data = X[: cell.episodes], y[: cell.episodes], theta
-    return Case(method, *data, float(sigma), fit.theta, int(fit.status))
+    return FailingCase(method, *data, float(sigma), fit.theta, int(fit.status))
 
 
-def _row(study: Study, cell: Cell, method: Method, found: Estimate) -> dict[str, Any]:
+def _row(study: Study, cell: Cell, method: Method, found: FailureRate) -> dict[str, Any]:
     options = {key: method.axes.get(key) for each in study.methods for key in each.axes}
     chance, error = found.probability, found.relative_error
     return cell.axes | {

@@ -33,7 +33,7 @@ _MOST_ERROR = 0.35  # beyond it, a mean of skewed runs is too far from normal fo
 _MOST_EXTINCT = 0.25
 
 
-class Estimate(NamedTuple):
+class FailureRate(NamedTuple):
     """`status` is "ok", "too_rare", "stuck" or "disagree". Unknown figures are NaN."""
 
     status: str
@@ -45,7 +45,7 @@ class Estimate(NamedTuple):
     cases: tuple[Particle, ...] = ()
 
 
-class Plan(NamedTuple):
+class Levels(NamedTuple):
     """The strength of each kind of move, under each level but the last."""
 
     levels: list[float]
@@ -66,11 +66,11 @@ class Splitter:
         self._label, self._chain, self._kinds = label, chain, np.resize(cycle, STEPS)
         self._shapes = jax.eval_shape(Chain.blank, chain)
 
-    def estimate(self, error: float, max_fits: int, advance: Callable[[int], None]) -> Estimate:
+    def estimate(self, error: float, max_fits: int, advance: Callable[[int], None]) -> FailureRate:
         """Further runs follow while the relative error is above `error` and the fits allow."""
         plan, fits = self._pilot()
         if plan is None:
-            return Estimate("stuck", fits)
+            return FailureRate("stuck", fits)
         runs: dict[int, Run] = {}
         count = _FIRST_RUNS
         while True:
@@ -85,9 +85,9 @@ class Splitter:
             if not (is_open and affordable and len(runs) < _MOST_RUNS):
                 return found
 
-    def _pilot(self) -> tuple[Plan | None, int]:
+    def _pilot(self) -> tuple[Levels | None, int]:
         """None if no margin gets under the latest level."""
-        plan, particles = Plan([], []), self._fresh(0)
+        plan, particles = Levels([], []), self._fresh(0)
         chance, strengths, fits = 1.0, np.full(ALL_ANEW, 0.7), PARTICLES
         while True:
             margins = particles.margin
@@ -105,7 +105,7 @@ class Splitter:
             strengths = np.clip(strengths * change, 1e-3, 1)
             plan.strengths.append(strengths)
 
-    def _run(self, plan: Plan, run: int) -> Run:
+    def _run(self, plan: Levels, run: int) -> Run:
         particles, fits = self._fresh(run), PARTICLES
         shares = np.zeros(len(plan.levels))
         health = np.full((len(plan.strengths), 1 + ALL_ANEW), np.nan)
@@ -151,7 +151,7 @@ def _rows(rows: NDArray[np.intp], leaf: Any) -> Any:
     return np.take(leaf, rows, axis=0, out=aligned_empty(leaf.shape, leaf.dtype), mode="clip")
 
 
-def _combined(runs: list[Run], last_level: float, fits: int) -> Estimate:
+def _combined(runs: list[Run], last_level: float, fits: int) -> FailureRate:
     from scipy.special import stdtrit
 
     shares = np.array([run.shares for run in runs])
@@ -161,20 +161,20 @@ def _combined(runs: list[Run], last_level: float, fits: int) -> Estimate:
     # A truth may be pinned by the event itself, but noise and episodes must keep changing.
     moved, acceptance = health[:, 0], health[:, 1 : 1 + TRUTH]
     if np.ma.any(moved < _LEAST_MOVED) or np.ma.any(acceptance < _LEAST_ACCEPTANCE):
-        return Estimate("stuck", fits, cases=cases)
+        return FailureRate("stuck", fits, cases=cases)
     if np.mean(products == 0) > _MOST_EXTINCT:
-        return Estimate("disagree", fits, cases=cases)
+        return FailureRate("disagree", fits, cases=cases)
 
     # Few runs can agree by luck, but never truly better than independent particles would.
     mean, pooled = float(products.mean()), shares.mean(axis=0)
     floor = np.sum((1 - pooled) / pooled) / PARTICLES
     error = math.sqrt(max(products.var(ddof=1) / mean**2, floor) / len(runs))
     if error > _MOST_ERROR:
-        return Estimate("disagree", fits, relative_error=error, cases=cases)
+        return FailureRate("disagree", fits, relative_error=error, cases=cases)
     factor = math.exp(stdtrit(len(runs) - 1, 0.975) * error)
     low, high = mean / factor, min(mean * factor, 1)
     if len(pooled) == 1:  # plain Monte Carlo, with its own interval
         low, high = wilson(mean * len(runs) * PARTICLES, len(runs) * PARTICLES)
     if last_level > 0:
-        return Estimate("too_rare", fits, low=0, high=high, cases=cases)
-    return Estimate("ok", fits, mean, low, high, error, cases)
+        return FailureRate("too_rare", fits, low=0, high=high, cases=cases)
+    return FailureRate("ok", fits, mean, low, high, error, cases)

@@ -1,4 +1,4 @@
-"""One cell of the grid: its parameters, its library, and the world that draws its data."""
+"""One cell of the grid: its parameters, its library, and the model that draws its data."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from pcsg_jax.device.arrays import aligned_empty, float_type
 from pcsg_jax.device.sizing import tree_bytes
 from pcsg_jax.errors import InputError, listing
 from pcsg_jax.fitting.chosen import MOST_CHOSEN_EPISODES
+from pcsg_jax.model.data_model import DataModel
 from pcsg_jax.model.designs.base import DesignSampler, design_shapes
 from pcsg_jax.model.designs.log import LogRows
 from pcsg_jax.model.designs.matrix import MatrixRows
@@ -21,9 +22,8 @@ from pcsg_jax.model.designs.own import OwnDesign
 from pcsg_jax.model.library import MAX_COALITIONS, Library
 from pcsg_jax.model.noises import NOISES, OwnNoise
 from pcsg_jax.model.storage import Design
-from pcsg_jax.model.storage.padded import ROW_UNIT, padded_rows, snug_size
+from pcsg_jax.model.storage.padded import ROW_UNIT, bucket_size, padded_rows
 from pcsg_jax.model.truths import TRUTHS, OwnTruth, TruthSampler
-from pcsg_jax.model.world import World
 from pcsg_jax.study.spec.identity import digest
 from pcsg_jax.study.spec.inputs import Inputs
 from pcsg_jax.study.spec.kinds import COMMON_KEYS, FILE_KEYS
@@ -146,8 +146,8 @@ class Cell:
         return padded_rows(self.episodes, self.design_bytes(ROW_UNIT) / ROW_UNIT)
 
     @property
-    def snug_rows(self) -> int:
-        return self.episodes if self.has_own_design else snug_size(self.episodes, ROW_UNIT // 2)
+    def bucket_rows(self) -> int:
+        return self.episodes if self.has_own_design else bucket_size(self.episodes, ROW_UNIT // 2)
 
     def design_sampler(self) -> DesignSampler:
         kind = self.sections["design"]["kind"]
@@ -165,11 +165,11 @@ class Cell:
             return OwnTruth(kind, len(self.library))
         return self._built("truth", TRUTHS[kind])
 
-    def world(self) -> World:
+    def data_model(self) -> DataModel:
         noise, kind = self.sections["noise"], self.sections["noise"]["kind"]
         stream = digest(["coupled", self.seed]) if self.coupled else self.data_id
         key = np.frombuffer(bytes.fromhex(stream), ">u4").astype(np.uint32)
-        return World(
+        return DataModel(
             key_data=key,
             design=self.design_sampler(),
             truth=self.truth_sampler(),

@@ -24,7 +24,7 @@ def facts_of(cell: Cell) -> Facts:
     zero_one = not isinstance(cell.block_shapes, Dense | Signs)
     zero_one |= cell.sections["design"]["kind"] == "matrix" and cell.inputs.is_zero_one
     truth = cell.truth_sampler()
-    sizes = cell.episodes, cell.rows, cell.snug_rows, len(cell.library)
+    sizes = cell.episodes, cell.rows, cell.bucket_rows, len(cell.library)
     return Facts(*sizes, cell.sigma, truth, zero_one, truth.largest_size())
 
 
@@ -52,7 +52,7 @@ def check_size(cell: Cell, methods: Iterable[Method]) -> None:
 
 def check_feasible(cells: list[Cell], methods: list[Method], recorded: Recorded) -> None:
     if recorded.diagnostics:
-        from pcsg_jax.study.engine.diagnostics import check_diagnostics
+        from pcsg_jax.study.spec.diagnostics import check_diagnostics
 
         check_diagnostics(list(recorded.diagnostics), max(len(cell.library) for cell in cells))
     for cell in cells:

@@ -10,14 +10,14 @@ from jaxtyping import Array
 
 from pcsg_jax.errors import InputError, require_choice
 from pcsg_jax.estimators.result import Fit
-from pcsg_jax.model.world import Replicate, World
+from pcsg_jax.model.data_model import DataModel, Replicate
 from pcsg_jax.study.spec.identity import describable, function_name
 
 
 class Trial(NamedTuple):
     """A fit, and where its data came from."""
 
-    world: World
+    model: DataModel
     number: Array
     data: Replicate
     fit: Fit
@@ -28,8 +28,8 @@ Metrics = tuple[tuple[str, Metric], ...]
 
 
 def relative_test_error(trial: Trial) -> Array:
-    world, number, data, fit = trial
-    risk = world.risk(number, data, fit.theta, fit.intercept)
+    model, number, data, fit = trial
+    risk = model.risk(number, data, fit.theta, fit.intercept)
     return jnp.where(data.sigma > 0, risk / data.sigma**2, jnp.nan)
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.result import make_fit
+from pcsg_jax.model.data_model import DataModel
 from pcsg_jax.model.storage import Dense
-from pcsg_jax.model.world import World
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.methods import Method
 from pcsg_jax.study.spec.metrics import OwnMetric, Recorded, Trial
@@ -27,9 +27,12 @@ def check_own_code(cell: Cell, methods: list[Method], recorded: Recorded) -> Non
     if cell.has_own_design:
         _try("design.kind", lambda: cell.block_shapes, _WITH_JAX)
     if cell.has_own_code:
-        world, key = cell.world(), jax.ShapeDtypeStruct((), jax.random.key_dtype("threefry2x32"))
-        _try("truth.kind", lambda: jax.eval_shape(world.truth.draw, key), _WITH_JAX)
-        _try("noise.kind", lambda: jax.eval_shape(partial(world.noise, rows=1), key), _WITH_JAX)
+        model, key = (
+            cell.data_model(),
+            jax.ShapeDtypeStruct((), jax.random.key_dtype("threefry2x32")),
+        )
+        _try("truth.kind", lambda: jax.eval_shape(model.truth.draw, key), _WITH_JAX)
+        _try("noise.kind", lambda: jax.eval_shape(partial(model.noise, rows=1), key), _WITH_JAX)
     payoffs = array(cell.episodes)
     for method in (method for method in methods if method.is_own_jax):
         call = method.own_call(cell.episodes)
@@ -40,13 +43,13 @@ def check_own_code(cell: Cell, methods: list[Method], recorded: Recorded) -> Non
     for name, metric in recorded.metrics_at(cell.episodes):
         if isinstance(metric, OwnMetric):
             measure = partial(_measure, metric)
-            _try(f"metrics: {name}", partial(jax.eval_shape, measure, cell.world()), _WITH_JAX)
+            _try(f"metrics: {name}", partial(jax.eval_shape, measure, cell.data_model()), _WITH_JAX)
 
 
-def _measure(metric: OwnMetric, world: World) -> Any:
+def _measure(metric: OwnMetric, model: DataModel) -> Any:
     number: Any = np.int32(0)
-    data = world.draw(number)
-    return metric(Trial(world, number, data, make_fit(data.theta)))
+    data = model.draw(number)
+    return metric(Trial(model, number, data, make_fit(data.theta)))
 
 
 def _try(key: str, trace: Callable[[], Any], cure: str) -> None:

@@ -42,7 +42,7 @@ class Facts(NamedTuple):
 
     episodes: int
     rows: int
-    snug_rows: int
+    bucket_rows: int
     coalitions: int
     sigma: float | None
     truth: TruthSampler
@@ -66,7 +66,7 @@ class Recipe(NamedTuple):
     snug: bool = False
 
     def shape(self, facts: Facts) -> tuple[int, int]:
-        return facts.snug_rows if self.snug else facts.rows, facts.coalitions
+        return facts.bucket_rows if self.snug else facts.rows, facts.coalitions
 
 
 class Options(Section):
@@ -140,7 +140,7 @@ def _growing(estimator: Callable[..., Any], options: Bayes | Sampled, facts: Fac
     call = Call.of(estimator, **options.given() | {"intercept": options.fits_intercept(facts)})
     if options.k_max is not None:
         return Recipe([call])
-    most = min(facts.coalitions, max(facts.snug_rows // 2, 1), _LARGEST_BAYES_CAPACITY)
+    most = min(facts.coalitions, max(facts.bucket_rows // 2, 1), _LARGEST_BAYES_CAPACITY)
     return Recipe(growing_capacity(call, _FIRST_BAYES_CAPACITY, most, share=0.5))
 
 
@@ -213,7 +213,7 @@ class Ridge(Tunable):
         elif variance and self.alpha is None and not hints.tuner:
             alpha, hints = 1 / variance, Hints(by_sigma=_alpha_for)
         # With fewer rows than columns, the direct solver's system has a side for each row.
-        snug = self.solver != "cg" and facts.snug_rows < facts.coalitions
+        snug = self.solver != "cg" and facts.bucket_rows < facts.coalitions
         return Recipe([Call.of(ridge, **{"alpha": alpha} | self.given("tune"))], hints, snug)
 
 

@@ -99,13 +99,13 @@ def test_each_noise_can_be_made_from_normal_numbers(name):
 
 @pytest.mark.parametrize("truth", [{"signs": "mixed"}, {"kind": "spike_slab"}])
 def test_moves_keep_the_truths_distribution(truth):
-    world = small_study(truth=truth).cells[0].world()
+    model = small_study(truth=truth).cells[0].data_model()
 
     def walked(key):
         def step(theta, key):
-            return moves.move_truth(world, key, theta, 0.6), None
+            return moves.move_truth(model, key, theta, 0.6), None
 
-        start = world.truth.draw(key)
+        start = model.truth.draw(key)
         return start, jax.lax.scan(step, start, jax.random.split(jax.random.fold_in(key, 99), 40))[
             0
         ]

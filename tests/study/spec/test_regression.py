@@ -56,8 +56,8 @@ def test_snr_and_metrics_follow_their_definitions(tuned):
 
 
 def test_tuning_picks_what_scikit_learns_paths_would(tuned):
-    world = tuned.study.cells[0].world()
-    draw_fresh = jax.jit(lambda number: world.draw_fresh(number, world.draw(number)))
+    model = tuned.study.cells[0].data_model()
+    draw_fresh = jax.jit(lambda number: model.draw_fresh(number, model.draw(number)))
     for number in range(6):
         replay, fresh = tuned.replay(number), draw_fresh(number)
         X, y = replay.X.astype(float), replay.Y.astype(float)

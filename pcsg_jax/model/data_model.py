@@ -30,7 +30,7 @@ class Replicate(NamedTuple):
 
 
 @pytree
-class World:
+class DataModel:
     """Everything that decides the data of one cell of a study.
 
     Arrays have `rows` rows, of which the first `episodes` are in use and the rest are zero. That

@@ -23,7 +23,7 @@ def check_study(study: Study) -> list[tuple[Cell, Assessment]]:
 def _check_cell(cell: Cell) -> Assessment:
     simulator = Simulator(cell)
     count = np.clip(
-        _MOST_BYTES // cell.design_bytes(cell.snug_rows), _FEWEST_REPLICATES, _REPLICATES
+        _MOST_BYTES // cell.design_bytes(cell.bucket_rows), _FEWEST_REPLICATES, _REPLICATES
     )
     replicates = map(simulator.replicate, range(count))
     cases = [Case(design, theta, float(sigma)) for design, _, theta, sigma in replicates]

@@ -11,8 +11,8 @@ from pcsg_jax.device.arrays import pytree, static
 from pcsg_jax.errors import InputError, require_choice
 from pcsg_jax.estimators.parts.problem import Standardized, standardize
 from pcsg_jax.fitting.call import Call
+from pcsg_jax.model.data_model import DataModel
 from pcsg_jax.model.storage import Design
-from pcsg_jax.model.world import World
 from pcsg_jax.study.spec.recipes import Hints
 from pcsg_jax.theory.bounds import column_scales
 
@@ -25,7 +25,7 @@ Columns = dict[str, Array]
 class Request:
     """What to measure, and what is the same for all replicates."""
 
-    world: World
+    model: DataModel
     shared_design: Design | None
     population: Array | None
     lasso: Call | None
@@ -35,7 +35,7 @@ class Request:
     k_max: int = static()
 
 
-class Case(NamedTuple):
+class Diagnosed(NamedTuple):
     request: Request
     design: Design
     X: Standardized
@@ -57,7 +57,7 @@ class Case(NamedTuple):
         return function(self.X, self.theta, k_max=self.request.k_max)
 
 
-def _coherence(case: Case) -> Columns:
+def _coherence(case: Diagnosed) -> Columns:
     mu, least = theory.coherence(case.X), theory.minimum_signal(case.X, case.theta)
     sizes = len(case.theta), case.X.episodes
     return {
@@ -67,34 +67,34 @@ def _coherence(case: Case) -> Columns:
     }
 
 
-def _below_one(name: str, function: Callable[..., Array]) -> Callable[[Case], Columns]:
-    def measure(case: Case) -> Columns:
+def _below_one(name: str, function: Callable[..., Array]) -> Callable[[Diagnosed], Columns]:
+    def measure(case: Diagnosed) -> Columns:
         value = case.on_support(function)
         return {name: value, f"{name}_holds": value < 1}
 
     return measure
 
 
-def _restricted_eigenvalue(case: Case) -> Columns:
+def _restricted_eigenvalue(case: Diagnosed) -> Columns:
     return {
         "kappa_lower": case.on_support(theory.restricted_eigenvalue_lower),
         "kappa_upper": case.on_support(theory.restricted_eigenvalue_upper),
     }
 
 
-def _signal_and_noise(case: Case) -> Columns:
+def _signal_and_noise(case: Diagnosed) -> Columns:
     return {
         "minimum_signal": theory.minimum_signal(case.X, case.theta) / case.noise_scale,
         "noise_level": theory.noise_level(case.X, case.noise) / case.noise_scale,
     }
 
 
-def _gram_deviation(case: Case) -> Columns:
+def _gram_deviation(case: Diagnosed) -> Columns:
     assert case.request.population is not None
     return {"gram_deviation": theory.gram_deviation(case.design, case.request.population)}
 
 
-def _lasso_bounds(case: Case) -> Columns:
+def _lasso_bounds(case: Diagnosed) -> Columns:
     lasso, by_sigma = case.request.lasso, case.request.hints.by_sigma
     lam = (by_sigma(lasso, case.sigma) if by_sigma else lasso.options)["lam"] if lasso else jnp.nan
     error = (case.estimate - case.theta) * column_scales(case.X)
@@ -113,7 +113,7 @@ def _lasso_bounds(case: Case) -> Columns:
     return {key: jnp.where(jnp.isnan(lam), jnp.nan, value) for key, value in columns.items()}
 
 
-DIAGNOSTICS: dict[str, Callable[[Case], Columns]] = {
+DIAGNOSTICS: dict[str, Callable[[Diagnosed], Columns]] = {
     "coherence": _coherence,
     "exact_recovery": _below_one("exact_recovery", theory.exact_recovery),
     "irrepresentable": _below_one("irrepresentable", theory.irrepresentable),
@@ -134,9 +134,9 @@ def check_diagnostics(names: list[str], coalitions: int) -> None:
 def diagnose(request: Request, item: tuple[Any, Any]) -> Columns:
     """The requested columns, for a replicate's number and its estimate."""
     number, estimate = item
-    design, payoffs, theta, sigma = request.world.draw(number, request.shared_design)
+    design, payoffs, theta, sigma = request.model.draw(number, request.shared_design)
     noise = payoffs - design.sparse_matvec(theta)
     X = standardize(design, request.intercept)
-    case = Case(request, design, X, theta, noise, sigma, estimate)
+    case = Diagnosed(request, design, X, theta, noise, sigma, estimate)
     measured = (DIAGNOSTICS[name](case) for name in request.names)
     return {key: value.astype(theta.dtype) for group in measured for key, value in group.items()}

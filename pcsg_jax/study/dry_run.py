@@ -57,7 +57,7 @@ def forecast(
             missing[task.family] += task.fits
 
     # Time is interpolated between trials, by the size of the design.
-    sizes = np.array([cell.snug_rows * len(cell.library) for *_, cell in families])
+    sizes = np.array([cell.bucket_rows * len(cell.library) for *_, cell in families])
     ranks = np.unique(np.linspace(0, len(sizes) - 1, _TRIALS).round().astype(int))
     trials = np.argsort(sizes)[ranks]
     with jax.enable_x64(manifest.dtype == "float64"), limit_native_threads(), on_device(device):
