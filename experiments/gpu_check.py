@@ -18,10 +18,11 @@ from experiments.benchmarks.workloads import workload_a_study
 from pcsg_jax.device.mapping import GPU_OPTIONS, map_tiles
 from pcsg_jax.device.pool import as_on_accelerator
 from pcsg_jax.device.sizing import accelerator_bytes
-from pcsg_jax.fitting.pipeline import Pipeline, fit_item
+from pcsg_jax.fitting.batch import fit_item
 from pcsg_jax.fitting.registry import ESTIMATORS
 from pcsg_jax.host import describe_bytes
-from pcsg_jax.study.engine.family import Family
+from pcsg_jax.study.engine.group import CellGroup
+from pcsg_jax.study.engine.program import GridPoint, SingleProgram
 
 BATCH = 1024
 MOST_SPARSE_BYTES = 200
@@ -68,10 +69,10 @@ def needs(method: str, design: dict[str, Any], device: Any) -> Needs:
     if "file" in design:
         changes["library"] = {"max_size": 3}
     study = workload_a_study(1, method, **changes)
-    family = Family.of(study, 0, None)
-    pipeline = family.simulators[study.cells[0]].pipeline(study.methods[0])
+    group = CellGroup.of(study, 0, None)
+    point = group.simulators[study.cells[0]].point(study.methods[0])
     numbers = np.arange(BATCH, dtype=np.int32)
-    arguments = np.int32(BATCH), numbers, (pipeline.source, pipeline.stages[0]), numbers
+    arguments = np.int32(BATCH), numbers, (point.replicates, point.plan.stages[0]), numbers
 
     def on_device(leaf: Any) -> Any:
         kind, sharding = jax.typeof(leaf), jax.sharding.SingleDeviceSharding(device)
@@ -83,14 +84,14 @@ def needs(method: str, design: dict[str, Any], device: Any) -> Needs:
     loops = re.findall(r" (?:while|conditional)\(.*", text)
     return Needs(
         memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes,
-        BATCH * accelerator_bytes(family.stored_bytes, family.working_bytes),
-        _returned_bytes(pipeline),
+        BATCH * accelerator_bytes(group.stored_bytes, group.working_bytes),
+        _returned_bytes(point),
         len(re.findall(r" (?:fusion|custom-call)\(", text)),
         sum("known_trip_count" not in loop for loop in loops),
     )
 
 
-def _returned_bytes(pipeline: Pipeline) -> float:
+def _returned_bytes(point: GridPoint) -> float:
     """For each replicate, through all stages."""
     device_get, sizes = jax.device_get, []
 
@@ -99,7 +100,7 @@ def _returned_bytes(pipeline: Pipeline) -> float:
         return device_get(tree)
 
     with patch("jax.device_get", counted):
-        pipeline(np.arange(_TRIAL, dtype=np.int32), _TRIAL)
+        SingleProgram(point)(np.arange(_TRIAL, dtype=np.int32), np.arange(_TRIAL))
     return sum(sizes) / _TRIAL
 
 

@@ -1,6 +1,7 @@
 # The public names. `__init__.py` reads them from here.
 from . import sklearn as sklearn
 from . import theory as theory
+from . import toolkit as toolkit
 from .csg.api import solve as solve
 from .csg.api import solve_complete as solve_complete
 from .csg.batch.solve import Structures as Structures
@@ -11,6 +12,8 @@ from .errors import InputError as InputError
 from .errors import NoPartitionError as NoPartitionError
 from .errors import StoreError as StoreError
 from .errors import TimeLimitError as TimeLimitError
+from .estimators.base import Estimator as Estimator
+from .estimators.base import Tuning as Tuning
 from .estimators.bayes import bayes_pursuit as bayes_pursuit
 from .estimators.bgcp import bgcp as bgcp
 from .estimators.epc import epc as epc

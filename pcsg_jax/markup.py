@@ -1,7 +1,15 @@
-"""HTML for a notebook."""
+"""Users' text, made safe for a notebook or a terminal."""
 
+import re
 from collections.abc import Iterable
 from html import escape
+
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
+
+def printable(text: object) -> str:
+    """With terminal control codes spelt out."""
+    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], str(text))
 
 
 def without_maths(html: str) -> str:

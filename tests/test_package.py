@@ -1,6 +1,9 @@
 import ast
+import graphlib
+import re
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 
@@ -41,6 +44,38 @@ def test_no_layer_imports_a_later_one(layer):
     assert not used & forbidden
 
 
+def imports_between(folder):
+    """Pairs of the folder's own subfolders, the first of which imports the second."""
+    prefix = ".".join(folder.relative_to(ROOT).parts)
+    children = {child.name for child in folder.iterdir() if (child / "__init__.py").exists()}
+    for child in children:
+        for name in imported_by(folder.relative_to(ROOT / "pcsg_jax") / child):
+            other = name.removeprefix(f"{prefix}.").partition(".")[0]
+            if name.startswith(f"{prefix}.") and other in children - {child}:
+                yield child, other
+
+
+def test_no_folders_import_each_other_at_any_depth():
+    for marker in (ROOT / "pcsg_jax").rglob("__init__.py"):
+        graph = graphlib.TopologicalSorter()
+        for importer, imported in imports_between(marker.parent):
+            graph.add(importer, imported)
+        graph.prepare()  # which raises on a cycle
+
+
+def test_only_the_device_layer_asks_which_device_it_is():
+    sources = (ROOT / "pcsg_jax").rglob("*.py")
+    assert {path.parent.name for path in sources if "on_accelerator" in path.read_text()} == {
+        "device"
+    }
+
+
+def test_one_class_name_means_one_thing():
+    sources = (path.read_text() for path in (ROOT / "pcsg_jax").rglob("*.py"))
+    names = Counter(name for text in sources for name in re.findall(r"^class (\w+)", text, re.M))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
 def run(code):
     return subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
@@ -78,4 +113,4 @@ def test_the_released_names_are_still_there():
     Status StoreError Study StudyResult TimeLimitError bayes_pursuit bgcp epc fista fit_many ista
     learn load ols plan random_game ridge run_study solve solve_complete solve_many"""
     assert set(released.split()) <= set(pcsg.__all__)
-    assert not {"sklearn", "theory"} & set(pcsg.__all__)  # the former needs an extra
+    assert not {"sklearn", "theory", "toolkit"} & set(pcsg.__all__)  # the former needs an extra

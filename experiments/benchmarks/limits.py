@@ -15,11 +15,13 @@ import pcsg_jax as pcsg
 from experiments.benchmarks.harness import duration, require
 from experiments.benchmarks.scaling import in_fresh_process
 from experiments.benchmarks.workloads import gaussian_problems, workload_a_study
-from pcsg_jax.fitting.call import Call, stages_for
-from pcsg_jax.fitting.many import Given
-from pcsg_jax.fitting.pipeline import Pipeline, prepared
+from pcsg_jax.estimators.base import Setting
+from pcsg_jax.fitting.batch import fit_batch, prepared
+from pcsg_jax.fitting.call import FitPlan
+from pcsg_jax.fitting.many import GivenProblems
+from pcsg_jax.fitting.registry import ESTIMATORS
 from pcsg_jax.host import core_count
-from pcsg_jax.study.engine.family import Family
+from pcsg_jax.study.engine.group import CellGroup, batch_from
 from pcsg_jax.study.engine.scoring import Scorer
 from pcsg_jax.study.store import blocks
 
@@ -38,11 +40,11 @@ def _fastest(function: Callable[[], Any], count: int = _BATCH) -> float:
 def _stages_of_a() -> Iterator[tuple[str, float, float]]:
     study = workload_a_study(1)
     cell, method = study.cells[0], study.methods[0]
-    family = Family([cell], [method])
-    fit = partial(family.fit, [cell], [method], 0, _BATCH, _BATCH)
+    group = CellGroup([cell], [method])
+    fit = partial(group.fit, [cell], [method], batch_from(0, _BATCH), np.arange(_BATCH))
     (fits,) = fit().values()
     name, content = blocks.encode(
-        cell.id, cell.id, 0, {}, records := family.run([cell], [method], 0, 32_768)[0][0]
+        cell.id, cell.id, 0, {}, records := group.run([cell], [method], 0, 32_768)[0][0], ""
     )
     yield (
         "A: draw, fit and compare",
@@ -56,23 +58,25 @@ def _stages_of_a() -> Iterator[tuple[str, float, float]]:
     )
     yield (
         "A: write and read Parquet",
-        _fastest(lambda: (blocks.encode(*name[:3], {}, records), blocks.decode(content)), 32_768),
+        _fastest(
+            lambda: (blocks.encode(*name[:3], {}, records, ""), blocks.decode(content)), 32_768
+        ),
         0,
     )
 
 
 def _stages_of_shared(
-    name: str, shape: tuple[int, int, int], call: Call, work: int
+    name: str, shape: tuple[int, int, int], method: str, options: dict[str, Any], work: int
 ) -> Iterator[tuple[str, float, float]]:
     X, Y = gaussian_problems(*shape)
-    source = Given(prepared(jax.numpy.asarray(X), call))
-    pipeline = Pipeline(stages_for(call, shape[1]), source, X.shape)
+    plan = FitPlan.of(ESTIMATORS[method], options, Setting(*X.shape))
+    source = GivenProblems(prepared(jax.numpy.asarray(X), plan.stages[0]), X.shape)
     product = _fastest(lambda: source.items(None, Y[:_BATCH]))
     items = source.items(None, Y[:_BATCH])
     yield f"{name}: Xᵀy", product, X.size
     yield (
         f"{name}: the rest of the fit",
-        _fastest(lambda: pipeline(items, _BATCH)),
+        _fastest(lambda: fit_batch(plan, source, items, np.arange(_BATCH))),
         work,
     )
 
@@ -84,11 +88,9 @@ def _on_one_core() -> list[str]:
     stages = [
         *_stages_of_a(),
         *_stages_of_shared(
-            "C", (256, 1024, 16), Call.of(pcsg.bgcp, k_max=16), 1024 * (120 + 2 * 16) + 2 * 16 * 256
+            "C", (256, 1024, 16), "bgcp", {"k_max": 16}, 1024 * (120 + 2 * 16) + 2 * 16 * 256
         ),
-        *_stages_of_shared(
-            "D", (128, 512, 8), Call.of(pcsg.fista, lam=lam), 3 * 32 * 512 + 43 * 32 * 32
-        ),
+        *_stages_of_shared("D", (128, 512, 8), "fista", {"lam": lam}, 3 * 32 * 512 + 43 * 32 * 32),
     ]
     lines = [
         f"One core does {peak / 1e9:.0f} billion multiply-adds a second in a large matrix "
@@ -116,10 +118,11 @@ def host_side() -> Iterator[str]:
     """Workload A with a device that takes no time: it keeps returning the same real fits."""
     batch, replicates = 1 << 16, 1 << 23
     study = workload_a_study(replicates)
-    (fits,) = Family.of(study, 0, None).fit(study.cells, study.methods, 0, batch, batch).values()
+    everyone = batch_from(0, batch), np.arange(batch)
+    (fits,) = CellGroup.of(study, 0, None).fit(study.cells, study.methods, *everyone).values()
 
-    def at_once(self: Pipeline, items: Any, count: int) -> Any:
-        return jax.tree.map(lambda leaf: leaf[:count], fits)
+    def at_once(plan: FitPlan, problems: Any, items: Any, rows: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[: len(rows)], fits)
 
     def rate() -> float:
         began = time.perf_counter()
@@ -129,8 +132,8 @@ def host_side() -> Iterator[str]:
     yield "| Cores | Replicates a second: solved twice, scored, stored and summarised |\n|---|---|"
     for cores in sorted({1, core_count()}):
         with (
-            patch.object(Pipeline, "__call__", at_once),
-            patch("pcsg_jax.study.engine.family.batch_size", return_value=batch),
+            patch("pcsg_jax.study.engine.program.fit_batch", at_once),
+            patch("pcsg_jax.study.engine.group.batch_size", return_value=batch),
             patch("pcsg_jax.device.pool.core_count", return_value=cores),
         ):
             yield f"| {cores} | {statistics.median(rate() for _ in range(3)):,.0f} |"

@@ -24,7 +24,7 @@ from experiments.benchmarks.harness import (
 )
 from experiments.benchmarks.peers import milp_choice
 from pcsg_jax.csg.complete.distributions import DISTRIBUTIONS
-from pcsg_jax.csg.contained.teams import incidence
+from pcsg_jax.csg.game import incidence
 from pcsg_jax.io.games.read import read_game
 
 _SMALL = ("sppnw08", "sppnw12", "sppnw20", "sppnw23", "sppnw32", "sppnw41")

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.optimize import minimize
 from scipy.special import expit, log_expit
 
+from pcsg_jax.fitting.registry import ESTIMATORS
 from pcsg_jax.report.style import (
-    COLOURS,
     Picture,
     draw_curve,
     line_style,
@@ -22,6 +22,7 @@ from pcsg_jax.study.analysis.intervals import Z, wilson
 Findings = Iterator[str | Picture]
 Analysis = Callable[[Any], Findings]
 
+COLOURS: dict[str, Any] = {name: record.colour for name, record in ESTIMATORS.items()}
 REFERENCE = {"color": "black", "linewidth": 0.9, "linestyle": "--"}
 
 

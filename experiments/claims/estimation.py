@@ -8,12 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from experiments.claims.drawing import REFERENCE, Findings, curves, estimate, exponent, share
+from experiments.claims.drawing import (
+    COLOURS,
+    REFERENCE,
+    Findings,
+    curves,
+    estimate,
+    exponent,
+    share,
+)
 from pcsg_jax.device.pool import limit_native_threads
-from pcsg_jax.fitting.many import Given
-from pcsg_jax.fitting.pipeline import Pipeline
-from pcsg_jax.report.style import COLOURS, panels
-from pcsg_jax.study.engine.simulate import Simulator
+from pcsg_jax.fitting.batch import fit_batch
+from pcsg_jax.fitting.many import GivenProblems
+from pcsg_jax.report.style import panels
+from pcsg_jax.study.engine.simulator import Simulator
 
 _ERRORS = {"prediction": "‖XΔ‖²/T", "support_l2": "‖Δ_S‖₂", "scaled_l1": "‖Δ‖₁"}
 _PAPERS_COSTS = {"bgcp": (1, 1, 1), "fista": (1, 1, 0), "ols": (1, 2, 0), "epc": (1, 1, 0)}
@@ -109,12 +117,12 @@ def _timings(study: Any, cell: Any) -> Any:
     batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *zip(designs, payoffs, strict=True))
     for method in study.methods:
         # On data drawn beforehand, since a study's own programs would time the draws as well.
-        fit = Pipeline(method.recipe(simulator.facts).stages, Given(None), designs[0].shape)
+        plan, problems = method.plan(simulator.setting), GivenProblems(None, designs[0].shape)
         seconds = []
         with limit_native_threads():
             for _ in range(_TIMINGS):
                 began = time.perf_counter()
-                fits = fit(batch, count)
+                fits = fit_batch(plan, problems, batch, np.arange(count))
                 seconds.append(time.perf_counter() - began)
         products = (
             fits.iterations.mean() + 6 if method.name == "fista" else 1

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from experiments.claims.drawing import (
+    COLOURS,
     REFERENCE,
     Findings,
     crossing,
@@ -15,7 +16,7 @@ from experiments.claims.drawing import (
     with_wilson,
 )
 from pcsg_jax.report.heat_maps import draw_heat_map
-from pcsg_jax.report.style import COLOURS, draw_curve, line_style, panels
+from pcsg_jax.report.style import draw_curve, line_style, panels
 
 _L1_TRANSITIONS = {20: 0.2039, 40: 0.3288, 80: 0.5111}  # Amelunxen et al., as T/m at m = 400
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.stats import binom
 
 import pcsg_jax as pcsg
-from experiments.claims.drawing import REFERENCE, Findings, curves, estimate
-from pcsg_jax.report.style import COLOURS, draw_curve, line_style, panels, title_of
+from experiments.claims.drawing import COLOURS, REFERENCE, Findings, curves, estimate
+from pcsg_jax.report.style import draw_curve, line_style, panels, title_of
 
 _NAMES = {"bgcp": "BGCP (stepwise)", "fista": "the Lasso", "ols": "OLS"}
 

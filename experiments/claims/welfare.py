@@ -2,8 +2,16 @@
 
 from typing import Any
 
-from experiments.claims.drawing import REFERENCE, Findings, curves, estimate, exponent, share
-from pcsg_jax.report.style import COLOURS, draw_curve, line_style, panels
+from experiments.claims.drawing import (
+    COLOURS,
+    REFERENCE,
+    Findings,
+    curves,
+    estimate,
+    exponent,
+    share,
+)
+from pcsg_jax.report.style import draw_curve, line_style, panels
 
 
 def _regime(result: Any, x: str) -> Findings:

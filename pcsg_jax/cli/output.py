@@ -2,17 +2,13 @@
 
 import json
 import math
-import re
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+from pcsg_jax.markup import printable
+
 _WIDEST_TABLE = 400
-
-
-def printable(text: object) -> str:
-    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], str(text))
 
 
 def say(text: object = "") -> None:

@@ -5,8 +5,8 @@ from typing import Annotated
 from typer import Option
 
 from pcsg_jax.cli.options import Json
-from pcsg_jax.cli.output import print_frame, print_json, say
-from pcsg_jax.cli.study import Spec, open_spec
+from pcsg_jax.cli.output import note, print_frame, print_json, say
+from pcsg_jax.cli.study import Code, Spec, open_spec
 
 
 def plan(
@@ -19,14 +19,21 @@ def plan(
     replicates: Annotated[
         int | None, Option(help="Per measurement; more narrows the interval.")
     ] = None,
+    code: Code = None,
     json: Json = False,
 ) -> None:
     """Find the fewest episodes at which each method reaches a target."""
-    study = open_spec(spec)
+    study = open_spec(spec, code=code)
     from pcsg_jax.study.plan import plan as make_plan
 
     result = make_plan(
-        study, target, metric, max_episodes=max_episodes, replicates=replicates, progress=True
+        study,
+        target,
+        metric,
+        max_episodes=max_episodes,
+        replicates=replicates,
+        progress=True,
+        report=note,
     )
     if json:
         print_json(result.to_dict())

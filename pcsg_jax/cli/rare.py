@@ -7,7 +7,7 @@ from typer import Option
 
 from pcsg_jax.cli.options import Json
 from pcsg_jax.cli.output import note, print_frame, print_json, say
-from pcsg_jax.cli.study import Device, Spec, open_spec
+from pcsg_jax.cli.study import Code, Device, Spec, open_spec
 
 
 def rare(
@@ -18,10 +18,11 @@ def rare(
         int, Option(help="Per cell and method; it limits the runs after the first 12.")
     ] = 2_500_000,
     device: Device = None,
+    code: Code = None,
     json: Json = False,
 ) -> None:
     """Estimate the probability of missing the support, down to one in a billion."""
-    study, folder = open_spec(spec, device), out or Path("results") / f"{spec.stem}-rare"
+    study, folder = open_spec(spec, device, code), out or Path("results") / f"{spec.stem}-rare"
     from pcsg_jax.study.rare.run import rare as estimate
 
     result = estimate(

@@ -9,6 +9,7 @@ from typer import Option
 from pcsg_jax.cli.options import Json
 from pcsg_jax.cli.output import note, print_frame, print_json, print_rows, say, write_file
 from pcsg_jax.cli.report import Folder
+from pcsg_jax.cli.study import Code
 from pcsg_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ def replay(
     save: Annotated[
         Path | None, Option(help="Write X, Y and every theta to this .npz file.")
     ] = None,
+    code: Code = None,
     json: Json = False,
 ) -> None:
     """Rebuild one replicate of a study, to see why a method failed on it."""
@@ -39,7 +41,7 @@ def replay(
     axes = dict(pair.split("=", 1) for pair in cell or [])
     from pcsg_jax.study.result import load
 
-    result = load(folder, report=note)
+    result = load(folder, report=note, code=code)
     rebuilt = result.replay(result.first_miss(failed, **axes) if failed else replicate or 0, **axes)
     for name, method in rebuilt.methods.items():
         if method.as_recorded is False:

@@ -20,15 +20,22 @@ Device = Annotated[
     str | None, Option(help="Insist on cpu or gpu. Default: the best that JAX finds.")
 ]
 
+Code = Annotated[
+    Path | None,
+    Option(metavar="FILE.py", help="Run this file, so that the spec may name its functions."),
+]
+
 _MOST_CELLS_SHOWN = 40
 
 
-def open_spec(path: Path, device: str | None = None, **overrides: object) -> "Study":
+def open_spec(
+    path: Path, device: str | None = None, code: Path | None = None, **overrides: object
+) -> "Study":
     if device == "cpu":  # before JAX loads, and takes a GPU's memory
         os.environ["JAX_PLATFORMS"] = "cpu"
     from pcsg_jax.study.spec.study import Study
 
-    loaded = Study.from_toml(path, **overrides)
+    loaded = Study.from_toml(path, code=code, **overrides)
     for line in loaded.inputs.notes:
         note(line)
     return loaded
@@ -49,12 +56,13 @@ def study(
     block_size: Annotated[
         int | None, Option(help="Replicates per block. Default: automatic.")
     ] = None,
+    code: Code = None,
     json: Json = False,
 ) -> None:
     """Run a Monte Carlo study, or resume it."""
     began, folder = time.perf_counter(), out or Path("results") / spec.stem
     count = {"replicates": replicates, "precision": None, "max_replicates": None}
-    loaded = open_spec(spec, device, **({} if replicates is None else count))
+    loaded = open_spec(spec, device, code, **({} if replicates is None else count))
     if dry_run:
         from pcsg_jax.study.dry_run import forecast
 
@@ -86,7 +94,7 @@ def study(
     names = ["summary", "differences", *["cell_differences"] * loaded.coupled]
     if json:
         tables = {name: getattr(result, name).to_dict("records") for name in names}
-        facts = {"out": str(folder), "seconds": seconds}
+        facts = {"out": str(folder), "seconds": seconds, "warnings": result.warnings}
         print_json(facts | {"environments": result.manifest.environments} | tables)
         return
     for title, table in readable_tables(result.overview).items():
@@ -94,6 +102,8 @@ def study(
             say(title)
         print_frame(table)
         say()
+    for warning in result.warnings:
+        say(warning)
     say(f"Brackets and ± give 95% intervals. Done in {seconds:.1f} s.")
     say(f"{folder} holds {'.csv, '.join(names)}.csv, summary.png and replicates/.")
 

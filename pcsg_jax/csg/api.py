@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from pcsg_jax.csg.clock import Clock
-from pcsg_jax.csg.complete.solve import check_fits, ranked_partitions
+from pcsg_jax.csg.complete.solve import ranked_partitions
 from pcsg_jax.csg.contained.solve import solve_contained
 from pcsg_jax.csg.contained.teams import MOST_TEAMS, candidate_teams, earnings, teams_of
 from pcsg_jax.csg.game import Answer, Game, Indices, Rules, Solution, Values, library_of_masks
+from pcsg_jax.csg.limits import check_fits
 from pcsg_jax.csg.listed.solve import ranked_answers
 from pcsg_jax.csg.matrix import is_matrix, pair_game
 from pcsg_jax.errors import InputError, NoPartitionError, TimeLimitError, listing, require_choice

@@ -1,10 +1,13 @@
 """The settings and bit operations that the compiled kernels share. A mask is an int64."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from numba import njit, types
 from numba.extending import intrinsic
+
+from pcsg_jax.sources import source_digest
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -13,7 +16,15 @@ UNLIMITED = 1 << 62
 
 def kernel(function: F) -> F:
     """Compile on first use, keep the result on disk, and release the GIL while running."""
-    return cast(F, njit(cache=True, nogil=True, error_model="numpy")(function))
+    # numba watches only a kernel's own file, and not those of the kernels that it calls. It names
+    # its cache after the function, so the name gets a digest of them all.
+    digest = source_digest(("csg",))
+    function.__qualname__ += f"_{(digest or '')[:12]}"
+    compiled = njit(nogil=True, error_model="numpy")(function)
+    if digest is not None:
+        with contextlib.suppress(RuntimeError):  # where no folder can be written
+            compiled.enable_caching()
+    return cast(F, compiled)
 
 
 @intrinsic

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,10 @@ from numpy.typing import NDArray
 from pcsg_jax.errors import InputError, require_choice
 from pcsg_jax.markup import html_table
 from pcsg_jax.model.library import Coalition, Library, coalition_text
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 
 Indices = NDArray[np.int64]
 Values = NDArray[np.float64]
@@ -179,3 +183,11 @@ def library_of_masks(agents: tuple[Any, ...], masks: Indices) -> Library:
     _, members = np.nonzero(masks[:, None] >> np.arange(len(agents)) & 1)
     sizes = np.bitwise_count(masks.astype(np.uint64))
     return Library(agents, np.append(0, np.cumsum(sizes, dtype=np.int64)), members.astype(np.int64))
+
+
+def incidence(library: Library) -> "csr_array":
+    """A coalitions × agents matrix of ones."""
+    from scipy.sparse import csr_array
+
+    ones = np.ones(len(library.members), np.int32)
+    return csr_array((ones, library.members, library.starts), (len(library), len(library.agents)))

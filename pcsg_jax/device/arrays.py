@@ -1,7 +1,7 @@
 """Small array operations, in forms that vectorise well and need no sort or scatter."""
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -19,9 +19,9 @@ _ALIGNMENT = 64
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-def static() -> Any:
+def static(*, default: Any = MISSING) -> Any:
     """Mark a field of a `pytree` as part of its structure: a new value compiles anew."""
-    return field(metadata={"static": True})
+    return field(default=default, metadata={"static": True})
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))

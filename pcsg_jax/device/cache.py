@@ -11,7 +11,6 @@ import os
 import pickle
 import tempfile
 import zlib
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +20,17 @@ from jax.experimental import serialize_executable
 from jaxlib import xla_client
 from platformdirs import user_cache_path
 
+from pcsg_jax.sources import source_digest
+
 MOST_BYTES = 256 << 20
 
-_PACKAGE = Path(__file__).parent.parent
+# The code that a program can trace. An edit to any other file leaves the cache as it is.
+TRACED = (
+    *("device", "model", "estimators", "fitting", "theory", "user_code.py"),
+    *("study/engine", "study/spec/metrics.py", "study/spec/diagnostics.py"),
+    *("study/rare/chain.py", "study/rare/moves.py"),
+    *("learning/fit/posed.py", "learning/fit/screening.py", "learning/advice/proposals.py"),
+)
 
 
 def entry_for(description: str, device: Any) -> Path | None:
@@ -31,7 +38,7 @@ def entry_for(description: str, device: Any) -> Path | None:
     settings = jax.config.values
     chosen = os.environ.get("PCSG_CACHE", "")
     is_off = chosen.lower() == "off" or not settings["jax_enable_compilation_cache"]
-    if is_off or settings["jax_compilation_cache_dir"]:
+    if is_off or settings["jax_compilation_cache_dir"] or not (code := source_digest(TRACED)):
         return None
     try:
         # The topology names the processor's instruction sets: computers may share a home folder.
@@ -41,14 +48,8 @@ def entry_for(description: str, device: Any) -> Path | None:
         return None
     compiler = jax.__version__, jaxlib.__version__, device.client.platform_version
     flags = os.environ.get("XLA_FLAGS"), sorted(settings.items())
-    key = description, _source_digest(), compiler, flags, hardware, device.id
+    key = description, code, compiler, flags, hardware, device.id
     return folder / "programs" / f"{hashlib.sha256(repr(key).encode()).hexdigest()}.program"
-
-
-@cache
-def _source_digest() -> str:
-    sources = (path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))
-    return hashlib.sha256(b"\0".join(sources)).hexdigest()
 
 
 def load(entry: Path, arguments: tuple[Any, ...], device: Any) -> Any:

@@ -1,12 +1,13 @@
 """Loops in the form that suits the device.
 
-A CPU runs just the turns that are needed. An accelerator stalls each time that it must tell the
-host whether to go on, so there a loop has a fixed length, and the spare turns are masked.
+A CPU runs only the iterations that are needed. An accelerator stalls whenever it must tell the host
+whether to go on, so there a loop has a fixed length, and the spare iterations are masked.
 """
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -29,15 +30,33 @@ def bound_for(count: int) -> int:
     return max(8, 1 << (count - 1).bit_length()) if on_accelerator() else 0
 
 
+def block_size(preferred: int, whole: int) -> int:
+    """How much of an axis to process at once: a CPU's `preferred` block, or else all of it."""
+    return whole if on_accelerator() else preferred
+
+
+def is_unrolled(length: int, most: int) -> bool:
+    """Whether to write out a sum of this length. On a CPU, a short one then needs no copy."""
+    return length <= most and not on_accelerator()
+
+
+def map_few(function: Callable[[Array], State], items: Array) -> State:
+    """`function` of each item, stacked: in turn on a CPU, and side by side on an accelerator."""
+    return jax.vmap(function)(items) if on_accelerator() else lax.map(function, items)
+
+
 def repeat(count: Index, most: int, step: Callable[[Array, State], State], state: State) -> State:
-    """`step(turn, state)`, `count` times; that is at most `most`."""
+    """`state = step(i, state)` for each i below `count`. `most` is a static bound on `count`."""
     if isinstance(count, int) or not on_accelerator():
         return lax.fori_loop(0, count, step, state)
-    return lax.fori_loop(0, most, lambda turn, s: choose(turn < count, step(turn, s), s), state)
+    return lax.fori_loop(0, most, lambda i, s: choose(i < count, step(i, s), s), state)
 
 
 def when(condition: Array, change: Callable[[State], State], state: State) -> State:
-    """A loop of no or one turn. It updates in place, where `lax.cond` would copy the state."""
+    """`change(state)` if the condition holds, and else `state`.
+
+    As a loop of at most one iteration it updates in place, where `lax.cond` would copy the state.
+    """
     return repeat(condition.astype(int), 1, lambda _, state: change(state), state)
 
 
@@ -64,10 +83,10 @@ def while_loop(
 
 
 def materialized(function: Callable[[Array], Array], array: Array) -> Array:
-    """An elementwise function, whose argument and result a CPU stores.
+    """An elementwise function, with its argument and result written to memory on a CPU.
 
-    XLA would otherwise work both out anew in each use, and in chains too long for a processor to
-    overlap. A loop is the one boundary that it respects.
+    XLA would otherwise fuse it into each of its uses, and recompute it there. A loop is the only
+    fusion barrier that XLA respects.
     """
     if not _is_worth_a_pass(array):
         return function(array)
@@ -77,9 +96,10 @@ def materialized(function: Callable[[Array], Array], array: Array) -> Array:
 def materialized_pair(
     first: Callable[[Array], Array], second: Callable[[Array], Array], vector: Array
 ) -> Array:
-    """`second(first(vector))`, likewise. `first` gives float32, by one long chain of operations.
+    """`second(first(vector))`, with the float32 result of `first` written to memory on a CPU.
 
-    As the parts of a complex number, two such chains run side by side.
+    `first` is a long chain of dependent operations. Computing the two halves of the vector as the
+    parts of a complex number puts two chains into one loop, where the processor overlaps them.
     """
     if not _is_worth_a_pass(vector):
         return second(first(vector))

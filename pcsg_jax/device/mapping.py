@@ -5,8 +5,9 @@ replicate wait for the slowest, so its tiles are narrow.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -26,6 +27,8 @@ from pcsg_jax.device.sizing import tile_size
 from pcsg_jax.device.vectors import fetch
 
 OfOne = Callable[[Any, Any], Any]
+
+_STRAGGLER_BATCHES = 16
 
 # Without it, a row-sparse design's sums are added in an order that differs from run to run.
 GPU_OPTIONS: dict[str, Any] = {"xla_gpu_exclude_nondeterministic_ops": True}
@@ -73,6 +76,19 @@ def map_batch(
     )
     with device_slot(device):
         return jax.tree.map(lambda leaf: leaf[: len(rows)], fetch(run(*arguments)))
+
+
+def batches_for(rows: NDArray[np.integer], batch: Any) -> Iterator[tuple[Any, NDArray[np.integer]]]:
+    """The batches, each with its rows, in which to run a few stragglers of a larger batch.
+
+    A CPU skips the other rows. An accelerator works on all of a batch, so it gets small ones.
+    """
+    if not on_accelerator():
+        yield batch, rows
+        return
+    size = -(-len(jax.tree.leaves(batch)[0]) // _STRAGGLER_BATCHES)
+    for some in np.split(rows, range(size, len(rows), size)):
+        yield jax.tree.map(itemgetter(np.resize(some, size)), batch), np.arange(len(some))
 
 
 def map_tiles(

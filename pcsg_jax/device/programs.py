@@ -73,6 +73,13 @@ def _as_written(*arguments: Any, function: Callable[..., Any], **static: Any) ->
 
 
 @contextlib.contextmanager
+def default_generator() -> Iterator[None]:
+    """Within it, `jax.random` draws as it does by default, so that a seed fixes a study's data."""
+    with jax.threefry_partitionable(True), jax.default_prng_impl("threefry2x32"):
+        yield
+
+
+@contextlib.contextmanager
 def watching(watcher: Watcher) -> Iterator[None]:
     """Tell the watcher the labels of all that is being compiled, whenever they change."""
     _watchers.append(watcher)
@@ -105,7 +112,7 @@ def _compile(label: str, stage: Callable[..., Staged], arguments: tuple[Any, ...
         announce()
         # By default a GPU rounds the factors in users' matrix products to 10 bits.
         precision = jax.config.values["jax_default_matmul_precision"] or "highest"
-        with _one_trace_at_a_time, jax.default_matmul_precision(precision):
+        with _one_trace_at_a_time, jax.default_matmul_precision(precision), default_generator():
             function, options = stage(*arguments)
             lowered = jax.jit(function).lower(*arguments)
         return _with_known_options(lowered, options)

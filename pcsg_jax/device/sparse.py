@@ -8,9 +8,18 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from pcsg_jax.device.arrays import IN_BOUNDS, Index, dot, in_groups, put, take, take_each
+from pcsg_jax.device.arrays import (
+    IN_BOUNDS,
+    Index,
+    dot,
+    first_largest,
+    in_groups,
+    put,
+    take,
+    take_each,
+)
 from pcsg_jax.device.loops import on_accelerator
 
 _ROWS_AT_ONCE = 4
@@ -41,6 +50,18 @@ def nonzeros(vector: Float[Array, " n"], slots: int) -> tuple[Int[Array, " k"], 
 
     start = jnp.int32(0), jnp.zeros(slots, jnp.int32), jnp.zeros(slots, vector.dtype)
     return _over_nonzeros(vector, note, start)[1:]
+
+
+def among_largest(sizes: Float[Array, " n"], count: ArrayLike) -> Bool[Array, " n"]:
+    """Marks the `count` largest of the positive sizes. Ties go to the lowest index."""
+    if on_accelerator():
+        return (jnp.argsort(jnp.argsort(-sizes)) < count) & (sizes > 0)
+
+    def remove_largest(_: Array, remaining: Array) -> Array:
+        return put(remaining, first_largest(remaining), -1)
+
+    count = jnp.minimum(count, jnp.count_nonzero(sizes))
+    return lax.fori_loop(0, count, remove_largest, sizes) < 0
 
 
 def sum_over_nonzeros(

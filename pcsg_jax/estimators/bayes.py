@@ -8,23 +8,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from pcsg_jax.device.arrays import choose, dot, epsilon, first_largest
+from pcsg_jax.device.arrays import choose, epsilon, first_largest
 from pcsg_jax.device.loops import repeat, when, while_loop
+from pcsg_jax.device.padding import ROW_UNIT, bucket_size
 from pcsg_jax.device.sparse import spread
 from pcsg_jax.errors import InputError
-from pcsg_jax.estimators.parts.checks import Data, check_at_least_zero, checked_count, checked_data
+from pcsg_jax.estimators.base import Arguments, Estimator, Setting, Stage, growing_capacity
+from pcsg_jax.estimators.parts.checks import (
+    Data,
+    Matrix,
+    Vector,
+    check_at_least_zero,
+    checked_count,
+    checked_data,
+)
 from pcsg_jax.estimators.parts.cholesky import Cholesky
-from pcsg_jax.estimators.parts.evidence import Evidence, Posterior, resolution
+from pcsg_jax.estimators.parts.evidence import Evidence, Posterior, is_unresolved, resolution
 from pcsg_jax.estimators.parts.problem import Problem, span_tolerance
 from pcsg_jax.estimators.parts.sweep import Additions, Sweep
 from pcsg_jax.estimators.result import Fit, Status
+from pcsg_jax.ranges import Positive, PositiveSize, Probability, Size
 
 _MOVES_PER_SLOT = 16
+_LARGEST_CAPACITY = 256
 
 
 def bayes_pursuit(
-    X: Any,
-    y: Any,
+    X: Matrix,
+    y: Vector,
     k_max: int,
     intercept: bool = False,
     *,
@@ -34,14 +45,21 @@ def bayes_pursuit(
 ) -> Fit:
     """Take the best single add, drop or swap until none raises the support's posterior.
 
-    The posterior picks the size; `k_max` is only a capacity, and the search starts from a greedy
-    support that large. The noise `sigma`, the slab's spread `tau` and the inclusion probability
-    `prior` (one, or one per coalition) are each estimated unless given. θ̂ is the least-squares
-    fit on the support, or with `tau` the posterior mean.
-
     By default the log posterior of a support of size k, with R² and n degrees of freedom, is
     log(k!/(2m)ᵏ) - (k/2) log(1 + g) - (n/2) log(1 - R² g/(1 + g)), at the likeliest g.
-    `X` is (T, m), and `y` (T,).
+
+    Args:
+        X: The design, (T, m).
+        y: The payoffs, (T,).
+        k_max: A capacity; the posterior picks the size. The search starts from a greedy support
+            this large.
+        intercept: Whether to fit one.
+        sigma: The noise's standard deviation. It is estimated unless given.
+        tau: The standard deviation of a true value, for a normal slab in place of the g-prior.
+        prior: The probability that a coalition matters: one number, or one for each.
+
+    Returns:
+        The least-squares fit on the support, or with `tau` the posterior mean.
 
     >>> X = jax.random.normal(jax.random.key(0), (40, 100))
     >>> y = 3 * X[:, 7] - 2 * X[:, 42] + 0.1 * jax.random.normal(jax.random.key(1), (40,))
@@ -130,7 +148,9 @@ def _bayes(
         (size >= max_size) & end.sweep.outside.any(), Status.CAPACITY_REACHED, Status.OK
     )
     status = jnp.where(end.improving, Status.ITERATION_LIMIT, status)
-    coefficients = spread(_refined(problem, posterior, end.sweep), end.sweep.indices, X.shape[1])
+    refined, rss = end.sweep.refined(problem, posterior.ridge)
+    status = jnp.where(is_unresolved(problem, rss), Status.PRECISION_LIMIT, status)
+    coefficients = spread(refined, end.sweep.indices, X.shape[1])
     score = jnp.where(size > 0, posterior.score(end.evidence), 0)
     return problem.answer(coefficients, status, valid, iterations=end.moves, log_posterior=score)
 
@@ -256,9 +276,35 @@ def _best(posterior: Posterior, candidates: Evidence) -> Array:
     return jnp.argmax(scores).astype(jnp.int32)
 
 
-def _refined(problem: Problem, posterior: Posterior, sweep: Sweep) -> Float[Array, " k"]:
-    """The coefficients, corrected against the true residual for the drift of many updates."""
-    gradient, _ = problem.residual_of(jnp.maximum(sweep.indices, 0), sweep.coefficients)
-    if posterior.ridge is not None:
-        gradient -= posterior.ridge[sweep.indices] * sweep.coefficients
-    return jnp.where(sweep.filled, sweep.coefficients + dot(sweep.inverse, gradient), 0)
+def options(
+    setting: Setting,
+    *,
+    k_max: Positive | None = None,
+    sigma: Size | None = None,
+    tau: PositiveSize | None = None,
+    prior: Probability | None = None,
+    intercept: bool | None = None,
+) -> Arguments:
+    given = {"k_max": k_max, "sigma": sigma, "tau": tau, "prior": prior}
+    arguments = {name: value for name, value in given.items() if value is not None}
+    return arguments | {"intercept": setting.intercept(intercept)}
+
+
+def stages(arguments: Arguments, setting: Setting) -> list[Stage]:
+    """Without a `k_max`, the capacity grows up to half the episodes."""
+    if "k_max" in arguments:
+        return [Stage(arguments)]
+    half = bucket_size(setting.episodes, ROW_UNIT // 2) // 2
+    most = min(setting.coalitions, half, max(_LARGEST_CAPACITY, 4 * setting.least_capacity))
+    return growing_capacity(arguments, setting, "k_max", most)
+
+
+BAYES = Estimator(
+    bayes_pursuit,
+    name="bayes",
+    takes="standardized",
+    options=options,
+    max_nonzeros=lambda arguments: arguments["k_max"],
+    stages=stages,
+    colour="#009E73",
+)

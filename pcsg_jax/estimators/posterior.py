@@ -1,30 +1,42 @@
 """The posterior over supports, by sampling: every support counts by its probability."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from annotated_types import Interval
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from pcsg_jax.device.arrays import first_largest, take, take_each
-from pcsg_jax.device.loops import on_accelerator
+from pcsg_jax.device.loops import map_few
 from pcsg_jax.device.sparse import spread
 from pcsg_jax.errors import InputError
+from pcsg_jax.estimators.base import Arguments, Estimator, Setting
+from pcsg_jax.estimators.bayes import stages
 from pcsg_jax.estimators.parts import gibbs
-from pcsg_jax.estimators.parts.checks import Data, checked_count, checked_data, checked_key
-from pcsg_jax.estimators.parts.evidence import Posterior
+from pcsg_jax.estimators.parts.checks import (
+    Data,
+    Matrix,
+    Vector,
+    checked_count,
+    checked_data,
+    checked_key,
+)
+from pcsg_jax.estimators.parts.evidence import Posterior, is_unresolved
 from pcsg_jax.estimators.parts.gibbs import GibbsDraw, GibbsState
 from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.result import Fit, Status, has_estimate
 from pcsg_jax.markup import html_table
-from pcsg_jax.model.sampling import Key, random_uniforms, subkey
+from pcsg_jax.model.sampling import Key, fixed_key, random_uniforms, subkey
+from pcsg_jax.ranges import Positive
 
 _MOST_RHAT = 1.25
 _MOST_INCLUSION_ERROR = 0.15
 _OFTEN_FULL = 0.05
+_MOST_DRAWS = 1_000_000
 
 
 class Samples(NamedTuple):
@@ -62,8 +74,8 @@ class Samples(NamedTuple):
 
 def sample_posterior(
     key: Any,
-    X: Any,
-    y: Any,
+    X: Matrix,
+    y: Vector,
     k_max: int = 16,
     intercept: bool = True,
     *,
@@ -77,9 +89,20 @@ def sample_posterior(
 
         p(S | y) ∝ k!/(2m)ᵏ · Σ_g p(g) (1 + g)^(-k/2) (1 - R² g/(1 + g))^(-n/2),
 
-    for Zellner's g-prior with g = n, 2n, 4n, ... and p(g) ∝ 1/√g. `X` is (T, m) and `y` (T,).
-    The `chains` share the `draws`, after a warm-up half as long; between two draws a chain
-    refills each of its `k_max` slots `sweeps` times.
+    for Zellner's g-prior with g = n, 2n, 4n, ... and p(g) ∝ 1/√g.
+
+    Args:
+        key: A JAX random key.
+        X: The design, (T, m).
+        y: The payoffs, (T,).
+        k_max: The largest support.
+        intercept: Whether to fit one.
+        chains: The number of Gibbs chains. Each has a warm-up half as long as its draws.
+        draws: The number of draws from all chains together.
+        sweeps: How often a chain refills each of its `k_max` slots between two draws.
+
+    Returns:
+        The `Samples`.
 
     >>> X = jax.random.normal(jax.random.key(0), (40, 100))
     >>> y = 3 * X[:, 7] - 2 * X[:, 42] + 0.1 * jax.random.normal(jax.random.key(1), (40,))
@@ -104,8 +127,8 @@ def sample_posterior(
 
 
 def posterior(
-    X: Any,
-    y: Any,
+    X: Matrix,
+    y: Vector,
     k_max: int = 16,
     intercept: bool = False,
     *,
@@ -115,7 +138,7 @@ def posterior(
     sweeps: int = 1,
 ) -> Fit:
     """As an estimator: θ̂ is the posterior mean, and the support the best one seen."""
-    key = jax.random.key(0) if key is None else key
+    key = fixed_key() if key is None else key
     found = sample_posterior(key, X, y, k_max, intercept, chains=chains, draws=draws, sweeps=sweeps)
     return Fit(
         theta=found.mean,
@@ -157,7 +180,7 @@ def _sample(
         return chain, jax.tree.map(lambda leaf: leaf[warm_up:], drawn)
 
     numbers = jnp.arange(chains)
-    ends, drawn = jax.vmap(run)(numbers) if on_accelerator() else lax.map(run, numbers)
+    ends, drawn = map_few(run, numbers)
 
     # A coalition is in at most one slot, so its chances of each slot add up.
     per_sweep = max_size / (kept * steps)
@@ -169,6 +192,8 @@ def _sample(
     disagree = (rhat > _MOST_RHAT) | (error > _MOST_INCLUSION_ERROR)
     status = jnp.where(disagree, Status.CHAINS_DISAGREE, Status.OK)
     status = jnp.where(is_often_full, Status.CAPACITY_REACHED, status)
+    rss = jax.tree.map(lambda leaf: leaf[0], ends.sweep).refined(problem, None)[1]
+    status = jnp.where(is_unresolved(problem, rss), Status.PRECISION_LIMIT, status)
     # Each total is a sum over visits, so their ratio is the mean value where it is included.
     values = jnp.sum(ends.value_total, axis=0) / jnp.maximum(
         jnp.sum(ends.inclusion_total, 0), 1e-30
@@ -183,19 +208,19 @@ def _sample(
         lambda one: spread(one[0], one[1], size), (flat.coefficients * scales, flat.indices)
     )
 
-    def if_valid(figure: Array) -> Array:
+    def mask_invalid(figure: Array) -> Array:
         return jnp.where(has_estimate(fit.status), figure, jnp.nan)
 
     return Samples(
-        inclusion=if_valid(jnp.mean(inclusions, axis=0)),
+        inclusion=mask_invalid(jnp.mean(inclusions, axis=0)),
         mean=fit.theta,
         intercept=fit.intercept,
-        draws=if_valid(thetas),
-        sigma=if_valid(flat.sigma * y.norm),
-        support=if_valid(spread((best >= 0).astype(rhat.dtype), best, size)) > 0,
-        log_posterior=if_valid(take(ends.best_score, winner)),
-        rhat=if_valid(rhat),
-        inclusion_error=if_valid(error),
+        draws=mask_invalid(thetas),
+        sigma=mask_invalid(flat.sigma * y.norm),
+        support=mask_invalid(spread((best >= 0).astype(rhat.dtype), best, size)) > 0,
+        log_posterior=mask_invalid(take(ends.best_score, winner)),
+        rhat=mask_invalid(rhat),
+        inclusion_error=mask_invalid(error),
         status=fit.status,
     )
 
@@ -206,3 +231,37 @@ def _split_rhat(scores: Float[Array, "chains draws"]) -> Float[Array, ""]:
     halves = scores[:, -2 * half :].reshape(-1, half)
     within = jnp.mean(jnp.var(halves, axis=1, ddof=1)) + 1
     return jnp.sqrt(1 + jnp.var(jnp.mean(halves, axis=1), ddof=1) / within)
+
+
+def options(
+    setting: Setting,
+    *,
+    k_max: Positive | None = None,
+    chains: Annotated[int, Interval(ge=2, le=_MOST_DRAWS)] = 4,
+    draws: Annotated[int, Interval(ge=1, le=_MOST_DRAWS)] = 200,
+    sweeps: Positive = 1,
+    intercept: bool | None = None,
+) -> Arguments:
+    if draws < 4 * chains:
+        raise InputError(f"{chains} chains need at least {4 * chains} draws.")
+    arguments = {"chains": chains, "draws": draws, "sweeps": sweeps}
+    capacity = {} if k_max is None else {"k_max": k_max}
+    return arguments | capacity | {"intercept": setting.intercept(intercept)}
+
+
+def scratch(arguments: Arguments, rows: int, coalitions: int) -> int:
+    slots = min(arguments.get("k_max", 16), rows)
+    in_chains = 2 * arguments.get("chains", 4) * slots * (rows + coalitions)
+    return int(in_chains + 3 * slots * arguments.get("draws", 200))
+
+
+POSTERIOR = Estimator(
+    posterior,
+    told=("key",),
+    takes="standardized",
+    options=options,
+    stages=stages,
+    scratch=scratch,
+    statuses=(Status.CHAINS_DISAGREE,),
+    colour="#332288",
+)

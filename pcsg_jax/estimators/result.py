@@ -21,6 +21,9 @@ class Status(IntEnum):
     INVALID_OPTION = 5
     RAISED = 6
     CHAINS_DISAGREE = 7
+    PRECISION_LIMIT = 8
+    PATH_EDGE = 9
+    DIVERGED = 10
 
     @property
     def advice(self) -> str:
@@ -34,27 +37,36 @@ class Status(IntEnum):
 
 
 def has_estimate(status: Any) -> Any:
-    """For an array of statuses."""
-    return (status < Status.NOT_APPLICABLE) | (status == Status.CHAINS_DISAGREE)
+    """`Status.has_estimate`, for a JAX or NumPy array of statuses."""
+    return (status < Status.NOT_APPLICABLE) | (status > Status.RAISED)
 
 
 _ADVICE = {
     Status.OK: "The fit is complete.",
-    Status.ITERATION_LIMIT: "The last iterate is returned. Raise max_iter or tol, or use float64.",
+    Status.ITERATION_LIMIT: "The last iterate is returned. Raise max_iter.",
     Status.CAPACITY_REACHED: "The support filled its capacity, and may be cut short. Raise k_max.",
     Status.NOT_APPLICABLE: "X lacks full column rank at this precision. Add episodes or a penalty.",
     Status.NON_FINITE: "X or y holds NaN or infinity, or overflows. Remove or rescale those rows.",
     Status.INVALID_OPTION: "An option is NaN or outside its range, such as a negative penalty.",
     Status.RAISED: "An estimator on the host raised an exception. A replay has its traceback.",
     Status.CHAINS_DISAGREE: "The probabilities are rough. Raise sweeps, or add episodes.",
+    Status.PRECISION_LIMIT: "Rounding errors may have decided the fit. Use float64.",
+    Status.PATH_EDGE: "The held-out error was still falling where the path ended. Extend it.",
+    Status.DIVERGED: "The iteration diverged, so θ̂ is the best iterate seen. Try another method.",
 }
 
 
 class Fit(NamedTuple):
     """An estimate, in the caller's units.
 
-    `iterations` counts steps or moves. `gap` is the Lasso's relative duality gap, and
-    `log_posterior` Bayesian pursuit's score against the empty support; both are NaN elsewhere.
+    Attributes:
+        theta: θ̂. It is NaN if the status has no estimate.
+        support: The chosen columns.
+        intercept: The fitted intercept, or 0.
+        status: A `Status`, as an integer.
+        iterations: The steps or moves taken.
+        gap: The Lasso's relative duality gap, and NaN for other methods.
+        log_posterior: A Bayesian method's score against the empty support, and NaN for others.
     """
 
     theta: Float[Array, " m"]
@@ -91,7 +103,7 @@ def make_fit(
     gap: ArrayLike = jnp.nan,
     log_posterior: ArrayLike = jnp.nan,
 ) -> Fit:
-    """A `Fit` that never passes off a failure as an estimate."""
+    """A `Fit` from θ̂. Its numbers are NaN if the status has no estimate, or if θ̂ is not finite."""
     status = jnp.asarray(status, jnp.int32)
     overflowed = has_estimate(status) & ~jnp.isfinite(jnp.sum(0 * theta))
     status = jnp.where(overflowed, jnp.int32(Status.NON_FINITE), status)

@@ -1,30 +1,44 @@
 """Ridge regression: the posterior mean under a dense normal prior."""
 
 from functools import partial
-from typing import Any
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from pcsg_jax.device.arrays import divide_or_zero, dot, epsilon
+from pcsg_jax.device.padding import ROW_UNIT, bucket_size
 from pcsg_jax.errors import require_choice
-from pcsg_jax.estimators.parts.checks import Data, check_at_least_zero, checked_data
+from pcsg_jax.estimators.base import (
+    Arguments,
+    Estimator,
+    Setting,
+    Stage,
+    Told,
+    Tuning,
+    refuse_with_tuning,
+)
+from pcsg_jax.estimators.ols import normal_equations
+from pcsg_jax.estimators.parts.checks import Data, Matrix, Vector, check_at_least_zero, checked_data
 from pcsg_jax.estimators.parts.linear import (
     cholesky_solve,
     conjugate_gradients,
-    penalized_least_squares,
 )
 from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.result import Fit, Status
+from pcsg_jax.ranges import Size
 
 _DIRECT_UP_TO = 2048
 _DENSE_ENTRIES_UP_TO = 1 << 24
+_SMALLEST_DEFAULT_ALPHA = 1e-2
+_PATH_LENGTH = 160
 
 
 def ridge(
-    X: Any,
-    y: Any,
+    X: Matrix,
+    y: Vector,
     alpha: ArrayLike,
     intercept: bool = False,
     *,
@@ -34,10 +48,18 @@ def ridge(
 ) -> Fit:
     """Minimise ‖y - Xθ‖² + α‖θ‖², where α = σ²/τ² gives the posterior mean.
 
-    `solver` is "direct" (Cholesky), "cg" (conjugate gradients, to a relative residual of `tol`,
-    with no matrix formed), or "auto" to choose by size.
+    Args:
+        X: The design, (T, m).
+        y: The payoffs, (T,).
+        alpha: α.
+        intercept: Whether to fit one. It has no penalty.
+        solver: "direct" (Cholesky), "cg" (conjugate gradients, which form no matrix), or "auto"
+            to choose by size.
+        tol: The relative residual at which conjugate gradients stop; by default, near rounding.
+        max_iter: Their most iterations.
 
-    `X` is (T, m), and `y` (T,).
+    Returns:
+        The fit. Its status is `NOT_APPLICABLE` if α is too small to make the system regular.
 
     >>> ridge([[1.0], [1.0]], [3.0, 3.0], alpha=1.0).theta.round(3).tolist()
     [2.0]
@@ -65,7 +87,7 @@ def _ridge(
     if direct:
         wide = X.shape[0] < X.shape[1]
         coefficients, regular = (
-            _dual(problem, alpha) if wide else penalized_least_squares(problem, penalties)
+            _dual(problem, alpha) if wide else normal_equations(problem, penalties)
         )
         status = jnp.where(regular, Status.OK, Status.NOT_APPLICABLE)
         return problem.answer(coefficients, status, alpha >= 0)
@@ -100,6 +122,54 @@ def _dual(problem: Problem, alpha: Array) -> tuple[Array, Array]:
         dot(columns.T, columns) + jnp.diag(diagonal) + jnp.outer(along_ones, ones),
         y.unit,
         residual_at=lambda solution: y.unit - multiply(solution),
-        curvature=lambda vector: dot(vector, multiply(vector)),
+        quadratic_form=lambda vector: dot(vector, multiply(vector)),
     )
     return dot(columns, weights) * norms, regular
+
+
+def options(
+    setting: Setting,
+    *,
+    alpha: Size | None = None,
+    intercept: bool = False,
+    solver: Literal["auto", "direct", "cg"] = "auto",
+) -> Arguments:
+    """By default α is σ² over the variance of an entry of θ*."""
+    refuse_with_tuning(setting, alpha=alpha)
+    variance = setting.k * setting.mean_square / setting.coalitions
+    default: float | Told = 1.0
+    if variance and setting.sigma is not None:
+        default = max(setting.sigma**2 / variance, _SMALLEST_DEFAULT_ALPHA)
+    elif variance:
+        default = Told("sigma", power=2, factor=1 / variance, least=_SMALLEST_DEFAULT_ALPHA)
+    return {"alpha": default if alpha is None else alpha, "intercept": intercept, "solver": solver}
+
+
+def factors_gram(arguments: Arguments) -> bool:
+    return arguments.get("solver") != "cg"
+
+
+def stages(arguments: Arguments, setting: Setting) -> list[Stage]:
+    # The dual system has a row and a column for each row of the design, spare ones too.
+    is_wide = bucket_size(setting.episodes, ROW_UNIT // 2) < setting.coalitions
+    by_rounding = Status.PRECISION_LIMIT, Status.NOT_APPLICABLE, Status.PATH_EDGE
+    is_dual = is_wide and factors_gram(arguments)
+    return [Stage(arguments, pads_rows=not is_dual, float64_on=by_rounding)]
+
+
+def path(problem: Problem, arguments: Arguments) -> Array:
+    """Down from 1,000 times the columns' mean squared norm, by 1e-8 in every 49 steps."""
+    X = problem.X
+    unit = jnp.sum(divide_or_zero(1, X.inverse_norms**2)) / X.design.library_size()
+    return unit * 10 ** (3 - 8 * np.arange(_PATH_LENGTH) / 49)
+
+
+RIDGE = Estimator(
+    ridge,
+    takes="standardized",
+    options=options,
+    stages=stages,
+    tuning=Tuning("alpha", path),
+    factors_gram=factors_gram,
+    colour="#56B4E9",
+)

@@ -1,106 +1,127 @@
-"""An estimator with its options, and the stages in which a batch runs it.
+"""An estimator bound to its arguments, in the form that a compiled program takes."""
 
-A stage with a small capacity settles most replicates cheaply. Only those that it leaves at
-`CAPACITY_REACHED` go on to the next, so a hard replicate holds up no other.
-"""
-
-import inspect
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int
 
+from pcsg_jax.device.arguments import Static, joined, split_static
 from pcsg_jax.device.arrays import float_type, pytree, static
-from pcsg_jax.device.loops import bound_for
 from pcsg_jax.errors import InputError
-from pcsg_jax.estimators.result import Fit, Status, make_fit
-from pcsg_jax.fitting.registry import name_of
+from pcsg_jax.estimators.base import Arguments, Estimator, Setting, Stage, Told, Tuning
+from pcsg_jax.estimators.parts.checks import Matrix, Vector
+from pcsg_jax.estimators.result import Fit, Status, has_estimate, make_fit
+from pcsg_jax.user_code import as_static, is_built_in
 
-LARGEST_TABLE = 1 << 26  # entries in a table of Gram rows or columns
-
-_NEVER_CROWDED = np.int32(2**31 - 1)
-_WORKING_SETS = (32, 96, 192, 384)
+_UNLIMITED = 2**31 - 1
+_VECTORS_IN_ANY_FIT = 8
 
 
 @pytree
 class Call:
-    """Floats and arrays among the options are traced; the rest select what is compiled.
+    """One stage of a fit. Its traced arguments are values, and all else selects a program."""
 
-    A support of more than `crowded_above` coalitions counts as `CAPACITY_REACHED`.
-    """
-
-    estimator: Callable[..., Any] = static()
-    fixed: tuple[tuple[str, Any], ...] = static()
+    function: Callable[..., Any] = static()
+    name: str = static()
+    takes: str = static()
+    max_nonzeros: int | None = static()
+    factors_gram: bool = static()
+    tuning: Tuning | None = static()  # None unless this fit is tuned
+    fixed: Static = static()
     traced: dict[str, Any]
-    crowded_above: Any = _NEVER_CROWDED
+    max_support: Int[Any, ""]
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return joined(self.fixed, self.traced)
+
+    @property
+    def intercept(self) -> bool:
+        """Whether a fit that takes standardised data wants them centred."""
+        return bool(self.arguments.get("intercept"))
+
+    @property
+    def needs_k_as_int(self) -> bool:
+        return any(isinstance(value, Told) and value.as_int for value in self.traced.values())
+
+    def with_arguments(self, **changes: Any) -> "Call":
+        fixed, traced = split_static(self.arguments | changes, Told)
+        return replace(self, fixed=fixed, traced=traced)
+
+    def told(self, **quantities: Any) -> "Call":
+        """With these of a replicate's `k`, `sigma` and `key` in place of the `Told` arguments."""
+
+        wanted = {name: each for name, each in self.traced.items() if isinstance(each, Told)}
+        known = {
+            n: t.value(quantities[t.quantity])
+            for n, t in wanted.items()
+            if t.quantity in quantities
+        }
+        return self.with_arguments(**known)
+
+    def __call__(self, X: Matrix, y: Vector, **changes: Any) -> Fit:
+        fit = as_fit(self.function(X, y, **self.arguments | changes), X.shape[1])
+        is_full = jnp.sum(fit.support) > self.max_support
+        if self.max_nonzeros is not None and not is_built_in(self.function):
+            is_full |= jnp.count_nonzero(fit.theta) > self.max_nonzeros
+        is_full &= has_estimate(fit.status)
+        return fit._replace(status=jnp.where(is_full, Status.CAPACITY_REACHED, fit.status))
+
+
+class FitPlan(NamedTuple):
+    """How to fit an estimator to problems of one size: its stages, cheapest first."""
+
+    estimator: Estimator
+    stages: list[Call]
+    pads_rows: bool
+    float64_on: tuple[Status, ...]
 
     @classmethod
-    def of(cls, estimator: Callable[..., Any], **options: Any) -> "Call":
-        def is_traced(value: Any) -> bool:
-            return isinstance(value, float | np.floating | np.ndarray | jax.Array)
+    def of(cls, estimator: Estimator, arguments: Arguments, setting: Setting) -> "FitPlan":
+        stages = estimator.stages(arguments, setting) if estimator.stages else [Stage(arguments)]
+        calls = [_call_of(estimator, stage, setting) for stage in stages]
+        pads_rows = stages[0].pads_rows and estimator.takes != "matrix"
+        return cls(estimator, calls, pads_rows, stages[0].float64_on)
 
-        options = {
-            name: np.asarray(value) if isinstance(value, list) else value
-            for name, value in options.items()
-        }
-        traced = {name: value for name, value in options.items() if is_traced(value)}
-        fixed = tuple(sorted(item for item in options.items() if item[0] not in traced))
-        return cls(estimator, fixed, traced)
-
-    @property
-    def options(self) -> dict[str, Any]:
-        return dict(self.fixed) | self.traced
-
-    @property
-    def is_built_in(self) -> bool:
-        return name_of(self.estimator) is not None
-
-    @property
-    def name(self) -> str:
-        return name_of(self.estimator) or getattr(self.estimator, "__name__", "your estimator")
-
-    def takes(self, option: str) -> bool:
-        return self.is_built_in and option in inspect.signature(self.estimator).parameters
-
-    @property
-    def standardizes(self) -> bool:
-        """Whether the estimator works on centred unit columns, and so accepts them ready made."""
-        return self.takes("intercept")
-
-    @property
-    def capacity(self) -> int:
-        """How many Gram rows it holds; 0 if it works on the whole library."""
-        return int(self.options.get("k_max") or self.options.get("working_set", 0))
-
-    @property
-    def most_nonzeros(self) -> int:
-        """In θ̂; 0 if it is dense, as a posterior mean is."""
-        return 0 if self.takes("draws") else self.capacity
-
-    @property
-    def factors_gram(self) -> bool:
-        return self.name in ("ols", "ridge") and self.options.get("solver") != "cg"
-
-    def with_options(self, **options: Any) -> "Call":
-        return Call.of(self.estimator, **(self.options | options))
-
-    def __call__(self, X: Any, y: Any, **options: Any) -> Fit:
-        fit = _as_fit(self.estimator(X, y, **self.options | options), X.shape[1])
-        crowded = (fit.status == Status.OK) & (jnp.sum(fit.support) > self.crowded_above)
-        return fit._replace(status=jnp.where(crowded, Status.CAPACITY_REACHED, fit.status))
-
-    def scratch_bytes(self, rows: int, coalitions: int) -> int:
-        """Roughly what one fit holds while it runs."""
-        vectors = 2 * min(rows, coalitions) if self.factors_gram else min(self.capacity, rows)
-        vectors *= 2 * self.options.get("chains", 4) if self.takes("chains") else 1
-        return (vectors + 8) * (coalitions + rows) * float_type().itemsize
+    def scratch_bytes(self, call: Call, rows: int, coalitions: int) -> int:
+        """Roughly what one fit holds while it runs this stage."""
+        vectors = (
+            2 * min(rows, coalitions) if call.factors_gram else min(call.max_nonzeros or 0, rows)
+        )
+        entries = vectors * (rows + coalitions)
+        if self.estimator.scratch:
+            entries = self.estimator.scratch(call.arguments, rows, coalitions)
+        return (entries + _VECTORS_IN_ANY_FIT * (rows + coalitions)) * float_type().itemsize
 
 
-def _as_fit(result: Any, coalitions: int) -> Fit:
-    """An estimator from outside the package may return θ̂ alone."""
+def _call_of(estimator: Estimator, stage: Stage, setting: Setting) -> Call:
+    # Where K varies, a bound that depends on it must hold at the largest.
+    at_most = {
+        name: setting.max_k if isinstance(value, Told) and value.quantity == "k" else value
+        for name, value in stage.arguments.items()
+    }
+    max_nonzeros = estimator.max_nonzeros and estimator.max_nonzeros(at_most)
+    tuning = estimator.tuning if setting.tuned else None
+    if tuning is not None:
+        path = as_static(tuning.path) if callable(tuning.path) else np.asarray(tuning.path).tolist()
+        tuning = tuning._replace(path=path if callable(path) else tuple(path))
+    return Call(
+        as_static(estimator.fit),
+        estimator.name,
+        estimator.takes,
+        None if max_nonzeros is None else max(int(max_nonzeros), 1),
+        bool(estimator.factors_gram and estimator.factors_gram(at_most)),
+        tuning,
+        *split_static(stage.arguments, Told),
+        np.int32(_UNLIMITED if stage.max_support is None else stage.max_support),
+    )
+
+
+def as_fit(result: Any, coalitions: int) -> Fit:
+    """An estimator may return θ̂ alone."""
     theta = result.theta if isinstance(result, Fit) else result
     if getattr(theta, "shape", None) != (coalitions,):
         raise InputError(
@@ -108,32 +129,3 @@ def _as_fit(result: Any, coalitions: int) -> Fit:
             f"not {getattr(theta, 'shape', type(theta).__name__)}."
         )
     return result if isinstance(result, Fit) else make_fit(theta.astype(float_type()))
-
-
-def stages_for(call: Call, coalitions: int, least: int = 0) -> list[Call]:
-    """The Lasso gets growing working sets, from `least` on, and the whole library last."""
-    if not call.takes("working_set") or "working_set" in call.options:
-        return [call]
-    least = min(least, _WORKING_SETS[-1])
-    sizes = sorted({min(size, coalitions) for size in _WORKING_SETS if size >= least})
-    affordable = [size for size in sizes if size * coalitions <= LARGEST_TABLE]
-    return [*(call.with_options(working_set=size) for size in affordable), call]
-
-
-def bgcp_capacity(steps: int) -> int:
-    """One of few sizes that hold so many steps, so that a sweep over them compiles little.
-
-    >>> [bgcp_capacity(steps) for steps in (1, 8, 9, 64, 65, 300)]
-    [8, 8, 64, 64, 128, 512]
-    """
-    return bound_for(steps) or (8 if steps <= 8 else max(64, 1 << (steps - 1).bit_length()))
-
-
-def growing_capacity(call: Call, first: int, most: int, share: float) -> list[Call]:
-    """The capacity doubles from `first` to `most`, while the support fills over `share` of it."""
-    stages, capacity = [], first
-    while capacity < most:
-        crowded_above = np.int32(share * capacity)
-        stages.append(replace(call.with_options(k_max=capacity), crowded_above=crowded_above))
-        capacity *= 2
-    return [*stages, call.with_options(k_max=most)]

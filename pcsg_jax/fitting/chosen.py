@@ -41,9 +41,9 @@ class PredictiveCovariance(NamedTuple):
         return cls((predictions - dot(shares, predictions)) / len(predictions) ** 0.5, is_open)
 
     def pick(self, noise_variance: Array) -> tuple["PredictiveCovariance", Int[Array, ""]]:
-        """The candidate with the largest log(1 + variance/σ²), and the covariance that it would leave.
+        """The candidate with the largest log(1 + variance/σ²), and the covariance given it.
 
-        That is the information in its payoff. Offers like it then have less, so a batch is varied.
+        That is the information in its payoff. Similar ones then have less, so a batch is varied.
         """
         variances = dot(jnp.ones_like(self.deviations[:, 0]), self.deviations**2)
         best = first_largest(jnp.where(self.is_open, variances, -1))

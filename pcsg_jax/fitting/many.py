@@ -1,33 +1,44 @@
-"""The tuned path: one estimator over many replicates, on every core or device."""
+"""Fit one estimator over many replicates, on every core or device."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
-from pcsg_jax.device.arrays import aligned_empty, float_type, pytree
+from pcsg_jax.device.arrays import aligned_empty, float_type, pytree, static
 from pcsg_jax.device.pool import current_device, run_unordered, thread_count
 from pcsg_jax.device.programs import program
 from pcsg_jax.device.sizing import BatchSize, even_batch_size, max_batch_size, tree_bytes
 from pcsg_jax.errors import InputError
-from pcsg_jax.estimators.parts.checks import checked_count
+from pcsg_jax.estimators.base import Setting
+from pcsg_jax.estimators.parts.checks import Matrix, checked_count
 from pcsg_jax.estimators.parts.problem import Payoffs, Standardized, standardize_payoffs
 from pcsg_jax.estimators.result import Fit
-from pcsg_jax.fitting.call import Call, stages_for
-from pcsg_jax.fitting.pipeline import Pipeline, prepared
+from pcsg_jax.fitting.batch import fit_batch, prepared
+from pcsg_jax.fitting.call import Call, FitPlan, as_fit
+from pcsg_jax.fitting.registry import record_of
 from pcsg_jax.model.storage import Design, as_design, as_real_array
 
 
 def fit_many(
     estimator: Callable[..., Any], X: Any, Y: Any, *, block_size: int | None = None, **options: Any
 ) -> Fit:
-    """`estimator(X, y, **options)` for each row of `Y`, as one `Fit` with a leading axis.
+    """`estimator(X, y, **options)` for each row of `Y`, on every core or device.
 
-    `X` is one (T, m) design for all replicates, or (R, T, m) with one each. `block_size` caps
-    how many replicates a device gets at once. The work is spread from the host, so under `jit`
-    this is a plain `vmap`.
+    The work is spread from the host, so under `jit` this is a plain `vmap`.
+
+    Args:
+        estimator: A function such as `pcsg.bgcp`, one of your own, or an `Estimator`.
+        X: One (T, m) design for all replicates, or (R, T, m) with one each.
+        Y: The payoffs, (R, T).
+        block_size: The most replicates that a device gets at once.
+        **options: The estimator's keyword arguments.
+
+    Returns:
+        One `Fit`, whose fields have a leading axis of length R.
 
     >>> from pcsg_jax import bgcp
     >>> fit_many(bgcp, np.eye(3), [[0, 2, 0], [0, 0, 5]], k_max=1).theta.tolist()
@@ -36,33 +47,38 @@ def fit_many(
     if isinstance(estimator, partial) and not estimator.args:
         options, estimator = estimator.keywords | options, estimator.func
     X, Y, shared = _checked_batch(X, Y)
-    call = Call.of(estimator, **options)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((X, Y, call))):
-        return jax.vmap(call, in_axes=(None if shared else 0, 0))(X, Y)
+    record = record_of(estimator)
+
+    def fit(X: Matrix, y: Array) -> Fit:
+        X = as_design(X) if record.takes == "design" else X
+        return as_fit(record.fit(X, y, **options), X.shape[1])
+
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((X, Y, options))):
+        return jax.vmap(fit, in_axes=(None if shared else 0, 0))(X, Y)
 
     one = X if shared else jax.tree.map(lambda leaf: _shape_of(leaf.shape[1:], leaf.dtype), X)
-    stages = stages_for(call, one.shape[1])
-    source = Given(prepared(X, call, len(Y)) if shared else None)
-    pipeline = Pipeline(stages, source, one.shape)
-    # While the device prepares the design, the estimator sees its options, and may refuse them.
-    example = jax.eval_shape(lambda X, y: call(X, y), one, _shape_of(Y.shape[1:], Y.dtype))
+    # The estimator sees its options as they were given, and may refuse them.
+    example = jax.eval_shape(fit, one, _shape_of(Y.shape[1:], Y.dtype))
+    plan = FitPlan.of(record, options, Setting(*one.shape))
+    call = plan.stages[0]
+    problems = GivenProblems(prepared(X, call, len(Y)) if shared else None, one.shape)
     batch = jax.tree.map(np.asarray, (None if shared else X, Y))
     stored = tree_bytes(batch) // len(Y) + tree_bytes(example)
-    most = max_batch_size(current_device(), stored, stages[0].scratch_bytes(*one.shape))
+    most = max_batch_size(current_device(), stored, plan.scratch_bytes(call, *one.shape))
     if block_size is not None:
         most = min(most, max(checked_count("block_size", block_size), 1))
     size = even_batch_size(len(Y), thread_count(), most)
     sizes = BatchSize(size)
     fits = Fit(*(aligned_empty((len(Y), *leaf.shape), leaf.dtype) for leaf in example))
 
-    def fit_batch(first: int, count: int, size: int) -> None:
+    def fit_rows(first: int, count: int, size: int) -> None:
         designs, payoffs = jax.tree.map(lambda leaf: _padded(leaf[first:][:size], size), batch)
-        found = pipeline(source.items(designs, payoffs), count)
+        found = fit_batch(plan, problems, problems.items(designs, payoffs), np.arange(count))
         for whole, part in zip(fits, found, strict=True):
             whole[first : first + count] = part
 
     def fit_block(first: int) -> None:
-        sizes.cover(first, min(first + size, len(Y)), fit_batch)
+        sizes.cover(first, min(first + size, len(Y)), fit_rows)
 
     for _ in run_unordered(fit_block, range(0, len(Y), size)):
         pass
@@ -96,10 +112,13 @@ def _padded(rows: Any, size: int) -> Any:
 
 
 @pytree
-class Given:
-    """The source of `fit_many`: an item is a design, or None for the shared one, and payoffs."""
+class GivenProblems:
+    """An item is a design, or None for the shared one, and its payoffs."""
 
-    shared: Any
+    shared: Matrix | None
+    shape: tuple[int, int] = static()
+    design_bytes: ClassVar[int] = 0
+    has_own_code: ClassVar[bool] = False
 
     def items(self, designs: Any, payoffs: Any) -> tuple[Any, Any]:
         """With a shared design, Xᵀy for the whole batch is one matrix product."""
@@ -108,7 +127,8 @@ class Given:
 
     def fit(self, call: Call, item: tuple[Any, Any]) -> Fit:
         design, payoffs = item
-        return call(self.shared if design is None else design, payoffs)
+        X = self.shared if design is None else design
+        return call(as_design(X) if call.takes == "design" else X, payoffs)
 
 
 @program("Xᵀy")

@@ -1,26 +1,27 @@
-"""The estimators that studies and `learn` know by name.
-
-To add one, write its file in `estimators/` and list it here. Its keyword arguments are its options
-in a spec. Like the others, it opens with `Problem.pose(*checked_data(X, y), intercept)`.
-"""
+"""The estimators that studies and `learn` know by name. To add one, list its record here."""
 
 from collections.abc import Callable
 from typing import Any
 
 from pcsg_jax.estimators import bayes, bgcp, epc, lasso, ols, posterior, ridge
+from pcsg_jax.estimators.base import Estimator
 
-ESTIMATORS: dict[str, Callable[..., Any]] = {
-    "bayes": bayes.bayes_pursuit,
-    "bgcp": bgcp.bgcp,
-    "epc": epc.epc,
-    "fista": lasso.fista,
-    "ista": lasso.ista,
-    "ols": ols.ols,
-    "posterior": posterior.posterior,
-    "ridge": ridge.ridge,
-}
+_RECORDS = (
+    bayes.BAYES,
+    bgcp.BGCP,
+    epc.EPC,
+    lasso.FISTA,
+    lasso.ISTA,
+    ols.OLS,
+    posterior.POSTERIOR,
+    ridge.RIDGE,
+)
+ESTIMATORS: dict[str, Estimator] = {record.name: record for record in _RECORDS}
 
 
-def name_of(estimator: Callable[..., Any]) -> str | None:
-    """None for a function from outside the package."""
-    return next((name for name, known in ESTIMATORS.items() if known is estimator), None)
+def record_of(function: Callable[..., Any]) -> Estimator:
+    """A built-in function's record; for any other function, one that declares nothing."""
+    if isinstance(function, Estimator):
+        return function
+    known = (record for record in ESTIMATORS.values() if record.fit is function)
+    return next(known, None) or Estimator(function)

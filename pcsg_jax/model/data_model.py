@@ -7,19 +7,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
-from pcsg_jax.device.arrays import float_type, put_rows, pytree, static
-from pcsg_jax.device.loops import on_accelerator
+from pcsg_jax.device.arrays import epsilon, float_type, put_rows, pytree, static
+from pcsg_jax.device.loops import block_size, when
+from pcsg_jax.device.padding import ROW_UNIT
 from pcsg_jax.model.designs.base import SAMPLED_ROWS, DesignSampler, draw_whole, moments
 from pcsg_jax.model.noises import gaussian
 from pcsg_jax.model.sampling import Key, QuickKey, subkey, subkeys
 from pcsg_jax.model.storage import Design
-from pcsg_jax.model.storage.padded import ROW_UNIT
 from pcsg_jax.model.truths import TruthSampler
 
 # A replicate's subkeys, after the four for its own data.
 _VALIDATION, _POPULATION, _METHOD = 4, 5, 6
+_CLEAR_OF_ROUNDING = 128  # in units of the last digit of the largest payoff
 
 
 class Replicate(NamedTuple):
@@ -108,6 +109,19 @@ class DataModel:
             risk += self.value_sigma**2 * jnp.mean(exposure)
         return risk
 
+    def is_below_rounding(self, data: Replicate) -> Bool[Array, ""]:
+        """Whether rounding the payoffs blurs the noise, or without noise the least true value."""
+        noise = jnp.maximum(data.sigma, self.value_sigma)
+        sizes = jnp.abs(data.theta)
+        if hasattr(self.design, "has_any_scale"):
+            sizes = when(
+                noise == 0,
+                lambda s: s * jnp.sqrt(data.design.squared_norms() / self.episodes),
+                sizes,
+            )
+        finest = jnp.where(noise > 0, noise, jnp.min(jnp.where(sizes > 0, sizes, jnp.inf)))
+        return finest < _CLEAR_OF_ROUNDING * epsilon() * jnp.max(jnp.abs(data.payoffs))
+
     def _observed(
         self, design: Design, theta: Array, sigma: Array, noise_key: Key, value_key: Key
     ) -> Replicate:
@@ -116,7 +130,7 @@ class DataModel:
         return Replicate(design, self.payoffs(design, theta, noise, value_noise), theta, sigma)
 
     def _per_episode(self, draw: Callable[[int, Array], Array]) -> Float[Array, " T"]:
-        if on_accelerator():
+        if block_size(ROW_UNIT, self.rows) == self.rows:
             return draw(self.rows, jnp.int32(0))
 
         def write(number: Array, numbers: Array) -> Array:

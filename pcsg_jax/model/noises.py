@@ -7,14 +7,14 @@ that a spec may give it.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from pcsg_jax.device.arrays import Index, take_rows
 from pcsg_jax.errors import InputError
-from pcsg_jax.model.sampling import Key, plain_key, random_normals, random_uniforms, random_words
+from pcsg_jax.model.own import OwnFunction
+from pcsg_jax.model.sampling import Key, random_normals, random_uniforms, random_words
 from pcsg_jax.ranges import AboveTwo
 
 
@@ -44,13 +44,12 @@ def polar_t(log_uniform: Array, angle: Array, df: float) -> Array:
 
 @dataclass(frozen=True)
 class OwnNoise:
-    """A user's `function(key, episodes)`, which gives all episodes at once."""
+    """For a user's `function(key, episodes, ...)`, which gives all episodes at once."""
 
-    function: Callable[..., Any]
     episodes: int
 
-    def __call__(self, key: Key, rows: int, first: Index = 0) -> Array:
-        noise = jnp.asarray(self.function(plain_key(key), self.episodes), jnp.float32)
+    def __call__(self, key: Key, rows: int, first: Index = 0, *, function: OwnFunction) -> Array:
+        noise = jnp.asarray(function(key, self.episodes), jnp.float32)
         if noise.shape != (self.episodes,):
             raise InputError(f"The noise has shape {noise.shape}, not ({self.episodes},).")
         return take_rows(jnp.pad(noise, (0, rows)), first, rows)

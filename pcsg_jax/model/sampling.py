@@ -34,6 +34,11 @@ class QuickKey(NamedTuple):
 Key = PRNGKeyArray | QuickKey
 
 
+def fixed_key() -> PRNGKeyArray:
+    """`jax.random.key(0)` as it is by default, whatever generator or seed offset JAX is set to."""
+    return jax.random.wrap_key_data(jnp.zeros(2, jnp.uint32), impl="threefry2x32")
+
+
 def plain_key(key: Key) -> PRNGKeyArray:
     """For `jax.random`."""
     return key.plain if isinstance(key, QuickKey) else key
@@ -92,6 +97,13 @@ def random_normals(key: Key, shape: tuple[int, ...], first: Index = 0) -> Float[
         return (_words_at(key, counters).astype(jnp.int32) >> 7 | 1).astype(jnp.float32) / 2**24
 
     return materialized_pair(uniform, normal_quantile, _counters(shape, first)).reshape(shape)
+
+
+def jax_normals(key: Key, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """The numbers of `jax.random.normal` in float32, as they are under JAX's default settings."""
+    low = np.nextafter(np.float32(-1), np.float32(0))
+    uniform = jnp.maximum(low, random_uniforms(plain_key(key), shape) * (1 - low) + low)
+    return np.float32(math.sqrt(2)) * jax.lax.erf_inv(uniform)
 
 
 def random_below(words: UInt32[Array, "..."], bound: ArrayLike) -> Int[Array, "..."]:

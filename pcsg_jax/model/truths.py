@@ -1,21 +1,24 @@
 """How the true values θ* arise. To add a truth, write a class and list it in `TRUTHS`."""
 
-from collections.abc import Callable
-from functools import lru_cache
+from functools import cached_property
 from typing import Any, Literal, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import NDArray
 
 from pcsg_jax.device.arrays import put, pytree, static, take
 from pcsg_jax.device.loops import bound_for, repeat
+from pcsg_jax.device.programs import program
 from pcsg_jax.errors import InputError, suggest
 from pcsg_jax.model.library import Library
+from pcsg_jax.model.own import OwnFunction
 from pcsg_jax.model.sampling import (
     Key,
-    plain_key,
+    fixed_key,
+    jax_normals,
     random_below,
     random_uniforms,
     random_words,
@@ -138,7 +141,7 @@ class SpikeSlab:
 
     def draw(self, key: Key, nested: bool = False) -> Array:
         spike_key, slab_key = subkey(key, 0), subkey(key, 1)
-        slab = self.tau * jax.random.normal(plain_key(slab_key), self.p.shape, jnp.float32)
+        slab = self.tau * jax_normals(slab_key, self.p.shape)
         return jnp.where(random_uniforms(spike_key, self.p.shape) < self.p, slab, 0)
 
     def typical_size(self) -> int:
@@ -202,37 +205,42 @@ class Fixed:
 
 @pytree
 class OwnTruth:
-    """A user's `function(key, coalitions)`. What a method is told of it comes from a sample."""
+    """A user's `function(key, coalitions, ...)`. A method's defaults rest on a sample of it."""
 
-    function: Callable[..., Any] = static()
+    function: OwnFunction
     coalitions: int = static()
 
     def draw(self, key: Key, nested: bool = False) -> Array:
-        theta = jnp.asarray(self.function(plain_key(key), self.coalitions), jnp.float32)
+        theta = jnp.asarray(self.function(key, self.coalitions), jnp.float32)
         if theta.shape != (self.coalitions,):
             raise InputError(f"The truth has shape {theta.shape}, not ({self.coalitions},).")
         return theta
 
     def typical_size(self) -> int:
-        return round(_sampled(self.function, self.coalitions)[0].mean())
+        return round(self._sample[0].mean())
 
     def largest_size(self) -> int:
-        return min(2 * int(_sampled(self.function, self.coalitions)[0].max()) + 2, self.coalitions)
+        return min(2 * int(self._sample[0].max()) + 2, self.coalitions)
 
     def mean_square(self) -> float:
-        sizes, squares = _sampled(self.function, self.coalitions)
+        sizes, squares = self._sample
         return float(squares.sum() / max(sizes.sum(), 1))
 
+    @cached_property
+    def _sample(self) -> tuple[NDArray[np.integer], NDArray[np.floating]]:
+        sizes, squares = jax.device_get(_measure_sample(self))
+        return sizes, squares
 
-@lru_cache(maxsize=16)
-def _sampled(function: Callable[..., Any], coalitions: int) -> tuple[Any, Any]:
+
+@program("the truth")
+def _measure_sample(truth: OwnTruth) -> tuple[Array, Array]:
     """K and ‖θ*‖² in each of some draws."""
 
     def measure(key: Key) -> tuple[Array, Array]:
-        theta = OwnTruth(function, coalitions).draw(key)
+        theta = truth.draw(key)
         return jnp.count_nonzero(theta), jnp.sum(theta**2)
 
-    return jax.device_get(jax.lax.map(measure, jax.random.split(jax.random.key(0), _SAMPLE)))
+    return jax.lax.map(measure, jax.random.split(fixed_key(), _SAMPLE))
 
 
 TRUTHS: dict[str, Any] = {"fixed": Fixed, "spike_slab": SpikeSlab, "uniform": Uniform}

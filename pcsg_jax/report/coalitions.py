@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from pcsg_jax.report.style import COLOURS, Picture, literal, panels
+from pcsg_jax.fitting.registry import ESTIMATORS
+from pcsg_jax.report.style import Picture, literal, panels
 
 _MOST_SHOWN = 30
 _MOST_AGENTS = 40
@@ -12,7 +13,7 @@ _LONGEST_NAME = 18
 
 def plot_coalitions(coalitions: pd.DataFrame, method: str, uncertainty: str | None) -> Picture:
     """A row per coalition: its members, its value, and how often the draws select it."""
-    shown, colour = coalitions.head(_MOST_SHOWN), COLOURS[method]
+    shown, colour = coalitions.head(_MOST_SHOWN), ESTIMATORS[method].colour
     if shown.empty:
         figure, ((panel,),) = panels(1, 1, height=1)
         panel.text(0.5, 0.5, "No coalition stands out from the noise.", ha="center")

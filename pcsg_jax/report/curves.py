@@ -2,20 +2,23 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from pcsg_jax.report.style import (
     Picture,
+    add_warnings,
     draw_curve,
     literal,
+    mark_doubts,
     method_styles,
     panels,
     scale_x,
     spread_over,
     title_of,
 )
-from pcsg_jax.report.tables import Overview
+from pcsg_jax.report.tables import Overview, bounds_of
 
 _MOST_ROWS = 12
 
@@ -26,10 +29,11 @@ def plot_curves(overview: Overview) -> Picture:
     along = axes.pop(0) if axes and overview.is_numeric(axes[0]) else None
     facets = overview.facets(axes)
     shown, measures = spread_over(facets, _MOST_ROWS), overview.measures
+    styles, in_doubt = method_styles(overview), overview.in_doubt
     figure, grid = panels(len(shown), len(measures))
     for row, (setting, facet) in zip(grid, shown, strict=True):
         for panel, measure in zip(row, measures, strict=True):
-            _draw_panel(panel, facet, along, measure, method_styles(overview.kinds))
+            _draw_panel(panel, facet, along, measure, styles, in_doubt)
             panel.set_title(literal(setting), fontsize=9)
     note = "bands: 95% intervals" if along else "bars: 95% intervals"
     note += f"; {len(shown)} of {len(facets)} settings shown" * (len(shown) < len(facets))
@@ -43,16 +47,27 @@ def plot_curves(overview: Overview) -> Picture:
         title=note,
         title_fontsize=8,
     )
+    add_warnings(figure, overview.warnings)
     return figure
 
 
 def _draw_panel(
-    panel: Axes, facet: pd.DataFrame, along: str | None, measure: str, styles: dict[str, Any]
+    panel: Axes,
+    facet: pd.DataFrame,
+    along: str | None,
+    measure: str,
+    styles: dict[str, Any],
+    in_doubt: pd.Series,
 ) -> None:
     for position, (name, style) in enumerate(styles.items()):
         rows = facet[facet["method"] == name]
         rows = rows.sort_values(along) if along else rows
-        draw_curve(panel, rows[along] if along else [position], rows, measure, name, style)
+        x, marked = (
+            np.asarray(rows[along] if along else [position]),
+            in_doubt[rows.index].to_numpy(),
+        )
+        draw_curve(panel, x, rows, measure, name, style)
+        mark_doubts(panel, x[marked], bounds_of(rows, measure)[0][marked])
     if along:
         scale_x(panel, facet[along])
     else:

@@ -7,7 +7,15 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
-from pcsg_jax.report.style import Picture, literal, panels, spread_over, title_of
+from pcsg_jax.report.style import (
+    Picture,
+    add_warnings,
+    literal,
+    mark_doubts,
+    panels,
+    spread_over,
+    title_of,
+)
 from pcsg_jax.report.tables import Overview, bounds_of, number_text, value_text
 
 _MOST_MAPS = 12  # for each measure
@@ -35,7 +43,7 @@ def plot_heat_maps(overview: Overview) -> Picture | None:
     for panel, (title, rows, measure) in zip(grid.flat, wanted, strict=False):
         values = bounds_of(overview.summary, measure)[0]
         limits = (0, 1) if measure.startswith("p_") else (values.min(), values.max())
-        image = draw_heat_map(panel, rows, x, y, measure, limits)
+        image = draw_heat_map(panel, rows, x, y, measure, limits, overview.in_doubt[rows.index])
         figure.colorbar(image, ax=panel, label=title_of(measure))
         panel.set_title(literal(title), fontsize=10)
     for panel in grid.flat[len(wanted) :]:
@@ -44,11 +52,18 @@ def plot_heat_maps(overview: Overview) -> Picture | None:
     note = f"red line: 50%; shares within ±{np.fmax(high - share, share - low).max():.2f}"
     note += f"; {len(shown)} of {len(maps)} settings shown" * (len(shown) < len(maps))
     figure.suptitle(note, fontsize=8)
+    add_warnings(figure, overview.warnings)
     return figure
 
 
 def draw_heat_map(
-    panel: Axes, rows: pd.DataFrame, x: str, y: str, measure: str, limits: Any = (0, 1)
+    panel: Axes,
+    rows: pd.DataFrame,
+    x: str,
+    y: str,
+    measure: str,
+    limits: Any = (0, 1),
+    in_doubt: Any = None,
 ) -> Any:
     (columns, xs), (lines, ys) = (
         pd.factorize(rows[a], True, use_na_sentinel=False) for a in (x, y)
@@ -70,6 +85,8 @@ def draw_heat_map(
             colour = "white" if value < 0.4 * limits[0] + 0.6 * limits[1] else "black"
             style: dict[str, Any] = {"fontsize": 7, "color": colour, "path_effects": outline}
             panel.text(column, line, number_text(value), ha="center", va="center", **style)
+    if in_doubt is not None:
+        mark_doubts(panel, columns[in_doubt] + 0.2, lines[in_doubt])
     panel.set(xlabel=title_of(x), ylabel=title_of(y))
     panel.grid(False)
     return image

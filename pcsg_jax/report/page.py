@@ -45,6 +45,7 @@ def render_page(
         spec="\n".join(_toml_lines(spec)).strip(),
         pictures={name: base64.b64encode(p.png()).decode() for name, p in pictures.items() if p},
         tables={name: table for name, table in tables.items() if len(table)},
+        warnings=overview.warnings,
         most_rows=_MOST_ROWS,
         **facts,
     )

@@ -1,32 +1,26 @@
 """One look for every plot: a fixed colour-blind-safe colour per method, and text as text."""
 
 import io
+import textwrap
 import warnings
 from collections import Counter
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
-from pcsg_jax.report.tables import bounds_of
+from pcsg_jax.report.tables import DOUBT_MARK, Overview, bounds_of
 
-# Okabe and Ito's palette, then Tol's for users' own methods.
-COLOURS = {
-    "bgcp": "#0072B2",
-    "bayes": "#009E73",
-    "posterior": "#332288",
-    "fista": "#D55E00",
-    "ista": "#E69F00",
-    "ols": "#CC79A7",
-    "ridge": "#56B4E9",
-    "epc": "#555555",
-}
+# For methods that declare none. They are Tol's, and the built-in methods mostly Okabe and Ito's.
 _OTHER_COLOURS = ("#882255", "#999933", "#44AA99", "#AA4499")
 _MARKERS = "osD^vP<X"
 _DASHES = ("-", "--", ":", "-.")
 _DOTS_PER_INCH = 130
+_WARNING = "#B3261E"
+_CHARACTERS_PER_INCH = 16
+_MOST_WARNINGS = 4
 
 AXIS_TITLES = {
     "episodes": "episodes T",
@@ -90,14 +84,37 @@ def line_style(colour: str, variant: int = 0) -> dict[str, Any]:
     }
 
 
-def method_styles(kinds: Mapping[str, str | None]) -> dict[str, dict[str, Any]]:
+def method_styles(overview: Overview) -> dict[str, dict[str, Any]]:
     """Variants of one method share its colour, and differ in dash and marker."""
     styles, used = {}, Counter[str | None]()
-    for name, kind in kinds.items():
-        colour = COLOURS.get(kind or "", _OTHER_COLOURS[used[None] % len(_OTHER_COLOURS)])
-        styles[name] = line_style(colour, used[kind])
-        used[kind] += 1
+    for name in overview.kinds:
+        declared = overview.colours.get(name)
+        colour = declared or _OTHER_COLOURS[used[None] % len(_OTHER_COLOURS)]
+        styles[name] = line_style(colour, used[declared])
+        used[declared] += 1
     return styles
+
+
+def mark_doubts(axes: Axes, x: Any, y: Any) -> None:
+    style: dict[str, Any] = {"color": _WARNING, "fontweight": "bold", "textcoords": "offset points"}
+    for point in zip(x, y, strict=True):
+        axes.annotate(
+            DOUBT_MARK,
+            point,
+            (4, 2),
+            path_effects=[withStroke(linewidth=2, foreground="white")],
+            **style,
+        )
+
+
+def add_warnings(figure: Figure, warnings: list[str]) -> None:
+    """Under the panels, so that a picture that is passed on takes them along."""
+    width, shown = int(_CHARACTERS_PER_INCH * figure.get_figwidth()), warnings[:_MOST_WARNINGS]
+    if len(warnings) > len(shown):
+        shown.append(f"And {len(warnings) - len(shown):,} more such warnings: see the report.")
+    if lines := [line for warning in shown for line in textwrap.wrap(warning, width)]:
+        figure.set_figheight(figure.get_figheight() + 0.14 * len(lines))
+        figure.supxlabel(literal("\n".join(lines)), x=0.01, ha="left", fontsize=8, color=_WARNING)
 
 
 def draw_curve(

@@ -1,12 +1,17 @@
 """Tables for people and for CSV files."""
 
 import math
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pcsg_jax.report.caveats import caveat, inexact_count
+
 TITLES = {"p_support": "exact support", "p_optimal": "optimal structure", "gap": "welfare gap"}
+DOUBT_MARK = "!"
 
 _FAILURES = (
     "iteration_limit",
@@ -16,6 +21,9 @@ _FAILURES = (
     "invalid_option",
     "raised",
     "chains_disagree",
+    "precision_limit",
+    "path_edge",
+    "diverged",
 )
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -26,12 +34,35 @@ _MOST_ACROSS = 12
 
 
 class Overview(NamedTuple):
-    """A study's summary, the columns that name its cells, and each method's built-in kind."""
+    """A study's summary, the columns that name its cells, and each method's built-in kind.
+
+    `colours` has those that the methods declare, and `notes` any warnings about the folder.
+    """
 
     summary: pd.DataFrame
     axes: list[str]
     kinds: dict[str, str | None]
     metrics: list[str]
+    colours: Mapping[str, str | None] = MappingProxyType({})
+    notes: Sequence[str] = ()
+
+    @property
+    def in_doubt(self) -> pd.Series:
+        """Marks the rows whose inexact fits could move a share by more than its interval."""
+        shares = [measure for measure in self.measures if f"{measure}_low" in self.summary]
+        widths = [self.summary[f"{each}_high"] - self.summary[f"{each}_low"] for each in shares]
+        return inexact_count(self.summary) > self.summary["scored"] * np.fmin.reduce(widths) / 2
+
+    @property
+    def warnings(self) -> list[str]:
+        rows = self.summary[self.in_doubt].groupby("method", sort=False)
+        caveats = (
+            caveat(
+                name, part[self.failures].sum(), f"in {len(part):,} cell(s), marked {DOUBT_MARK},"
+            )
+            for name, part in rows
+        )
+        return [*self.notes, *caveats]
 
     @property
     def failures(self) -> list[str]:
@@ -128,6 +159,7 @@ def readable_summary(overview: Overview) -> pd.DataFrame:
         | {"failures": _failure_text(row, overview.failures)}
         for row in overview.summary.to_dict("records")
     )
+    table.loc[overview.in_doubt.to_numpy(), "failures"] = f"{DOUBT_MARK} " + table["failures"]
     return table if table["failures"].any() else table.drop(columns="failures")
 
 
@@ -142,7 +174,7 @@ def readable_tables(overview: Overview) -> dict[str, pd.DataFrame]:
     across, down = overview.phase_axes
     if overview.summary[across].nunique() > max(_MOST_ACROSS, overview.summary[down].nunique()):
         across, down = down, across
-    tables = {}
+    tables, in_doubt = {}, overview.in_doubt
     for setting, facet in overview.facets(
         [a for a in overview.varying_axes if a not in (across, down)]
     ):
@@ -155,8 +187,10 @@ def readable_tables(overview: Overview) -> dict[str, pd.DataFrame]:
                     ", ".join(filter(None, [name, setting])) + f": {TITLES.get(measure, measure)}"
                 )
                 title += "" if math.isnan(reach) else f", each within ±{reach:.2g}"
-                grid = rows.assign(value=values).pivot(index=down, columns=across, values="value")
-                grid = grid.map(number_text).rename(columns=value_text, index=value_text)[::-1]
+                marks = np.where(in_doubt[rows.index], DOUBT_MARK, "")
+                texts = rows.assign(value=values.map(number_text) + marks)
+                grid = texts.pivot(index=down, columns=across, values="value").fillna("–")
+                grid = grid.rename(columns=value_text, index=value_text)[::-1]
                 grid = grid.rename_axis(index=f"{down} \\ {across}", columns=None).reset_index()
                 tables[title + f" ({failures})" * bool(failures)] = grid
     return tables

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pcsg_jax.study.engine.simulate import Simulator
+from pcsg_jax.study.engine.simulator import Simulator
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.theory.assessment import Assessment, Case, assess
@@ -27,4 +27,4 @@ def _check_cell(cell: Cell) -> Assessment:
     )
     replicates = map(simulator.replicate, range(count))
     cases = [Case(design, theta, float(sigma)) for design, _, theta, sigma in replicates]
-    return assess(cases, cell.library, simulator.facts.zero_one, f"{len(cases)} replicates")
+    return assess(cases, cell.library, simulator.setting.zero_one, f"{len(cases)} replicates")

@@ -11,11 +11,12 @@ from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.choice import check_device, on_device
 from pcsg_jax.device.pool import limit_native_threads, thread_count
 from pcsg_jax.study.analysis import precision
-from pcsg_jax.study.engine.family import Family
+from pcsg_jax.study.engine.group import CellGroup
 from pcsg_jax.study.engine.schedule import missing_work
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.folder import Store, check_compatible
 from pcsg_jax.study.store.manifest import Manifest
+from pcsg_jax.study.store.outdated import outdated_blocks
 
 _TRIALS = 3
 _TRIAL_SECONDS = 0.2
@@ -48,23 +49,27 @@ def forecast(
     for entry in manifest.cells:
         entry["replicates"] = replicates
     fits = replicates * len(study.cells) * len(study.methods)
-    families = [[study.cells[number] for number in family] for family in study.families]
-    missing = np.array([replicates * len(family) * len(study.methods) for family in families])
+    groups = [[study.cells[number] for number in group] for group in study.families]
+    missing = np.array([replicates * len(group) * len(study.methods) for group in groups])
     if folder is not None:
         check_compatible(folder, manifest)
         missing[:] = 0
-        for task in missing_work(Store(folder), manifest, study.families):
-            missing[task.family] += task.fits
+        store = Store(folder)
+        store.forget(
+            name for blocks in outdated_blocks(store, manifest).values() for name in blocks
+        )
+        for task in missing_work(store, manifest, study.families):
+            missing[task.group] += task.fits
 
     # Time is interpolated between trials, by the size of the design.
-    sizes = np.array([cell.bucket_rows * len(cell.library) for *_, cell in families])
+    sizes = np.array([cell.bucket_rows * len(cell.library) for *_, cell in groups])
     ranks = np.unique(np.linspace(0, len(sizes) - 1, _TRIALS).round().astype(int))
     trials = np.argsort(sizes)[ranks]
     with jax.enable_x64(manifest.dtype == "float64"), limit_native_threads(), on_device(device):
         per_fit, compiling, memory = zip(
-            *(_trial(study, Family.of(study, n, most=block_size)) for n in trials), strict=True
+            *(_trial(study, CellGroup.of(study, n, most=block_size)) for n in trials), strict=True
         )
-    shapes = len({(cell.rows, len(cell.library)) for *_, cell in families}) * missing.any()
+    shapes = len({(cell.rows, len(cell.library)) for *_, cell in groups}) * missing.any()
     working = np.interp(sizes, sizes[trials], per_fit) @ missing
     return Forecast(
         cells=[cell.axes | {"coalitions": len(cell.library)} for cell in study.cells],
@@ -82,13 +87,13 @@ def forecast(
     )
 
 
-def _trial(study: Study, family: Family) -> tuple[float, float, int]:
+def _trial(study: Study, group: CellGroup) -> tuple[float, float, int]:
     """Seconds per fit, seconds of compilation, and bytes per thread."""
-    cells = list(family.simulators)
+    cells = list(group.simulators)
 
     def seconds_for(count: int) -> float:
         began = time.perf_counter()
-        family.run(cells, study.methods, 0, count)
+        group.run(cells, study.methods, 0, count)
         return time.perf_counter() - began
 
     count = 4
@@ -98,5 +103,5 @@ def _trial(study: Study, family: Family) -> tuple[float, float, int]:
         count *= 4
         seconds = seconds_for(count)
     seconds = min(seconds, seconds_for(count))  # a later stage may have compiled just then
-    memory = family.sizes.size * family.stored_bytes + family.working_bytes
+    memory = group.sizes.size * group.stored_bytes + group.working_bytes
     return seconds / count / len(study.methods) / len(cells), compiling, 2 * memory

@@ -1,25 +1,30 @@
 """How many episodes does each method need?"""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.pool import run_unordered, thread_count
 from pcsg_jax.errors import InputError, listing, require_choice
 from pcsg_jax.markup import without_maths
+from pcsg_jax.report.caveats import caveat, inexact_count
 from pcsg_jax.report.progress import progress_bar
 from pcsg_jax.study.analysis.summary import SHARES, method_label
 from pcsg_jax.study.analysis.threshold import Crossing, Measure, find_crossing
-from pcsg_jax.study.engine.family import Family
+from pcsg_jax.study.engine.group import CellGroup
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.feasibility import MAX_REPLICATE_BYTES, replicate_bytes
 from pcsg_jax.study.spec.methods import Method
 from pcsg_jax.study.spec.sections import MAX_EPISODES
 from pcsg_jax.study.spec.study import Study
+from pcsg_jax.study.store.blocks import STATUS_NAMES
 
 _DEFAULT_MOST_EPISODES = 8192
 _RARE_OUTCOMES = 150  # how many of the rarer outcome a measurement should expect
@@ -92,11 +97,21 @@ def plan(
     max_episodes: int | None = None,
     replicates: int | None = None,
     progress: bool = False,
+    report: Callable[[str], None] = warnings.warn,
 ) -> Plan:
-    """The fewest episodes at which each method gets an exact `"support"`, or an `"optimal"`
-    structure, in this share of replicates. A failed fit counts as a miss.
+    """The fewest episodes at which each method succeeds in a given share of replicates.
 
-    The study's episodes only say where to start. `replicates` is the size of one measurement.
+    Args:
+        study: One setting. Its episodes only say where to start.
+        target: The share. A failed fit counts as a miss.
+        metric: What success is: an exact "support", or an "optimal" structure.
+        max_episodes: Where the search ends. By default, 8,192 or more.
+        replicates: The size of one measurement.
+        progress: Whether to show a progress bar.
+        report: Gets each warning.
+
+    Returns:
+        The `Plan`.
 
     >>> from pcsg_jax import Study
     >>> library, design = {"agents": 6, "max_size": 2}, {"kind": "attendance", "episodes": 48}
@@ -140,28 +155,40 @@ def plan(
     with progress_bar("Planning", progress) as advance, jax.enable_x64(double):
         for done, method in enumerate(study.methods):
             advance(done, len(study.methods))
-            measure = _measure_of(cell, method, metric)
-            crossings[method_label(vars(method))] = find_crossing(
+            name = method_label(vars(method))
+            statuses: dict[int, NDArray[np.int64]] = {}
+            measure = _measure_of(cell, method, metric, statuses)
+            crossings[name] = found = find_crossing(
                 measure, target, cell.episodes, most, replicates
             )
+            counts = dict(zip(STATUS_NAMES, statuses[found.check.episodes], strict=True))
+            low, high = found.check.interval
+            if inexact_count(counts) > sum(counts.values()) * (high - low) / 2:
+                report(caveat(name, counts, f"at {found.check.episodes:,} episodes"))
     return Plan(target, metric, most, crossings)
 
 
-def _measure_of(cell: Cell, method: Method, metric: str) -> Measure:
+def _measure_of(
+    cell: Cell, method: Method, metric: str, statuses: dict[int, NDArray[np.int64]]
+) -> Measure:
+    """`statuses` gets the count of each status in the latest measurement at some episodes."""
     used = 0
 
     def measure(episodes: int, replicates: int) -> int:
         nonlocal used
         cells = [cell.with_episodes(episodes)]
-        family = Family(cells, [method])
+        group = CellGroup(cells, [method])
 
-        def successes(run: tuple[int, int]) -> int:
-            return int(np.nansum(family.run(cells, [method], *run)[0][0][metric]))
+        def count(run: tuple[int, int]) -> NDArray[np.int64]:
+            records = group.run(cells, [method], *run)[0][0]
+            by_status = np.bincount(records["status"], minlength=len(STATUS_NAMES))
+            return np.append(by_status, int(np.nansum(records[metric])))
 
         size = -(-replicates // (_PIECES_PER_THREAD * thread_count()))
         start, used = used, used + replicates
-        return sum(
-            run_unordered(successes, ((s, min(s + size, used)) for s in range(start, used, size)))
-        )
+        runs = ((first, min(first + size, used)) for first in range(start, used, size))
+        totals = np.sum(list(run_unordered(count, runs)), axis=0)
+        statuses[episodes] = totals[:-1]
+        return int(totals[-1])
 
     return measure

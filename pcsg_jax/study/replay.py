@@ -1,7 +1,7 @@
 """Rebuild one replicate from its number, to see why a method failed on it."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,27 +9,21 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pcsg_jax.csg.batch.solve import solve_rows
-from pcsg_jax.errors import InputError, listing, suggest
+from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.result import Status
-from pcsg_jax.markup import without_maths
+from pcsg_jax.markup import printable, without_maths
 from pcsg_jax.model.library import Coalition, Library, coalition_text
 from pcsg_jax.model.storage import Dense, Design
 from pcsg_jax.model.storage.signs import Signs
 from pcsg_jax.study.analysis.summary import method_label
-from pcsg_jax.study.engine.family import Family
-from pcsg_jax.study.engine.route import Stop
-from pcsg_jax.study.engine.scoring import Compared, Scorer
+from pcsg_jax.study.engine.group import CellGroup, batch_from
+from pcsg_jax.study.engine.host import HostProgram
+from pcsg_jax.study.engine.program import GridPoint
+from pcsg_jax.study.engine.scoring import Scorer, Scores
+from pcsg_jax.study.spec.grid import choose_cell
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.folder import Store
 from pcsg_jax.study.store.manifest import Manifest
-
-
-class HasAxes(Protocol):
-    @property
-    def axes(self) -> dict[str, Any]: ...
-
-
-AnyCell = TypeVar("AnyCell", bound=HasAxes)
 
 
 @dataclass(frozen=True)
@@ -49,7 +43,10 @@ class MethodReplay:
 
 @dataclass(frozen=True)
 class Replay:
-    """One replicate: its data, the truth with its best `structure`, and each method's answer."""
+    """One replicate: its data, the truth with its best `structure`, and each method's answer.
+
+    Only a result's `replay` makes one. `Y` is float64 if any method was fitted in float64.
+    """
 
     replicate: int
     axes: dict[str, Any]
@@ -84,45 +81,22 @@ class Replay:
         return pd.DataFrame(columns | {name: m.theta[shown] for name, m in self.methods.items()})
 
     def __repr__(self) -> str:
-        return self.table().to_string(index=False)
+        return printable(self.table().to_string(index=False))
 
     def _repr_html_(self) -> str:
         return without_maths(self.table().to_html(index=False))
 
 
-def choose_cell(cells: list[AnyCell], wanted: dict[str, Any]) -> AnyCell:
-    """The one cell with these axis values, which may be given as text."""
-    for key, value in wanted.items():
-        if key not in cells[0].axes:
-            raise InputError(f"The study has no axis {key!r}. {suggest(key, cells[0].axes)}")
-        matching = [cell for cell in cells if _same(cell.axes[key], value)]
-        if not matching:
-            choices = dict.fromkeys(cell.axes[key] for cell in cells)
-            raise InputError(f"No cell has {key} = {value}. The study has {listing(choices, 20)}.")
-        cells = matching
-    if len(cells) > 1:
-        key = next(key for key, value in cells[0].axes.items() if value != cells[1].axes[key])
-        raise InputError(f"{len(cells)} cells match. Name one, such as {key}={cells[0].axes[key]}.")
-    return cells[0]
-
-
-def _same(value: Any, wanted: Any) -> bool:
-    try:
-        return bool(float(value) == float(wanted))
-    except (TypeError, ValueError):
-        return str(value).casefold() == str(wanted).casefold()
-
-
 def replay(
     study: Study, manifest: Manifest, store: Store, number: int, axes: dict[str, Any]
 ) -> Replay:
-    cell = choose_cell(study.cells, axes)
-    counts = {entry["id"]: entry["replicates"] for entry in manifest.cells}
-    if cell.id not in counts:
-        raise InputError("The folder does not hold this cell of the study.")
-    if not 0 <= number < counts[cell.id]:
+    entry = manifest.cells[choose_cell([each["axes"] for each in manifest.cells], axes)]
+    cell = next((each for each in study.cells if each.id == entry["id"]), None)
+    if cell is None:
+        raise InputError("The folder's cell is not one of this study. Has a function changed?")
+    if not 0 <= number < entry["replicates"]:
         raise InputError(
-            f"This cell has the replicates 0 to {counts[cell.id] - 1:,}, not {number:,}."
+            f"This cell has the replicates 0 to {entry['replicates'] - 1:,}, not {number:,}."
         )
 
     def structure_for(values: Any) -> list[Coalition] | None:
@@ -136,18 +110,20 @@ def replay(
     with jax.enable_x64(manifest.dtype == "float64"):
         place = study.cells.index(cell)
         home = next(n for n, members in enumerate(study.families) if place in members)
-        family = Family.of(study, home, most=None, keeps_values=True)
+        group = CellGroup.of(study, home, most=None, keeps_values=True)
         # The study's own cells and batch size, so that the same compiled code gives the same bits.
-        found = family.fit(list(family.simulators), study.methods, number, 1, family.sizes.size)
-        simulator = family.simulators[cell]
-        fits = [found[Stop(simulator, method)] for method in study.methods]
+        numbers = batch_from(number, group.sizes.size)
+        found = group.fit(list(group.simulators), study.methods, numbers, np.arange(1))
+        simulator = group.simulators[cell]
+        points = [simulator.point(method) for method in study.methods]
+        fits = [found[point] for point in points]
+        errors = [_error_of(point, found[point], number) for point in points]
         design, payoffs, theta, sigma = simulator.replicate(number)
         if isinstance(design, Signs):  # which is not one of the public storages
             design = Dense(design.to_matrix(), design.row_scale)
-        errors = [
-            _error_of(simulator.program(m), fit, number)
-            for m, fit in zip(study.methods, fits, strict=True)
-        ]
+    if manifest.dtype == "float32" and any(fit.in_float64[0] for fit in fits):
+        with jax.enable_x64(True):
+            payoffs = simulator.in_float64.replicate(number).payoffs
     scorer, methods = Scorer(cell, manifest.metrics), {}
     for method, fit, error in zip(study.methods, fits, errors, strict=True):
         scores = first(scorer(fit))
@@ -168,11 +144,11 @@ def replay(
     best = structure_for(theta[None]), float(scores.get("best_welfare", np.nan))
     data = design, np.array(payoffs[: cell.episodes]), np.array(theta)
     return Replay(
-        number, cell.axes, cell.library, *data, *best, methods, float(sigma), cell.is_plain
+        number, entry["axes"], cell.library, *data, *best, methods, float(sigma), cell.is_plain
     )
 
 
-def _error_of(program: Any, fit: Compared, number: int) -> str | None:
-    if fit.status[0] != Status.RAISED:
+def _error_of(point: GridPoint, scores: Scores, number: int) -> str | None:
+    if scores.status[0] != Status.RAISED or not point.method.is_on_host:
         return None
-    return next(program.fits(np.array([number], np.int32))).error
+    return next(HostProgram(point).fits(batch_from(number, 1))).error

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from html import escape
 from os import PathLike
@@ -13,15 +13,17 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pcsg_jax.errors import InputError, StoreError, require_choice
-from pcsg_jax.markup import without_maths
+from pcsg_jax.markup import printable, without_maths
 from pcsg_jax.report.tables import Overview, readable_tables
 from pcsg_jax.study.analysis.crossings import crossings
-from pcsg_jax.study.analysis.summary import chunks, compare_cells, labels, method_label, summarise
+from pcsg_jax.study.analysis.summary import chunks, compare_cells, method_label, summarise
+from pcsg_jax.study.spec.grid import choose_cell
 from pcsg_jax.study.spec.inputs import Inputs
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.blocks import STATUS_NAMES, Records
 from pcsg_jax.study.store.folder import INPUTS, Store
 from pcsg_jax.study.store.manifest import MANIFEST, Manifest
+from pcsg_jax.study.store.outdated import describe, outdated_blocks
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -41,11 +43,19 @@ def load(
     folder: str | PathLike[str],
     study: Study | None = None,
     report: Callable[[str], None] = warnings.warn,
+    *,
+    code: str | PathLike[str] | None = None,
 ) -> Any:
     """Open a result folder, even while it is being written. Nothing in it is changed.
 
-    `study` is needed only to replay a study that uses functions of your own. A study's
-    folder gives a `StudyResult`, and that of `rare` a `RareResult`.
+    Args:
+        folder: One that `run_study` or `rare` wrote.
+        study: The study. It is needed only to replay one that uses functions of your own.
+        report: Gets each warning, such as of results that a later release has corrected.
+        code: In place of `study`, the Python file with those functions. A replay runs it.
+
+    Returns:
+        A `StudyResult`, or for a folder of `rare` a `RareResult`.
 
     >>> from pcsg_jax import Study, run_study
     >>> library, design = {"agents": 6, "max_size": 2}, {"kind": "attendance", "episodes": 48}
@@ -57,25 +67,42 @@ def load(
     if (Path(folder) / "rare.json").exists() and not (Path(folder) / MANIFEST).exists():
         from pcsg_jax.study.rare.result import RareResult
 
-        return RareResult.read(Path(folder))
+        found = RareResult.read(Path(folder))
+        for line in found.corrections:
+            report(line)
+        return found
     manifest = Manifest.read(Path(folder))
     store = Store(Path(folder))
     store.drop_damaged(report, move=False)
-    return StudyResult(store, manifest, study)
+    outdated = describe(outdated_blocks(store, manifest, refuse=False))
+    notes = [f"{sentence} Run the study again, in the same folder." for sentence in outdated]
+    for line in notes:
+        report(line)
+    return StudyResult(store, manifest, study, code=code, notes=notes)
 
 
 class StudyResult:
-    """`summary`, `differences` and `replicates` are data frames, made when first asked for."""
+    """What `run_study` and `load` return. Only they make one.
+
+    `summary`, `differences` and `replicates` are data frames, made when first asked for.
+    """
 
     def __init__(
-        self, store: Store, manifest: Manifest, study: Study | None, keep_alive: Any = None
+        self,
+        store: Store,
+        manifest: Manifest,
+        study: Study | None,
+        keep_alive: object = None,
+        code: str | PathLike[str] | None = None,
+        notes: Sequence[str] = (),
     ) -> None:
-        self._store, self.manifest, self._study, self._keep_alive = (
-            store,
-            manifest,
-            study,
-            keep_alive,
-        )
+        self._store, self.manifest, self._study, self._code = store, manifest, study, code
+        self._keep_alive, self._notes = keep_alive, notes
+
+    @property
+    def warnings(self) -> list[str]:
+        """A sentence for each reason why a number could be off by more than its interval."""
+        return self.overview.warnings
 
     @property
     def folder(self) -> Path:
@@ -122,7 +149,7 @@ class StudyResult:
     def replicates(self) -> pd.DataFrame:
         """A row per replicate and method. Unlike the summaries, it holds them all in memory."""
         frames = [
-            pd.DataFrame(labels(self.manifest, cell, method) | records)
+            pd.DataFrame(self.manifest.labels(cell, method) | records)
             for cell in self.manifest.cells
             for method in self.manifest.methods
             if (records := self._store.read(cell["id"], method["id"], 0, cell["replicates"]))
@@ -135,7 +162,7 @@ class StudyResult:
 
     def to_xarray(self, replicates: bool = False) -> Dataset:
         """The summary, or every replicate, with a dimension for the method and for each axis."""
-        dimensions = list(labels(self.manifest, self.manifest.cells[0], self.manifest.methods[0]))
+        dimensions = list(self.manifest.labels(self.manifest.cells[0], self.manifest.methods[0]))
         frame = self.summary
         if replicates:
             dimensions.append("replicate")
@@ -150,7 +177,8 @@ class StudyResult:
         names = [method_label(method) for method in methods]
         frame = self.summary.assign(method=names * len(self.manifest.cells))
         kinds = {name: method["kind"] for name, method in zip(names, methods, strict=True)}
-        return Overview(frame, self.axes, kinds, self.manifest.metrics)
+        colours = {name: method["colour"] for name, method in zip(names, methods, strict=True)}
+        return Overview(frame, self.axes, kinds, self.manifest.metrics, colours, self._notes)
 
     def threshold(
         self, level: float = 0.5, over: str = "episodes", metric: str = "support"
@@ -159,7 +187,7 @@ class StudyResult:
 
         There is a row for each method and setting of the other axes, with a 95% interval.
         """
-        axes = list(labels(self.manifest, self.manifest.cells[0], self.manifest.methods[0]))[1:]
+        axes = list(self.manifest.labels(self.manifest.cells[0], self.manifest.methods[0]))[1:]
         return crossings(self.summary, axes, level, over, metric)
 
     def plot(self, kind: str | None = None) -> Picture:
@@ -196,11 +224,13 @@ class StudyResult:
     def study(self) -> Study:
         """Rebuilt from the folder, unless it was given."""
         if self._study is None:
-            if "<function " in str(self.manifest.spec):
+            if self._code is None and "<function " in str(self.manifest.parameters):
                 raise InputError(
-                    "This study uses functions of its own. Pass it: load(folder, study)."
+                    "This study uses functions of its own. Pass it, as load(folder, study), or "
+                    "their file, as --code FILE.py."
                 )
-            self._study = Study.from_dict(self.manifest.spec, inputs=self._stored_inputs())
+            inputs = self._stored_inputs()
+            self._study = Study.from_dict(self.manifest.spec, inputs=inputs, code=self._code)
         return self._study
 
     def _stored_inputs(self) -> Inputs:
@@ -233,24 +263,21 @@ class StudyResult:
     def _first(
         self, is_wanted: Callable[[Records], Any], otherwise: str, method: str, cell: dict[str, Any]
     ) -> int:
-        from pcsg_jax.study.replay import choose_cell
-
         ids = {method_label(entry): entry["id"] for entry in self.manifest.methods}
         require_choice("method", method, ids)
-        chosen = choose_cell(self.study.cells, cell).id
-        count = next(entry["replicates"] for entry in self.manifest.cells if entry["id"] == chosen)
-        for (records,) in chunks(self._store, chosen, [ids[method]], 0, count):
+        chosen = self.manifest.cells[choose_cell([e["axes"] for e in self.manifest.cells], cell)]
+        for (records,) in chunks(self._store, chosen["id"], [ids[method]], 0, chosen["replicates"]):
             if records and (misses := records["replicate"][is_wanted(records)]).size:
                 return int(misses[0])
         raise InputError(f"{method} {otherwise} in every stored replicate of this cell.")
 
     def __repr__(self) -> str:
         tables = readable_tables(self.overview).items()
-        return "\n\n".join(
-            f"{title}\n{table.to_string(index=False)}".lstrip("\n") for title, table in tables
-        )
+        texts = (f"{title}\n{table.to_string(index=False)}".lstrip("\n") for title, table in tables)
+        return printable("\n\n".join([*texts, *self.warnings]))
 
     def _repr_html_(self) -> str:
         tables = readable_tables(self.overview).items()
-        parts = (f"<p>{escape(title)}</p>{table.to_html(index=False)}" for title, table in tables)
+        parts = [f"<p>{escape(title)}</p>{table.to_html(index=False)}" for title, table in tables]
+        parts += [f"<p><b>{escape(warning)}</b></p>" for warning in self.warnings]
         return without_maths("".join(parts))

@@ -20,10 +20,9 @@ from pcsg_jax.study.engine.runners import Runner, open_runner
 from pcsg_jax.study.engine.schedule import Schedule, missing_work
 from pcsg_jax.study.result import StudyResult
 from pcsg_jax.study.spec.study import Study
-from pcsg_jax.study.store.folder import INPUTS, Store, open_for_writing
+from pcsg_jax.study.store.folder import INPUTS, SUMMARIES, Store, open_for_writing
 from pcsg_jax.study.store.manifest import MANIFEST, Manifest
-
-_OUTDATED_BY_A_RUN = ("summary.csv", "differences.csv", "cell_differences.csv", "summary.png")
+from pcsg_jax.study.store.outdated import set_aside_outdated
 
 
 @collecting_rarely()
@@ -41,11 +40,21 @@ def run_study(
 ) -> StudyResult:
     """Run the study, or the part of it that the folder `out` does not hold yet.
 
-    Without `out`, the replicates go to a temporary folder that lasts as long as the result.
-    `workers` starts that many local Dask workers; `scheduler` (an address) or `client` uses a
-    cluster that exists. `block_size` fixes the replicates per stored block, and caps those that a
-    device holds at once. None of these changes a result. `device` insists on a "cpu" or a "gpu".
-    Warnings go to `report`.
+    The block size and the workers change no result.
+
+    Args:
+        study: What to run.
+        out: The result folder. By default, a temporary one that lasts as long as the result.
+        block_size: The replicates in each stored block, and the most on a device at once.
+        workers: Start so many local Dask workers.
+        scheduler: The address of a Dask scheduler to use.
+        client: A Dask `Client` to use.
+        device: Insist on a "cpu" or a "gpu".
+        progress: Whether to show a progress bar.
+        report: Gets each warning.
+
+    Returns:
+        The `StudyResult`.
 
     >>> from pcsg_jax import Study
     >>> library, design = {"agents": 6, "max_size": 2}, {"kind": "attendance", "episodes": 48}
@@ -66,9 +75,10 @@ def run_study(
     options = block_size, workers, client or scheduler, device, report
     with open_for_writing(folder, manifest) as store, contextlib.ExitStack() as stack:
         store.drop_damaged(report, move=True)
+        set_aside_outdated(store, manifest, report)
         if study.inputs.digests:
             store.write(INPUTS, study.inputs.to_bytes())
-        runner = stack.enter_context(open_runner(study, manifest.dtype, *options))
+        runner = stack.enter_context(open_runner(study, manifest, *options))
         heading = f"Running on {runner.hardware}."
         advance = stack.enter_context(progress_bar("Fitting", progress, heading))
         schedule = Schedule(runner.lanes, block_size)
@@ -88,6 +98,8 @@ def run_study(
                 store.write("cell_differences.csv", to_csv(result.cell_differences))
         store.write(MANIFEST, manifest.to_bytes())
     _report_exceptions(result, report)
+    for line in result.warnings:
+        report(line)
     return result
 
 
@@ -128,7 +140,7 @@ class _Run:
             cell["replicates"] = count
         self._save_manifest()
         work = missing_work(self._store, self._manifest, self._families)
-        for name in _OUTDATED_BY_A_RUN if work else ():
+        for name in SUMMARIES if work else ():
             (self._store.folder / name).unlink(missing_ok=True)
         total = self._done + sum(task.fits for task in work)
         self._advance(self._done, total)

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pcsg_jax.device.arrays import float_type
+from pcsg_jax.device.programs import default_generator
 from pcsg_jax.model.designs.attendance import Attendance
 from pcsg_jax.model.designs.base import DesignSampler
 from pcsg_jax.model.designs.bernoulli import Bernoulli
@@ -13,6 +14,7 @@ from pcsg_jax.model.designs.gaussian import Equicorrelated, Gaussian, Toeplitz
 from pcsg_jax.model.designs.log import LogRows
 from pcsg_jax.model.designs.matrix import MatrixRows
 from pcsg_jax.model.designs.rademacher import Rademacher
+from pcsg_jax.model.sampling import fixed_key
 from pcsg_jax.model.storage import Dense
 from pcsg_jax.model.storage.packed import Packed, pack
 
@@ -55,9 +57,10 @@ def population_gram(sampler: DesignSampler) -> Float[Array, "m m"]:
     def add_sample(total: Array, key: Array) -> tuple[Array, None]:
         return total + sampler.draw(key, _SAMPLED_ROWS).gram() / _SAMPLED_ROWS / _SAMPLES, None
 
-    keys = jax.random.split(jax.random.key(0), _SAMPLES)
-    size = jax.eval_shape(lambda key: sampler.draw(key, _SAMPLED_ROWS), keys[0]).shape[1]
-    return jax.lax.scan(add_sample, jnp.zeros((size, size)), keys)[0]
+    with default_generator():
+        keys = jax.random.split(fixed_key(), _SAMPLES)
+        size = jax.eval_shape(lambda key: sampler.draw(key, _SAMPLED_ROWS), keys[0]).shape[1]
+        return jax.lax.scan(add_sample, jnp.zeros((size, size)), keys)[0]
 
 
 def _attendance_gram(sampler: Attendance) -> Array:

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 
 from pcsg_jax.device.arrays import dot
 from pcsg_jax.device.sparse import spread
+from pcsg_jax.estimators.parts.linear import largest_eigenvalue
 from pcsg_jax.estimators.parts.problem import Standardized
-from pcsg_jax.estimators.parts.proximal import largest_eigenvalue
 from pcsg_jax.theory.gram import normalized
 from pcsg_jax.theory.support import SupportGram
 

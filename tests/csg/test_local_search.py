@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 import pcsg_jax as pcsg
-from pcsg_jax.csg import first_use
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.complete import small
 from pcsg_jax.csg.contained import local as contained
@@ -98,10 +97,8 @@ def test_a_solver_that_ignores_the_limit_is_left_behind(monkeypatch):
 
 
 def test_small_games_need_no_compiled_kernel():
-    script = f"""
+    script = """
 import sys, numpy as np, pcsg_jax as pcsg
-from pcsg_jax.csg import first_use
-first_use._PATIENCE_SECONDS = {100 * first_use._PATIENCE_SECONDS}
 library = pcsg.Library.up_to_size(10, 3)
 games = [(library, np.cos(np.arange(175)), rule) for rule in ("listed", "contained")]
 found = [pcsg.solve(*game[:2], rule=game[2]) for game in games]
@@ -113,3 +110,18 @@ print([best.welfare for best in found if best.optimal and "numba" not in sys.mod
     expected = [pcsg.solve(*game, rule=rule, method="search").welfare for rule in RULES]
     expected.append(pcsg.solve(pcsg.random_game("ndcs", 12), method="search").welfare)
     assert json.loads(done.stdout) == pytest.approx(expected), done.stderr
+
+
+def test_ties_do_not_depend_on_what_was_solved_before():
+    script = """
+import numpy as np, pcsg_jax as pcsg
+def tied():
+    libraries = [pcsg.Library.up_to_size(agents, 2) for agents in (9, 12)]
+    return [pcsg.solve(each, each.sizes - 1.0, rule=rule, team_size=2).structure
+            for each in libraries for rule in ("listed", "contained")]
+first = tied()
+pcsg.solve(pcsg.Library.up_to_size(14, 2), np.cos(np.arange(105)), method="search")
+print(first == tied())
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.stdout.strip(), done.stderr) == ("True", "")

@@ -1,5 +1,6 @@
 """An accelerator's code, run on whatever device there is, against the CPU's."""
 
+import jax
 import numpy as np
 import pytest
 from sklearn.linear_model import Lasso
@@ -7,8 +8,8 @@ from sklearn.linear_model import Lasso
 import pcsg_jax as pcsg
 from pcsg_jax.device.inspection import equations_of
 from pcsg_jax.device.pool import as_on_accelerator
-from pcsg_jax.fitting.pipeline import fit_item
-from pcsg_jax.study.engine.simulate import Simulator
+from pcsg_jax.fitting import batch
+from pcsg_jax.study.engine.simulator import Simulator
 from tests.conftest import small_study
 
 METHODS = ["bgcp", "bayes", "fista", "ols", "ridge", "epc"]
@@ -37,11 +38,19 @@ def test_results_agree(changes):
     assert np.isclose(masked["gap"], usual["gap"]).mean() > 0.97
 
 
-def test_stragglers_get_small_batches_of_their_own():
+def test_stragglers_get_small_batches_of_their_own(monkeypatch):
+    map_batch, sizes = batch.map_batch, []
+
+    def noted(label, function, shared, items, rows, *rest):
+        sizes.append((shared[1].max_nonzeros, len(jax.tree.leaves(items)[0]), len(rows)))
+        return map_batch(label, function, shared, items, rows, *rest)
+
+    monkeypatch.setattr(batch, "map_batch", noted)
     X = np.random.default_rng(0).normal(size=(60, 50))
     Y = np.array([X[:, : 45 if row % 9 == 0 else 2].sum(axis=1) for row in range(64)])
     with as_on_accelerator(True):
         fits = pcsg.fit_many(pcsg.fista, X, Y, lam=0.01, tol=1e-6)
+    assert sizes == [(32, 64, 64), (50, 4, 4), (50, 4, 4)]
     assert not fits.status.any()
     np.testing.assert_allclose(
         fits.theta, Lasso(0.01, fit_intercept=False, tol=1e-8).fit(X, Y.T).coef_, atol=0.02
@@ -53,7 +62,9 @@ def test_only_searches_have_a_loop_whose_end_depends_on_data(kind):
     with as_on_accelerator(True):
         study, found = small_study(design={"kind": kind}, methods=METHODS), {}
         for method in study.methods:
-            stages, source, *_ = Simulator(study.cells[1]).pipeline(method)
-            equations = equations_of(fit_item, (source, stages[0]), np.int32(0))
+            point = Simulator(study.cells[1]).point(method)
+            equations = equations_of(
+                batch.fit_item, (point.replicates, point.plan.stages[0]), np.int32(0)
+            )
             found[method.name] = sum(each.primitive.name == "while" for each in equations)
     assert found == dict.fromkeys(METHODS, 0) | {"bayes": 1, "fista": 1}

@@ -10,6 +10,7 @@ import pytest
 
 import pcsg_jax as pcsg
 from pcsg_jax import Status
+from pcsg_jax.device.pool import as_on_accelerator
 from tests.estimators.problems import ESTIMATORS, TRUE, WITH_INTERCEPT, M, T, wide, zero_one
 
 every = pytest.mark.parametrize("name", ESTIMATORS)
@@ -115,9 +116,9 @@ def test_lowers_for_accelerators_with_no_host_call(name):
     def fit_all(Y):
         return [jax.vmap(partial((ESTIMATORS | WITH_INTERCEPT)[name], d))(Y).theta for d in designs]
 
-    text = jax.export.export(jax.jit(fit_all), platforms=["cuda", "tpu"])(
-        jnp.stack([y, y])
-    ).mlir_module()
+    with as_on_accelerator(True):
+        exported = jax.export.export(jax.jit(fit_all), platforms=["cuda", "tpu"])(jnp.stack([y, y]))
+    text = exported.mlir_module()
     assert "callback" not in text
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 

@@ -37,7 +37,11 @@ class OneAtATime:
 
 @pytest.fixture(autouse=True)
 def registered(monkeypatch):
-    monkeypatch.setitem(ESTIMATORS, "screening", screening)
+    monkeypatch.setitem(
+        ESTIMATORS,
+        "screening",
+        pcsg.Estimator(screening, takes="standardized", max_nonzeros=lambda _: None),
+    )
     monkeypatch.setitem(DESIGNS, "one_at_a_time", OneAtATime)
 
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from pcsg_jax.csg.complete.solve import check_fits
 from pcsg_jax.csg.game import Values
+from pcsg_jax.csg.limits import check_fits
 from pcsg_jax.errors import InputError, require_choice
 
 

@@ -4,42 +4,25 @@ import math
 
 import numpy as np
 
-from pcsg_jax.csg import first_use
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.complete import small
 from pcsg_jax.csg.game import Answer, Game, Values, library_of_masks
 from pcsg_jax.csg.listed.solve import ranked_answers
 from pcsg_jax.csg.record import Record
-from pcsg_jax.errors import InputError
-from pcsg_jax.host import describe_bytes, memory_bytes
 
-MAX_AGENTS = 30
-_BYTES_PER_SUBSET = 24
+_IN_NUMPY_UP_TO = 12
 _LISTS_UP_TO = 8
-
-
-def check_fits(agents: int) -> None:
-    """Refuse a table of all subsets that this computer cannot hold."""
-    most = min(MAX_AGENTS, (memory_bytes() // _BYTES_PER_SUBSET).bit_length() - 1)
-    if agents > most:
-        needed = describe_bytes(_BYTES_PER_SUBSET * 2.0 ** min(agents, 1000))
-        raise InputError(
-            f"A table of all subsets of {agents:,} agents needs {needed} of memory; the limit "
-            f"here is {most} agents. List only the coalitions that matter, and solve those."
-        )
 
 
 def ranked_partitions(table: Values, count: int, method: str, clock: Clock) -> list[Answer]:
     """The `count` best partitions, as masks."""
     agents = len(table).bit_length() - 1
-    if method == "auto" and first_use.is_cold("complete.priced", clock):
-        if count == 1 and agents <= small.MOST_AGENTS:
-            with first_use.without_kernels(clock):
-                return [Answer(small.best_partition(table), math.inf, True, "dp")]
-        if agents <= _LISTS_UP_TO:
-            masks = np.arange(1, len(table))
-            game = Game(library_of_masks(tuple(range(agents)), masks), table[1:], True)
-            return [each.renumbered(masks) for each in ranked_answers(game, count, method, clock)]
+    if method == "auto" and count == 1 and agents <= _IN_NUMPY_UP_TO:
+        return [Answer(small.best_partition(table), math.inf, True, "dp")]
+    if method == "auto" and agents <= _LISTS_UP_TO:
+        masks = np.arange(1, len(table))
+        game = Game(library_of_masks(tuple(range(agents)), masks), table[1:], True)
+        return [each.renumbered(masks) for each in ranked_answers(game, count, method, clock)]
 
     bound = small.simple_bound(table) if clock.is_limited else math.inf
     record = Record(lambda masks: math.fsum(table[masks]), np.zeros(0), bound, clock)

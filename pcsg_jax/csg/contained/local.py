@@ -10,8 +10,8 @@ import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
 from pcsg_jax.csg.clock import Clock
-from pcsg_jax.csg.contained.teams import earned, incidence, pair_values, welfare_of, with_everyone
-from pcsg_jax.csg.game import IDLE, Game, Indices, Values
+from pcsg_jax.csg.contained.teams import earned, pair_values, welfare_of, with_everyone
+from pcsg_jax.csg.game import IDLE, Game, Indices, Values, incidence
 from pcsg_jax.csg.record import Record
 
 _MOST_AT_ONCE = 1000  # agents; a larger game is improved a neighbourhood at a time

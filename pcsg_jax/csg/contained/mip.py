@@ -6,8 +6,8 @@ import numpy as np
 from scipy.sparse import bmat, csr_array, eye_array, kron
 
 from pcsg_jax.csg.clock import Clock
-from pcsg_jax.csg.contained.teams import incidence, welfare_of
-from pcsg_jax.csg.game import IDLE, Answer, Game
+from pcsg_jax.csg.contained.teams import welfare_of
+from pcsg_jax.csg.game import IDLE, Answer, Game, incidence
 from pcsg_jax.csg.highs import Programme, Solver
 from pcsg_jax.errors import InputError
 

@@ -9,7 +9,6 @@ from itertools import compress, islice
 
 import numpy as np
 
-from pcsg_jax.csg import first_use
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.complete import small
 from pcsg_jax.csg.contained import tiny
@@ -22,6 +21,7 @@ from pcsg_jax.csg.contained.teams import (
     with_everyone,
 )
 from pcsg_jax.csg.game import IDLE, MASK_BITS, Answer, Game, Indices
+from pcsg_jax.csg.limits import WITHOUT_KERNELS_UP_TO
 from pcsg_jax.csg.listed.solve import solve_listed
 from pcsg_jax.csg.record import Record, settle
 from pcsg_jax.csg.reduce import agent_groups, grouped
@@ -29,7 +29,6 @@ from pcsg_jax.errors import InputError
 
 _BRIEF_STEPS = 1_000_000
 _PATIENT_STEPS = 1_000_000_000
-_TRIES_ALL_UP_TO = 13
 _SEARCHES_PAIRS_UP_TO = 24
 
 
@@ -135,19 +134,8 @@ def _prove(game: Game, team_size: int, record: Record, method: str, clock: Clock
         "dp": [partial(_by_listing, method="dp")],
         "highs": [by_pairs, _by_highs] if is_pairs else [_by_highs],
     }
-    if (
-        method == "auto"
-        and search in first
-        and game.agents <= MASK_BITS
-        and first_use.is_cold("contained.search", clock)
-    ):
-        with first_use.without_kernels(clock) as brief:
-            answer = _by_subsets(game, team_size)
-            record.take(
-                answer
-                or (by_pairs if is_pairs else _by_highs)(game, team_size, brief)
-                or record.answer
-            )
+    if game.agents <= WITHOUT_KERNELS_UP_TO and not game.teams:
+        attempts["auto"].insert(0, _by_subsets)
     tried = False
     for attempt in attempts[method]:
         if record.proved or clock.expired:
@@ -161,9 +149,7 @@ def _prove(game: Game, team_size: int, record: Record, method: str, clock: Clock
         time.sleep(0.01)  # the local search has the rest of the time
 
 
-def _by_subsets(game: Game, team_size: int) -> Answer | None:
-    if game.agents > _TRIES_ALL_UP_TO or game.teams:
-        return None
+def _by_subsets(game: Game, team_size: int, clock: Clock) -> Answer:
     table = subset_sums(game.library, game.values)
     table[np.bitwise_count(np.arange(len(table))) > team_size] = -np.inf
     masks = small.best_partition(table if game.partition else table.clip(0))

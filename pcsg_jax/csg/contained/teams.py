@@ -5,19 +5,13 @@ import math
 import numpy as np
 from scipy.sparse import csr_array
 
-from pcsg_jax.csg.game import IDLE, Game, Indices, Values, library_of_masks
+from pcsg_jax.csg.game import IDLE, Game, Indices, Values, incidence, library_of_masks
 from pcsg_jax.csg.reduce import grouped
 from pcsg_jax.model.library import Library
 
 MOST_TEAMS = 300_000
 _TABLE_UP_TO = 18
 _TEAMS_PER_PRODUCT = 20_000
-
-
-def incidence(library: Library) -> csr_array:
-    """A coalitions × agents matrix of ones."""
-    ones = np.ones(len(library.members), np.int32)
-    return csr_array((ones, library.members, library.starts), (len(library), len(library.agents)))
 
 
 def teams_of(agents: tuple[object, ...], team_of: Indices) -> Library:

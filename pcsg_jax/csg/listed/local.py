@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pcsg_jax.csg.contained.teams import incidence
-from pcsg_jax.csg.game import Game, Indices, Values
+from pcsg_jax.csg.game import Game, Indices, Values, incidence
 from pcsg_jax.csg.record import Record
 
 _MOST_OFFERS = 800

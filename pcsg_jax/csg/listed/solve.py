@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from pcsg_jax.csg import first_use
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.game import MASK_BITS, Answer, Game
+from pcsg_jax.csg.limits import WITHOUT_KERNELS_UP_TO
 from pcsg_jax.csg.listed.local import greedy_choices, improve
 from pcsg_jax.csg.record import Record, settle
 from pcsg_jax.csg.reduce import best_of_duplicates, components, undominated
@@ -87,16 +87,15 @@ def _prove(game: Game, record: Record, method: str, clock: Clock) -> None:
         return not (record.proved or clock.expired)
 
     may_search = method in ("auto", "search") and game.agents <= MASK_BITS
-    if may_search and method == "auto" and first_use.is_cold("listed.search", clock):
-        with first_use.without_kernels(clock) as brief:
-            by_highs(brief)
+    if method == "auto" and game.agents <= WITHOUT_KERNELS_UP_TO:
+        by_highs(clock)
     if may_search and is_open():
         from pcsg_jax.csg.listed.search import UNLIMITED, solve_by_search
 
         record.take(solve_by_search(game, clock, _SEARCH_STEPS if method == "auto" else UNLIMITED))
     plain_and_small = game.agents <= _SUBSETS_UP_TO and not (game.teams or game.excluded)
     if is_open() and (method == "dp" or (method == "auto" and plain_and_small)):
-        from pcsg_jax.csg.complete.subsets import solve_by_subsets
+        from pcsg_jax.csg.subsets import solve_by_subsets
 
         record.take(solve_by_subsets(game, clock))
     elif is_open() and method != "search":

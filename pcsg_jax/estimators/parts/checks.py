@@ -1,4 +1,4 @@
-"""Checks at the public door. What is traced cannot be checked here, and becomes a status."""
+"""Checks of an estimator's arguments. A traced value cannot be checked here, and gets a status."""
 
 from numbers import Integral
 from typing import Any
@@ -9,14 +9,16 @@ from jaxtyping import Array
 
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.errors import InputError
-from pcsg_jax.estimators.parts.problem import Payoffs, Standardized
+from pcsg_jax.estimators.parts.problem import Payoffs, Problem, Standardized
 from pcsg_jax.model.sampling import plain_key
 from pcsg_jax.model.storage import Design, as_design, as_real_array
 
+Matrix = Any  # a (T, m) array, list, data frame, SciPy matrix, `Design` or `Standardized`
+Vector = Any  # a (T,) array, list or series, or `Payoffs`
 Data = tuple[Design | Standardized, Array | Payoffs]
 
 
-def checked_data(X: Any, y: Any) -> Data:
+def checked_data(X: Matrix, y: Vector) -> Data:
     """The design and payoffs, in the working precision and of matching length."""
     design = X if isinstance(X, Standardized) else as_design(X)
     if isinstance(y, Payoffs):
@@ -28,6 +30,11 @@ def checked_data(X: Any, y: Any) -> Data:
             f"not {payoffs.shape}." + (" Use fit_many for a batch." if payoffs.ndim > 1 else "")
         )
     return design, payoffs.astype(float_type())
+
+
+def pose(X: Matrix, y: Vector, intercept: bool = False) -> Problem:
+    """The problem with unit columns and unit payoffs, centred if there is an intercept."""
+    return Problem.pose(*checked_data(X, y), intercept)
 
 
 def checked_key(key: Any) -> Any:

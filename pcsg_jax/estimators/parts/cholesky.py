@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from pcsg_jax.device.arrays import IN_BOUNDS, dot, put, take
+from pcsg_jax.device.arrays import IN_BOUNDS, divide_or_zero, dot, epsilon, put, take
 from pcsg_jax.device.sparse import sum_of_rows
 from pcsg_jax.estimators.parts.problem import Problem, Standardized, span_tolerance
 
@@ -29,13 +29,21 @@ class Candidate(NamedTuple):
         """`squared_distance` is a difference, whose rounding error grows by this factor."""
         return dot(self.regression, self.regression)
 
+    def is_above(self, rounding: Array) -> Bool[Array, ""]:
+        """Whether to add it. A step that chased rounding errors would amplify them."""
+        is_independent = self.squared_distance >= 4 * epsilon() * (1 + self.amplification)
+        return is_independent & (jnp.abs(self.correlation) > rounding)
+
 
 class Cholesky(NamedTuple):
-    """An unused slot repeats the latest column, whose row is in the cache, with weights of zero."""
+    """The least-squares fit on a support S, with X_S = QLᵀ.
+
+    An unused slot repeats the latest column, whose row is in the cache, with weights of zero.
+    """
 
     chosen: Int[Array, " k"]
     gram_rows: Float[Array, "k m"] | None  # of the chosen columns, unless X holds all rows
-    L_inv: Float[Array, "k k"]  # row i makes q_i from the chosen columns: L⁻¹, for G_SS = LLᵀ
+    L_inv: Float[Array, "k k"]  # for G_SS = LLᵀ; row i makes q_i from the chosen columns
     Qty: Float[Array, " k"]  # q_iᵀy
     correlations: Float[Array, " m"]  # Xᵀr, and 0 for a column that is numerically in the span
     squared_distance: Float[Array, " m"]  # each column's squared distance from the span
@@ -66,6 +74,10 @@ class Cholesky(NamedTuple):
     def coefficients(self, Qty: Array | None = None) -> Float[Array, " k"]:
         """The least-squares fit on the chosen columns, or the one with this part along each q_i."""
         return dot(self.Qty if Qty is None else Qty, self.L_inv)
+
+    def rounding_of(self, slot: Array) -> Float[Array, ""]:
+        """A bound on the error that the step in `slot` adds to the correlations."""
+        return epsilon() * jnp.sum(jnp.abs(take(self.Qty, slot) * take(self.L_inv, slot)))
 
     def gram_table(self, X: Standardized) -> tuple[Float[Array, "rows m"], Int[Array, " k"]]:
         """A table, and where in it the chosen columns' Gram rows are."""
@@ -123,3 +135,15 @@ class Cholesky(NamedTuple):
         left_over = jnp.maximum(squared_norm - dot(correction, correction), 0)
         still_to_come = dot(jnp.triu(jnp.ones_like(self.L_inv)), Qty**2)
         return Qty, jnp.sqrt(left_over + still_to_come)
+
+
+def without_slot(L_inv: Float[Array, "k k"], slot: Array) -> Float[Array, "k k"]:
+    """The downdate: for G⁻¹ = L_invᵀ L_inv, the same for G without one row and column.
+
+    A Householder reflection gathers that column of `L_inv` in one row, which is then cleared. The
+    result is not triangular, which no product with it needs.
+    """
+    column, is_slot = take(L_inv, slot, axis=1), jnp.arange(len(L_inv)) == slot
+    normal = column + is_slot * jnp.copysign(jnp.linalg.norm(column), take(column, slot))
+    image = divide_or_zero(2 * dot(normal, L_inv), dot(normal, normal))
+    return jnp.where(is_slot[:, None] | is_slot, 0, L_inv - jnp.outer(normal, image))

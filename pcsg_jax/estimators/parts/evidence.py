@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.special import gammaln, xlog1py
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from pcsg_jax.device.arrays import divide_or_zero, epsilon, pytree
 from pcsg_jax.estimators.parts.problem import Problem
@@ -109,3 +109,8 @@ def misfit(rss: Array, g: ArrayLike) -> Array:
 def resolution() -> float:
     """The share of ‖y‖² below which rank-one updates cannot tell a residual from zero."""
     return 32 * epsilon()
+
+
+def is_unresolved(problem: Problem, rss: Array) -> Bool[Array, ""]:
+    """Whether a fit with this true RSS is not perfect, yet too near it for scores to be exact."""
+    return (rss > problem.y.rounding**2) & (rss < 32 * resolution())

@@ -11,11 +11,11 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from pcsg_jax.device.arrays import divide_or_zero, dot, epsilon
-from pcsg_jax.device.loops import on_accelerator, when, while_loop
-from pcsg_jax.estimators.parts.problem import Problem
+from pcsg_jax.device.loops import block_size, when, while_loop
 
 Operator = Callable[[Array], Array]
 
+_POWER_ITERATIONS = 6
 _MOST_SOLVES = 3
 _BLOCKS = 4
 _BLOCKS_FROM = 256
@@ -28,50 +28,60 @@ def generic_vector(size: int, dtype: jnp.dtype) -> Float[Array, " size"]:
     return jnp.asarray(vector / np.linalg.norm(vector), dtype)
 
 
+def largest_eigenvalue(gram_times: Operator, like: Array) -> Float[Array, ""]:
+    """Of a Gram matrix of unit columns, from below, by a few power iterations."""
+
+    def iterate(_: Array, vector: Array) -> Array:
+        return gram_times(divide_or_zero(vector, jnp.linalg.norm(vector)))
+
+    vector = lax.fori_loop(0, _POWER_ITERATIONS, iterate, generic_vector(len(like), like.dtype))
+    return jnp.maximum(jnp.linalg.norm(vector), 1)
+
+
 class Refinement(NamedTuple):
     solution: Array
     correction: Array
     probe: Array
-    weakest: Array  # A⁻¹ probe
+    eigenvector: Array  # A⁻¹ probe
 
 
 def cholesky_solve(
-    matrix: Float[Array, "n n"], right: Array, residual_at: Operator, curvature: Operator
+    matrix: Float[Array, "n n"], right: Array, residual_at: Operator, quadratic_form: Operator
 ) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
     """Solve A x = b, and say whether A is far enough from singular for x to mean anything.
 
     `matrix` is A with rounding errors, on and above its diagonal, and `right` is b.
-    `residual_at(x)` = b - A x and `curvature(v)` = vᵀA v come from the data themselves, and so
+    `residual_at(x)` = b - A x and `quadratic_form(v)` = vᵀA v come from the data themselves, and so
     refinement can undo those errors.
     """
     solve = _substitution(lax.linalg.cholesky(matrix.T, symmetrize_input=False))
 
-    # Rounding can give a singular matrix a factor. But along its weakest direction, found by
+    # Rounding can give a singular matrix a factor. But along its smallest eigenvector, found by
     # inverse iteration, that factor then disagrees with the data. Both share each solve.
-    def refine(turn: Array, state: Refinement) -> Refinement:
-        residual = when(turn > 0, lambda _: residual_at(state.solution), right)
-        probe = state.weakest / jnp.linalg.norm(state.weakest)
-        correction, weakest = solve(jnp.stack([residual, probe]))
-        return Refinement(state.solution + correction, correction, probe, weakest)
+    def refine(i: Array, state: Refinement) -> Refinement:
+        residual = when(i > 0, lambda _: residual_at(state.solution), right)
+        probe = state.eigenvector / jnp.linalg.norm(state.eigenvector)
+        correction, eigenvector = solve(jnp.stack([residual, probe]))
+        return Refinement(state.solution + correction, correction, probe, eigenvector)
 
-    def unfinished(turn: Array, state: Refinement) -> Array:
+    def unfinished(i: Array, state: Refinement) -> Array:
         # Each correction is to the one before about as the first is to the solution.
         share = jnp.linalg.norm(state.correction) / jnp.linalg.norm(state.solution)
-        return (turn < 2) | (share**2 > epsilon())
+        return (i < 2) | (share**2 > epsilon())
 
-    def step(turn: Array, state: Refinement) -> Refinement:
-        return when(unfinished(turn, state), partial(refine, turn), state)
+    def step(i: Array, state: Refinement) -> Refinement:
+        return when(unfinished(i, state), partial(refine, i), state)
 
     zeros, start = jnp.zeros_like(right), generic_vector(len(matrix), matrix.dtype)
     end = lax.fori_loop(0, _MOST_SOLVES, step, Refinement(zeros, zeros, zeros, start))
-    contraction = jnp.abs(curvature(end.weakest) / dot(end.weakest, end.probe) - 1)
+    contraction = jnp.abs(quadratic_form(end.eigenvector) / dot(end.eigenvector, end.probe) - 1)
     return end.solution, contraction < _WORST_CONTRACTION
 
 
 def _substitution(factor: Float[Array, "n n"]) -> Operator:
     """Solves LLᵀx = b for each row b. LAPACK would repack all of L for each, so it gets blocks."""
     size = len(factor)
-    width = size if size <= _BLOCKS_FROM or on_accelerator() else -(-size // _BLOCKS)
+    width = size if size <= _BLOCKS_FROM else block_size(-(-size // _BLOCKS), size)
     spans = [slice(first, first + width) for first in range(0, size, width)]
     corners = [factor[span, span] for span in spans]
     panels = [factor[span.stop :, span].T for span in spans]
@@ -91,20 +101,7 @@ def _substitution(factor: Float[Array, "n n"]) -> Operator:
     return solve
 
 
-def penalized_least_squares(
-    problem: Problem, penalties: Float[Array, " m"]
-) -> tuple[Float[Array, " m"], Bool[Array, ""]]:
-    """Minimise ‖y - Xβ‖² + Σ penalty_j β_j², by `cholesky_solve`."""
-    X, y = problem
-    return cholesky_solve(
-        X.gram(upper_only=True) + jnp.diag(penalties),
-        y.correlations,
-        residual_at=lambda solution: X.rmatvec(y.unit - X.matvec(solution)) - penalties * solution,
-        curvature=lambda vector: jnp.sum(X.matvec(vector) ** 2) + dot(penalties, vector**2),
-    )
-
-
-class Descent(NamedTuple):
+class CgState(NamedTuple):
     solution: Array
     residual: Array
     direction: Array
@@ -120,18 +117,18 @@ def conjugate_gradients(
     """
     target = jnp.square(tol) * dot(right, right)
 
-    def unconverged(state: Descent) -> Array:
+    def unconverged(state: CgState) -> Array:
         return dot(state.residual, state.residual) > target
 
-    def step(state: Descent) -> Descent:
+    def step(state: CgState) -> CgState:
         squared = dot(state.residual, state.residual)
         product = multiply(state.direction)
         length = divide_or_zero(squared, dot(state.direction, product))
         residual = state.residual - length * product
         direction = residual + dot(residual, residual) / squared * state.direction
         solution = state.solution + length * state.direction
-        return Descent(solution, residual, direction, state.iterations + 1)
+        return CgState(solution, residual, direction, state.iterations + 1)
 
-    start = Descent(jnp.zeros_like(right), right, right, jnp.int32(0))
+    start = CgState(jnp.zeros_like(right), right, right, jnp.int32(0))
     end = while_loop(lambda s: unconverged(s) & (s.iterations < max_iter), step, start)
     return end.solution, end.iterations, ~unconverged(end)

@@ -25,6 +25,8 @@ from pcsg_jax.device.arrays import (
 from pcsg_jax.estimators.result import Fit, Status, make_fit
 from pcsg_jax.model.storage import Dense, Design
 
+LARGEST_TABLE = 1 << 26  # entries in a table of Gram rows or columns
+
 _RESIDUAL_BLOCK = 64
 
 
@@ -159,6 +161,8 @@ def standardize_payoffs(X: Standardized, y: Float[Array, " T"]) -> Payoffs:
 
 
 class Problem(NamedTuple):
+    """A regression on the standardised scale. `answer` takes a fit back to the caller's units."""
+
     X: Standardized
     y: Payoffs
 

@@ -142,3 +142,14 @@ class Sweep(NamedTuple):
             squared_distance=self.squared_distance + row**2 / pivot,
             rss=self.rss + step * self.coefficients[slot],
         )
+
+    def refined(
+        self, problem: Problem, ridge: Array | None
+    ) -> tuple[Float[Array, " k"], Float[Array, ""]]:
+        """The coefficients and the RSS from the true residual, without the drift of the updates."""
+        gradient, rss = problem.residual_of(jnp.maximum(self.indices, 0), self.coefficients)
+        if ridge is not None:
+            gradient -= ridge[self.indices] * self.coefficients
+        correction = dot(self.inverse, gradient)
+        coefficients = jnp.where(self.filled, self.coefficients + correction, 0)
+        return coefficients, rss - dot(gradient, correction)

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from pcsg_jax.device.arrays import Index, divide_or_zero, dot, put, take, take_each, take_rows
 from pcsg_jax.device.loops import repeat
@@ -35,14 +35,14 @@ def checked_validation(pair: tuple[Any, Any], coalitions: int) -> HeldOut:
     return HeldOut(design, payoffs)  # type: ignore[arg-type]
 
 
-def cut_where_best(
+def best_steps(
     problem: Problem,
     factor: Cholesky,
     Qty: Float[Array, " k"],
     steps: Index,
     held_out: HeldOut,
-) -> Float[Array, " k"]:
-    """`Qty` without the steps that come after the least error."""
+) -> Int[Array, ""]:
+    """After how many of its steps a greedy fit has the least held-out error."""
     X, y = problem
     means, scales = (take_each(each, factor.chosen)[:, None] for each in (X.means, X.inverse_norms))
     capacity = len(Qty)
@@ -61,5 +61,4 @@ def cut_where_best(
         return repeat(steps, capacity, step, (errors, residual))[0]
 
     errors = held_out.design.fold(add_block, jnp.zeros(capacity + 1, y.norm.dtype), _BLOCK)
-    best = jnp.argmin(jnp.where(jnp.arange(capacity + 1) <= steps, errors, jnp.inf))
-    return jnp.where(jnp.arange(capacity) < best, Qty, 0)
+    return jnp.argmin(jnp.where(jnp.arange(capacity + 1) <= steps, errors, jnp.inf))

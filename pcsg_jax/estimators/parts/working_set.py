@@ -1,148 +1,120 @@
-"""The Lasso on a few columns at a time, certified on all of them.
+"""A few columns of the design, with their Gram matrix, for a fit that needs no others yet.
 
-Each round admits the columns that break the optimality conditions most, solves the small
-problem on its Gram matrix, and measures the duality gap over the whole library. Every other
-column is screened out of the iterations, which then cost O(k²) and not O(Tm).
+Iterations on them cost O(k²), and not O(Tm). One scan of the library then tells which other
+columns the residual wants.
 """
 
 from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from pcsg_jax.device.arrays import dot, first_largest, put, put_rows
-from pcsg_jax.device.loops import bounded_while_loop, repeat
+from pcsg_jax.device.loops import repeat, when
 from pcsg_jax.device.sparse import spread
 from pcsg_jax.estimators.parts.problem import Problem, Standardized
-from pcsg_jax.estimators.parts.proximal import Objective, Point, descend, relative_gap
-from pcsg_jax.estimators.parts.pruning import Pruning
 
-_STEPS_PER_ROUND = 48  # on an accelerator; a further round takes up what is left
-_GAP_SHARE_PER_ROUND = 0.02  # solving more finely is wasted while columns are still missing
+
+class Residual(NamedTuple):
+    """r is updated by each change in the fit, and never formed anew as y - Xβ.
+
+    Its rounding errors then act as one fixed change of y, and Xᵀr keeps its relative accuracy
+    however small r becomes.
+    """
+
+    vector: Float[Array, " T"]
+    correlations: Float[Array, " m"]  # Xᵀr
 
 
 class WorkingSet(NamedTuple):
     """Slot i holds column `indices[i]`, or nothing while that is -1.
 
-    `table` has each member's Gram row. Where that would cost a pass over a dense design, it has
-    the column itself, and one pass a round gives all correlations.
+    Of a dense design, whose Gram rows each cost a pass over it, it keeps the `columns`. Of any
+    other it may keep the `gram_rows`.
     """
 
     indices: Int[Array, " k"]
-    table: Float[Array, "k n"]
     gram: Float[Array, "k k"]
+    columns: Float[Array, "k T"] | None
+    gram_rows: Float[Array, "k m"] | None
 
     @classmethod
-    def empty(cls, X: Standardized, capacity: int) -> "WorkingSet":
-        zeros = partial(jnp.zeros, dtype=X.means.dtype)
-        table = zeros((capacity, X.shape[1] if X.has_cheap_gram_rows else X.shape[0]))
-        return cls(jnp.full(capacity, -1, jnp.int32), table, zeros((capacity, capacity)))
+    def empty(cls, X: Standardized, capacity: int, keeps_gram_rows: bool) -> "WorkingSet":
+        zeros, is_cheap = partial(jnp.zeros, dtype=X.means.dtype), X.has_cheap_gram_rows
+        return cls(
+            indices=jnp.full(capacity, -1, jnp.int32),
+            gram=zeros((capacity, capacity)),
+            columns=None if is_cheap else zeros((capacity, X.shape[0])),
+            gram_rows=zeros((capacity, X.shape[1])) if is_cheap and keeps_gram_rows else None,
+        )
 
-    def with_member(self, X: Standardized, slot: Array, column: Array) -> "WorkingSet":
-        indices = put(self.indices, slot, column)
-        entry = X.gram_row(column) if X.has_cheap_gram_rows else X.columns(column[None])[0]
-        table = put(self.table, slot, entry)
-        products = entry[indices] if X.has_cheap_gram_rows else dot(table, entry)
-        products = jnp.where(indices >= 0, products, 0)
-        gram = put_rows(put(self.gram, slot, products), slot, products[:, None], axis=1)
-        return WorkingSet(indices, table, gram)
-
-    def among(self, vector: Float[Array, " m"], spare: float = 0) -> Float[Array, " k"]:
+    def gather(self, vector: Float[Array, " m"], spare: float = 0) -> Float[Array, " k"]:
         """The members' entries, and `spare` in the empty slots."""
         return jnp.where(self.indices >= 0, vector[self.indices], spare)
 
-    def correlations(self, problem: Problem, coefficients: Array) -> Float[Array, " m"]:
-        """Xᵀr for these coefficients of the members."""
+    def scatter(self, values: Float[Array, " k"], size: int) -> Float[Array, " m"]:
+        """The members' values at their columns, and zero elsewhere."""
+        return spread(values, self.indices, size)
+
+    def admit(
+        self, X: Standardized, scores: Float[Array, " m"], in_use: Bool[Array, " k"], most: int
+    ) -> "WorkingSet":
+        """With up to `most` new columns of the highest positive scores, in the slots not in use."""
+        filled = self.indices >= 0
+        is_free = ~in_use & ~(self.gather(scores) > 0)
+        # Empty slots go first, since a member that is idle now may be wanted again.
+        priorities = jnp.where(is_free, jnp.where(filled, 1.0, 2.0), 0).astype(scores.dtype)
+        scores = jnp.where(self.scatter(filled.astype(scores.dtype), len(scores)) > 0, 0, scores)
+
+        def admit_one(
+            _: Array, state: tuple[WorkingSet, Array, Array]
+        ) -> tuple[WorkingSet, Array, Array]:
+            members, priorities, scores = state
+            slot, column = first_largest(priorities), first_largest(scores)
+            members = members._with_member(X, slot, column)
+            return members, put(priorities, slot, 0), put(scores, column, 0)
+
+        count = jnp.minimum(jnp.minimum(jnp.sum(is_free), jnp.sum(scores > 0)), most)
+        return repeat(count, most, admit_one, (self, priorities, scores))[0]
+
+    def residual_after(
+        self,
+        problem: Problem,
+        before: Residual,
+        change: Float[Array, " k"],
+        coefficients: Float[Array, " k"],
+        is_small: Bool[Array, ""],
+    ) -> Residual:
+        """The residual, once a `change` has led to these coefficients.
+
+        Gram rows give its correlations to about ε‖y‖, and leave its vector stale. They are not
+        trusted where `is_small` says that correlations far below ‖y‖ will matter.
+        """
         X, y = problem
-        combined = dot(coefficients, self.table)
-        return y.correlations - combined if X.has_cheap_gram_rows else X.rmatvec(y.unit - combined)
 
+        def from_data(_: Residual) -> Residual:
+            if self.columns is None:
+                vector = before.vector - X.matvec(self.scatter(change, X.shape[1]))
+            else:
+                vector = before.vector - dot(change, self.columns)
+            return Residual(vector, X.rmatvec(vector))
 
-class Round(NamedTuple):
-    members: WorkingSet
-    coefficients: Float[Array, " k"]
-    correlations: Float[Array, " m"]
-    gap: Float[Array, ""]
-    iterations: Int[Array, ""]
-    progressed: Bool[Array, ""]
+        if self.gram_rows is None:
+            return from_data(before)
+        correlations = y.correlations - dot(coefficients, self.gram_rows)
+        return when(is_small, from_data, Residual(before.vector, correlations))
 
-
-def solve_on_working_set(
-    problem: Problem,
-    penalties: Float[Array, " m"],
-    capacity: int,
-    start: Float[Array, " m"] | None,
-    pruning: Pruning,
-    tol: ArrayLike,
-    max_iter: ArrayLike,
-    accelerated: bool,
-) -> tuple[Float[Array, " m"], Array, Array, Array]:
-    """The pruned coefficients, the gap, the iterations, and whether any refit converged."""
-    X, y = problem
-    size = len(penalties)
-
-    def restricted(members: WorkingSet) -> Objective:
-        correlations, own_penalties = members.among(y.correlations), members.among(penalties, 1)
-        return Objective(lambda vector: dot(vector, members.gram), correlations, own_penalties)
-
-    def run_round(state: Round) -> Round:
-        members = _admit(problem, state, jnp.abs(state.correlations) - penalties, capacity // 2)
-        target = jnp.maximum(jnp.asarray(tol) / 2, _GAP_SHARE_PER_ROUND * state.gap**2)
-        end = descend(
-            restricted(members),
-            Point(state.coefficients, members.among(state.correlations)),
-            target,
-            max_iter - state.iterations,
-            accelerated,
-            partial(bounded_while_loop, most=_STEPS_PER_ROUND),
-        )
-        found = certified(members, end.point.coefficients)
-        return Round(*found, state.iterations + end.iterations, end.iterations > 0)
-
-    def certified(
-        members: WorkingSet, coefficients: Array
-    ) -> tuple[WorkingSet, Array, Array, Array]:
-        correlations = members.correlations(problem, coefficients)
-        whole = Point(spread(coefficients, members.indices, size), correlations)
-        return members, coefficients, correlations, relative_gap(y.correlations, penalties, whole)
-
-    def unfinished(state: Round) -> Array:
-        return (state.gap > tol) & (state.iterations < max_iter) & state.progressed
-
-    empty = WorkingSet.empty(X, capacity)
-    gap = relative_gap(y.correlations, penalties, Point(jnp.zeros_like(penalties), y.correlations))
-    first = Round(empty, empty.gram[0], y.correlations, gap, jnp.int32(0), jnp.bool(True))
-    if start is not None:
-        members = _admit(problem, first, jnp.abs(start), capacity)
-        first = Round(*certified(members, members.among(start)), *first[-2:])
-    end = lax.while_loop(unfinished, run_round, first)
-
-    units = X.inverse_norms[end.members.indices] * y.norm
-    coefficients, refitted = pruning.apply(restricted(end.members), end.coefficients, units)
-    return spread(coefficients, end.members.indices, size), end.gap, end.iterations, refitted
-
-
-def _admit(problem: Problem, state: Round, violations: Float[Array, " m"], most: int) -> WorkingSet:
-    """Give the slots of zero coefficients to the worst violators, at most so many."""
-    filled = state.members.indices >= 0
-    idle = (state.coefficients == 0) & ~(state.members.among(violations) > 0)
-    # Empty slots go first: a column that is zero now may be wanted again.
-    vacancies = jnp.where(idle, jnp.where(filled, 1.0, 2.0), 0).astype(violations.dtype)
-    inside = spread(filled.astype(violations.dtype), state.members.indices, len(violations))
-    violations = jnp.where(inside > 0, 0, violations)
-
-    def admit_one(
-        _: Array, carry: tuple[WorkingSet, Array, Array]
-    ) -> tuple[WorkingSet, Array, Array]:
-        members, vacancies, violations = carry
-        slot, column = first_largest(vacancies), first_largest(violations)
-        members = members.with_member(problem.X, slot, column)
-        return members, put(vacancies, slot, 0), put(violations, column, 0)
-
-    wanted = jnp.minimum(jnp.sum(idle), jnp.sum(violations > 0))
-    most = max(most, 1)
-    return repeat(
-        jnp.minimum(wanted, most), most, admit_one, (state.members, vacancies, violations)
-    )[0]
+    def _with_member(self, X: Standardized, slot: Array, column: Array) -> "WorkingSet":
+        indices, _, columns, gram_rows = self._replace(indices=put(self.indices, slot, column))
+        if columns is None:
+            row = X.gram_row(column)
+            gram_rows = None if gram_rows is None else put(gram_rows, slot, row)
+            products = row[indices]
+        else:
+            entries = X.columns(column[None])[0]
+            columns = put(columns, slot, entries)
+            products = dot(columns, entries)
+        products = jnp.where(indices >= 0, products, 0)
+        gram = put_rows(put(self.gram, slot, products), slot, products[:, None], axis=1)
+        return WorkingSet(indices, gram, columns, gram_rows)

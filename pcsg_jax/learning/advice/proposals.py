@@ -11,6 +11,7 @@ import pandas as pd
 
 from pcsg_jax.csg.game import Rules
 from pcsg_jax.device.arrays import float_type
+from pcsg_jax.device.padding import bucket_size
 from pcsg_jax.device.programs import program
 from pcsg_jax.errors import InputError, listing, quoted
 from pcsg_jax.fitting.chosen import CANDIDATE_GROUPS, PredictiveCovariance
@@ -26,7 +27,6 @@ from pcsg_jax.learning.fit.fitter import Model
 from pcsg_jax.learning.fit.screening import fitter_for
 from pcsg_jax.learning.fit.selectors import selector_for
 from pcsg_jax.model.library import Library, agent_names
-from pcsg_jax.model.storage.padded import bucket_size
 
 MAX_COUNT = 1000
 MAX_FIRST_AGENTS = 2000

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcsg_jax.csg.contained.teams import incidence
-from pcsg_jax.csg.game import Solution
+from pcsg_jax.csg.game import Solution, incidence
 from pcsg_jax.learning.advice.teams import TeamRules
 from pcsg_jax.learning.fit.data import Data, Effects, Floats
 from pcsg_jax.model.library import Coalition, Library

@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array, vstack
 
 from pcsg_jax.device.arrays import aligned_empty, float_type
+from pcsg_jax.device.padding import ROW_UNIT, bucket_size
 from pcsg_jax.errors import InputError, listing
 from pcsg_jax.io.members.membership import Membership
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.storage import Design, Packed, Padded, RowSparse
 from pcsg_jax.model.storage.packed import WORD, word_count
-from pcsg_jax.model.storage.padded import ROW_UNIT, bucket_size
 
 MAX_CANDIDATES = 250_000
 MAX_ENTRIES = 15_000_000_000

@@ -44,7 +44,7 @@ def choose_model(data: Data, method: str, folds: int | None, seed: int) -> Choic
         held_out = Folds(data, folds, seed, lambda uses: Fitter(fitter.terms, fitter.pool, uses))
     else:
         held_out = Folds(data, folds, seed, lambda uses: fitter_for(data, selector, uses, alone))
-    model, errors = held_out.tune(selector)
+    model, errors = held_out.tune(fitter.path(selector))
     if not is_bayesian:
         return Choice(model, errors, fitter, held_out, (math.inf,))
     beyond_sparse = likeliest_shrinkage(fitter.equations, data.singles, fitter.fit(model).support)

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pcsg_jax.device.padding import bucket_size
 from pcsg_jax.device.pool import map_in_order
-from pcsg_jax.estimators.posterior import Samples, posterior
+from pcsg_jax.estimators.posterior import Samples
 from pcsg_jax.estimators.result import Status
-from pcsg_jax.fitting.call import Call
 from pcsg_jax.learning.fit.data import Effects, Indices
 from pcsg_jax.learning.fit.fitter import Estimate, Fitter, Model
 from pcsg_jax.learning.fit.selectors import LEAST_CAPACITY, most_selected
-from pcsg_jax.model.storage.padded import bucket_size
 
 _SWEEPS = 2
 
@@ -77,8 +76,8 @@ def _run_chains(fitter: Fitter, alpha: float, size: int, seed: int, runs: int) -
     posed, most = fitter.posed(alpha, keeps_twins=True), most_selected(fitter.data)
 
     def with_capacity(capacity: int) -> list[Samples]:
-        call = Call.of(posterior, k_max=min(capacity, most), intercept=False, sweeps=_SWEEPS)
-        found = map_in_order(lambda run: posed.sample(call, [seed, run]), range(runs))
+        options = {"k_max": min(capacity, most), "sweeps": _SWEEPS}
+        found = map_in_order(lambda run: posed.sample([seed, run], **options), range(runs))
         is_cramped = any(each.status == Status.CAPACITY_REACHED for each in found)
         return with_capacity(2 * capacity) if is_cramped and capacity < most else found
 

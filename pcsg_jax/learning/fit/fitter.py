@@ -3,8 +3,10 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from pcsg_jax.device.arrays import float_type
 from pcsg_jax.estimators.result import Status
 from pcsg_jax.learning.fit.data import Data, Effects, Floats, Indices
 from pcsg_jax.learning.fit.equations import NONE, Reduced, Terms, residuals
@@ -51,7 +53,7 @@ class Fitter:
         def pose() -> Posed:
             return Posed.of(self.reduced(alpha), len(self.data.library), keeps_twins)
 
-        return self._kept("posed", (alpha, keeps_twins), pose)
+        return self._kept("posed", (alpha, keeps_twins, float_type()), pose)
 
     def fit(self, model: Model) -> Estimate:
         selector, options, alpha = model
@@ -59,12 +61,24 @@ class Fitter:
             return self.refit(NONE, alpha)
         if selector.on_design:
             return self._fit_on_design(selector, options)
-        fit = self.posed(alpha, not selector.is_sparse).run(selector.stages, options)
+        fit = self.posed(alpha, not selector.is_sparse).fit(selector.plan, options)
+        if fit.status == Status.PRECISION_LIMIT:
+            with jax.enable_x64(True):
+                fit = self.posed(alpha, not selector.is_sparse).fit(selector.plan, options)
         support, status = self.pool[np.flatnonzero(fit.support)], Status(int(fit.status))
         if selector.is_least_squares and status.has_estimate:
             return self.refit(support, alpha)._replace(status=status)
         theta = np.asarray(fit.theta[: len(self.pool)], float)
         return Estimate(self.reduced(alpha).effects(theta), support, status)
+
+    def path(self, selector: Selector) -> list[Model]:
+        """The models to choose among, from the simplest to the richest."""
+        data = self.data
+        if selector.on_design:
+            posed = Posed.whole(data.design, data.payoffs, self.uses * data.weights)
+        else:
+            posed = self.posed(math.inf, not selector.is_sparse)
+        return [Model(selector, options) for options in posed.path(selector.plan)]
 
     def refit(self, support: Indices, alpha: float) -> Estimate:
         reduced = self.reduced(alpha)
@@ -76,11 +90,13 @@ class Fitter:
         data = self.data
         fixed = Reduced(self.equations, NONE, data.singles).effects(np.zeros(0)).fixed
         fixed[0] = -data.controls.average[1:] @ fixed[1:]
-        if not selector.stages[0].standardizes:  # it has no intercept, and wants the payoffs whole
+        if not selector.plan.stages[
+            0
+        ].intercept:  # it has no intercept, and wants the payoffs whole
             fixed[0] -= data.offset
         payoffs = residuals(data, Effects(NONE, np.zeros(0), fixed))
-        fit = Posed.whole(data.design, payoffs, self.uses * data.weights).run(
-            selector.stages, options
+        fit = Posed.whole(data.design, payoffs, self.uses * data.weights).fit(
+            selector.plan, options
         )
         fixed[0] += fit.intercept
         support = np.flatnonzero(fit.support)

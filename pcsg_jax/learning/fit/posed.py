@@ -1,37 +1,34 @@
-"""Hand a log to the estimators, through the pipeline that studies use."""
+"""A log as the one regression problem that the estimators take."""
 
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from pcsg_jax.device.arrays import float_type, pytree
+from pcsg_jax.device.arrays import float_type, pytree, static
 from pcsg_jax.device.mapping import map_batch
+from pcsg_jax.device.padding import bucket_size
+from pcsg_jax.device.programs import program
 from pcsg_jax.device.sizing import tree_bytes
 from pcsg_jax.estimators.parts.problem import Standardized
 from pcsg_jax.estimators.posterior import Samples, sample_posterior
 from pcsg_jax.estimators.result import Fit
-from pcsg_jax.fitting.call import Call
-from pcsg_jax.fitting.pipeline import Pipeline
+from pcsg_jax.fitting.call import FitPlan
+from pcsg_jax.fitting.stages import fit_one
+from pcsg_jax.fitting.tuning import path_of
 from pcsg_jax.learning.fit.candidates import FEWEST_COLUMNS
 from pcsg_jax.learning.fit.data import Floats
 from pcsg_jax.learning.fit.equations import Reduced, square_root
 from pcsg_jax.model.storage import Dense, Design, Padded
-from pcsg_jax.model.storage.padded import bucket_size
 
 _SAME_COLUMN = 1 - 1e-9
 _ONE = np.zeros(1, np.int32)
 
 
-@pytree
-class Posed:
-    """The source of `learn`. An item is a fit's own options."""
-
-    X: Any
+class Posed(NamedTuple):
+    X: Design | Standardized
     payoffs: Any
-    weights: Any = None
 
     @classmethod
     def of(cls, reduced: Reduced, candidates: int, keeps_twins: bool) -> "Posed":
@@ -66,31 +63,36 @@ class Posed:
     @classmethod
     def whole(cls, design: Design, payoffs: Floats, weights: Floats) -> "Posed":
         """For the dense methods, where the equations would be too large."""
-        return cls(design, by_row(design, payoffs), by_row(design, weights))
+        return cls(design.scale_rows(by_row(design, np.sqrt(weights))), by_row(design, payoffs))
 
-    @property
-    def shared(self) -> None:
-        return None
+    def fit(self, plan: FitPlan, options: dict[str, Any]) -> Fit:
+        return fit_one([call.with_arguments(**options) for call in plan.stages], *self)
 
-    def fit(self, call: Call, item: tuple[Any, dict[str, Any]]) -> Fit:
-        X = self.X if self.weights is None else self.X.scale_rows(jnp.sqrt(self.weights))
-        return call(X, self.payoffs, **item[1])
+    def path(self, plan: FitPlan) -> list[dict[str, Any]]:
+        """The options to try, from the simplest model to the richest."""
+        call = plan.stages[0]
+        if call.tuning is None:
+            return [{}]
+        values = np.asarray(program("the path")(path_of)(call, *self))
+        return [{call.tuning.argument: np.array(value)} for value in dict.fromkeys(values)]
 
-    def run(self, stages: Sequence[Call], options: dict[str, Any]) -> Fit:
-        item = _ONE, {key: np.array([value]) for key, value in options.items()}
-        fits = Pipeline(stages, self, self.X.shape, tree_bytes(self.X))(item, 1)
-        return jax.tree.map(lambda leaf: leaf[0], fits)
-
-    def sample(self, call: Call, seed: Sequence[int]) -> Samples:
-        """`call` has the options of `sample_posterior`."""
+    def sample(self, seed: Sequence[int], **options: int) -> Samples:
+        """`options` are those of `sample_posterior`."""
         keys = np.random.SeedSequence(seed).generate_state(2)[None]
-        found = map_batch("posterior", _sample, (self, call), keys, _ONE, tree_bytes(self.X))
+        shared = self, Sampling(**options)
+        found = map_batch("posterior", _sample, shared, keys, _ONE, tree_bytes(self.X))
         return jax.tree.map(lambda leaf: leaf[0], found)
 
 
-def _sample(shared: tuple[Posed, Call], key: Any) -> Samples:
-    posed, call = shared
-    return sample_posterior(key, posed.X, posed.payoffs, **call.options)
+@pytree
+class Sampling:
+    k_max: int = static()
+    sweeps: int = static()
+
+
+def _sample(shared: tuple[Posed, Sampling], key: Any) -> Samples:
+    posed, sampling = shared
+    return sample_posterior(key, *posed, sampling.k_max, intercept=False, sweeps=sampling.sweeps)
 
 
 def by_row(design: Design, values: Floats) -> Any:

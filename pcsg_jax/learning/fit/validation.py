@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse import hstack
 
-from pcsg_jax.csg.contained.teams import incidence
+from pcsg_jax.csg.game import incidence
 from pcsg_jax.device.pool import map_in_order
 from pcsg_jax.learning.fit.data import Data, Effects, Floats, Indices
 from pcsg_jax.learning.fit.equations import inverse, residuals
 from pcsg_jax.learning.fit.fitter import Fitter, Model
-from pcsg_jax.learning.fit.selectors import Selector
 
 _PATIENCE = 8  # settings past the best so far, before the search gives up
 _FEW_GROUPS, _MANY_REPEATS = 12, 3
@@ -71,12 +70,11 @@ class Folds:
         total = self._data.weights @ self._data.payoffs**2
         return float(1 - errors.sum() / total) if total > 0 else math.nan
 
-    def tune(self, selector: Selector) -> tuple[Model, Floats]:
+    def tune(self, models: list[Model]) -> tuple[Model, Floats]:
         """The simplest setting within one standard error of the best, and its errors."""
-        models = [Model(selector, {selector.option or "": value}) for value in selector.grid]
         tried: list[Floats] = []
         best = 0
-        for position, model in enumerate(models := models or [Model(selector, {})]):
+        for position, model in enumerate(models):
             tried.append(self.errors_of(model))
             if not tried[position].sum() > tried[best].sum():  # on a level stretch, keep going
                 best = position if np.isfinite(tried[position].sum()) else best

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from pcsg_jax.device.arrays import Index
-from pcsg_jax.device.loops import on_accelerator
+from pcsg_jax.device.loops import block_size
+from pcsg_jax.device.padding import ROW_UNIT
 from pcsg_jax.errors import InputError
 from pcsg_jax.model.sampling import Key
 from pcsg_jax.model.storage import Dense, Design, Padded
-from pcsg_jax.model.storage.padded import ROW_UNIT
 
 Moments = tuple[Float[Array, ""], Float[Array, ""]]  # the mean and the variance
 
@@ -24,7 +24,8 @@ _DENSE_BLOCK = 32
 class DesignSampler(Protocol):
     """It may also have `draw_whole` and `moments`, where it beats the functions here.
 
-    A design that depends on its own payoffs has `draw_in_turns`.
+    A design that depends on its own payoffs has `draw_in_turns`. One whose entries need not be of
+    the order of 1 sets `has_any_scale`.
     """
 
     def draw(self, key: Key, rows: int, first: Index = 0) -> Design:
@@ -41,8 +42,7 @@ def draw_whole(sampler: DesignSampler, key: Key, episodes: Int[Any, ""], rows: i
 
 def in_blocks(sampler: DesignSampler, key: Key, episodes: Int[Any, ""], rows: int) -> Padded:
     is_dense = isinstance(design_shapes(sampler, ROW_UNIT), Dense)
-    size = _DENSE_BLOCK if is_dense else min(ROW_UNIT, rows)
-    size = rows if on_accelerator() else size
+    size = block_size(_DENSE_BLOCK if is_dense else min(ROW_UNIT, rows), rows)
     return Padded.from_blocks(lambda first: _draw_rows(sampler, key, size, first), episodes, rows)
 
 

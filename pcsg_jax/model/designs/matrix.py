@@ -1,6 +1,6 @@
 """A user's own real-valued design."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -19,6 +19,7 @@ class MatrixRows:
 
     matrix: Float[Any, "rows m"]
     in_order: Bool[Any, ""]
+    has_any_scale: ClassVar[bool] = True
 
     def draw(self, key: Key, rows: int, first: Index = 0) -> Design:
         return self._rows(random_below(random_words(key, (rows,), first), len(self.matrix)))

@@ -1,23 +1,24 @@
 """A design written by the user."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 from pcsg_jax.device.arrays import Index, pytree, static
 from pcsg_jax.errors import InputError
-from pcsg_jax.model.sampling import Key, plain_key
+from pcsg_jax.model.own import OwnFunction
+from pcsg_jax.model.sampling import Key
 from pcsg_jax.model.storage import Design, as_design
 
 
 @pytree
 class OwnDesign:
-    """A user's `function(key, episodes, coalitions)`, which returns a matrix or a `Design`."""
+    """A user's `function(key, episodes, coalitions, ...)`, which returns a matrix or a `Design`."""
 
-    function: Callable[..., Any] = static()
+    function: OwnFunction
     coalitions: int = static()
+    has_any_scale: ClassVar[bool] = True
 
     def draw(self, key: Key, rows: int, first: Index = 0) -> Design:
-        design = as_design(self.function(plain_key(key), rows, self.coalitions))
+        design = as_design(self.function(key, rows, self.coalitions))
         if design.shape != (rows, self.coalitions):
             raise InputError(f"The design has shape {design.shape}, not {(rows, self.coalitions)}.")
         return design

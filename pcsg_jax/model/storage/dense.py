@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from pcsg_jax.device.arrays import Index, dot, float_type, pytree, take
-from pcsg_jax.device.loops import on_accelerator
+from pcsg_jax.device.loops import is_unrolled
 from pcsg_jax.device.sparse import sum_over_nonzeros
 from pcsg_jax.model.storage.base import EVERY, Design
 
@@ -41,7 +41,7 @@ class Dense(Design):
         return sum_over_nonzeros(theta, self.column, self.matvec)
 
     def rmatvec(self, residual: Array) -> Array:
-        if len(residual) > self.block_rows or on_accelerator():
+        if not is_unrolled(len(residual), self.block_rows):
             return dot(residual, self.matrix)
         # Written out, it reads a block where it lies; a product would copy it first.
         return reduce(jnp.add, map(jnp.multiply, residual, self.matrix))
@@ -51,7 +51,7 @@ class Dense(Design):
 
     def gram(self, rows: slice = EVERY, columns: slice = EVERY) -> Array:
         left, right = self.matrix[:, rows], self.matrix[:, columns]
-        if len(left) > 2 * self.block_rows or on_accelerator():
+        if not is_unrolled(len(left), 2 * self.block_rows):
             return dot(left.T, right)
         return reduce(jnp.add, map(jnp.outer, left, right))  # which needs no call to a library
 

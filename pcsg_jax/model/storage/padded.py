@@ -11,48 +11,14 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from pcsg_jax.device.arrays import Index, put_rows, pytree, take_rows
-from pcsg_jax.device.loops import on_accelerator, repeat
+from pcsg_jax.device.loops import block_size, repeat
+from pcsg_jax.device.padding import ROW_UNIT
 from pcsg_jax.model.storage.base import EVERY, Design
 from pcsg_jax.model.storage.row_sparse import RowSparse
 
 State = TypeVar("State")
 
-ROW_UNIT = 128  # every padded length is a multiple
-_FIRST_RUNG = 256
-_RUNG_STEP = 4
-_NARROW_ROW_BYTES = 512
-_MOST_BYTES_ON_RUNGS = 16 << 20
 _GRAM_BLOCK = 256  # each block adds to all of an m × m matrix
-
-
-def padded_rows(episodes: int, row_bytes: float) -> int:
-    """The array length for a number of episodes.
-
-    Spare rows cost only their memory, so lengths are few. They are closer where a design is so
-    large that memory counts, and compilation does not.
-
-    >>> [padded_rows(episodes, row_bytes=60) for episodes in (10, 1000, 1100)]
-    [1024, 1024, 4096]
-    >>> [padded_rows(episodes, row_bytes=40_000) for episodes in (10, 300, 1100)]
-    [256, 384, 1536]
-    """
-    if on_accelerator():  # which works on all rows
-        return bucket_size(episodes, ROW_UNIT // 2)
-    rung = _FIRST_RUNG * (_RUNG_STEP if row_bytes <= _NARROW_ROW_BYTES else 1)
-    while rung < episodes:
-        rung *= _RUNG_STEP
-    return rung if rung * row_bytes <= _MOST_BYTES_ON_RUNGS else bucket_size(episodes, ROW_UNIT)
-
-
-def bucket_size(count: int, least: int) -> int:
-    """A power of two, or from 384 on three quarters of one.
-
-    >>> [bucket_size(count, least=64) for count in (10, 100, 200, 300, 400, 700)]
-    [64, 128, 256, 384, 512, 768]
-    """
-    power = max(least, 1 << (count - 1).bit_length())
-    between = 3 * power // 4
-    return between if power > _FIRST_RUNG and count <= between else power
 
 
 @pytree
@@ -60,7 +26,7 @@ class Padded(Design):
     """The first `rows` rows and `coalitions` columns of `whole`, which is zero elsewhere.
 
     Each product is a loop over blocks of rows that ends with the last one in use, so a small
-    design does not pay for the room around it.
+    design does not pay for the padding around it.
     """
 
     whole: Design
@@ -101,9 +67,9 @@ class Padded(Design):
     def fold(
         self, step: Callable[[State, Design, Index], State], start: State, size: int = 0
     ) -> State:
-        if on_accelerator():
+        size = block_size(math.gcd(size or self.whole.block_rows, self.shape[0]), self.shape[0])
+        if size == self.shape[0]:
             return self.whole.fold(step, start)
-        size = math.gcd(size or self.whole.block_rows, self.shape[0])
 
         def visit(number: Array, state: State) -> State:
             return step(state, self.whole.block(number * size, size), number * size)
@@ -142,9 +108,7 @@ class Padded(Design):
 
     def extend_gram(self, gram: Array, known: Index, upper_only: bool) -> Float[Array, "m m"]:
         """XᵀX, from that of the first `known` rows."""
-        size = self.shape[0] if on_accelerator() else ROW_UNIT
-        if not (upper_only or on_accelerator()):
-            size = 2 * self.whole.block_rows
+        size = block_size(ROW_UNIT if upper_only else 2 * self.whole.block_rows, self.shape[0])
 
         def add(number: Array, total: Array) -> Array:
             block = self.whole.block(number * size, size)

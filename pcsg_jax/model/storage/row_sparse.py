@@ -18,7 +18,7 @@ from pcsg_jax.device.arrays import (
     take_each,
     take_rows,
 )
-from pcsg_jax.device.loops import on_accelerator
+from pcsg_jax.device.loops import block_size
 from pcsg_jax.model.storage.base import EVERY, Design
 
 
@@ -115,7 +115,7 @@ class RowSparse(Design):
 
     def _over_slots(self, add: Callable[..., Array], total: Array, entries: Array) -> Array:
         """`add(total, indices, entries)` for all slots at once, or for each of the first q."""
-        if self.q is None or on_accelerator():
+        if self.q is None or block_size(1, len(entries)) == len(entries):
             return add(total, self.indices, entries)
 
         def add_slot(slot: Array, total: Array) -> Array:

@@ -19,6 +19,7 @@ from pcsg_jax.study.store.manifest import Manifest
 
 SHARES = ("support", "optimal")
 _MEANS = ("gap", "error_l1", "error_l2", "false_positives", "false_negatives")
+_UNCOMMON_STATUSES = ("raised", "chains_disagree", "diverged")
 _CHUNK = 1 << 16
 _ALL_PAIRS_UP_TO = 12
 
@@ -135,12 +136,6 @@ def method_label(method: dict[str, Any]) -> str:
     return f"{method['name']} ({options})" if options else str(method["name"])
 
 
-def labels(manifest: Manifest, cell: dict[str, Any], method: dict[str, Any]) -> dict[str, Any]:
-    """The columns that say which method and cell a row is about."""
-    options = {key: method["axes"].get(key) for each in manifest.methods for key in each["axes"]}
-    return {"method": method["name"], **cell["axes"], **options}
-
-
 def summarise(store: Store, manifest: Manifest) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A row per cell and method, and a row per cell and pair of methods."""
     methods = manifest.methods
@@ -158,7 +153,7 @@ def summarise(store: Store, manifest: Manifest) -> tuple[pd.DataFrame, pd.DataFr
                 tally.add(records)
             for (first, second), pair_tally in pair_tallies.items():
                 pair_tally.add(chunk[first], chunk[second])
-        rows += [labels(manifest, cell, m) | t.row() for m, t in zip(methods, tallies, strict=True)]
+        rows += [manifest.labels(cell, m) | t.row() for m, t in zip(methods, tallies, strict=True)]
         for (first, second), pair_tally in pair_tallies.items():
             names = {
                 "method": method_label(methods[first]),
@@ -166,11 +161,10 @@ def summarise(store: Store, manifest: Manifest) -> tuple[pd.DataFrame, pd.DataFr
             }
             pair_rows.append(names | cell["axes"] | pair_tally.row())
     columns = ["method", "versus", *manifest.cells[0]["axes"], *PairTally(manifest).row()]
-    can_occur = {
-        "raised": any("on_host" in method for method in methods),
-        "chains_disagree": any(m["kind"] == "posterior" for m in methods),
-    }
-    summary = pd.DataFrame(rows).drop(columns=[key for key in can_occur if not can_occur[key]])
+    declared = {status for method in methods for status in method["statuses"]}
+    summary = pd.DataFrame(rows)
+    absent = [key for key in _UNCOMMON_STATUSES if key not in declared and not summary[key].any()]
+    summary = summary.drop(columns=absent)
     return summary, pd.DataFrame(pair_rows, columns=columns)
 
 

@@ -20,6 +20,7 @@ from pcsg_jax.device.pool import current_device, limit_native_threads, run_unord
 from pcsg_jax.errors import InputError
 from pcsg_jax.study.engine.worker import Task, TaskResult, Worker
 from pcsg_jax.study.spec.study import Study
+from pcsg_jax.study.store.manifest import Manifest
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 20
@@ -36,7 +37,7 @@ class Runner(NamedTuple):
 @contextlib.contextmanager
 def open_runner(
     study: Study,
-    dtype: str,
+    manifest: Manifest,
     block_size: int | None,
     workers: int | None,
     scheduler: Any,
@@ -50,7 +51,7 @@ def open_runner(
             warn_of_idle_gpu(report)
         if workers is None and scheduler is None:
             threads = thread_count()
-            worker = Worker(study, dtype, block_size, threads)
+            worker = Worker(study, manifest, block_size, threads)
             yield Runner(
                 partial(run_unordered, worker), threads, describe_hardware(), worker.prepare
             )
@@ -60,7 +61,7 @@ def open_runner(
             report("The cluster has no worker yet; waiting for one.")
             client.wait_for_workers(1)
         # As a task rather than scattered data, the job outlives any worker that holds it.
-        settings = (study, dtype, block_size), device, pcsg_jax.__version__
+        settings = (study, manifest, block_size), device, pcsg_jax.__version__
         job = client.submit(_Job, *settings, key=f"job-{uuid.uuid4().hex}")
         threads = client.nthreads()
         lanes, place = sum(threads.values()), describe_hardware() if workers else "a cluster"
@@ -133,7 +134,7 @@ class _Job:
     """Made on one worker and copied to the others, each of which then builds its own engine."""
 
     def __init__(
-        self, arguments: tuple[Study, str, int | None], device: str | None, version: str
+        self, arguments: tuple[Study, Manifest, int | None], device: str | None, version: str
     ) -> None:
         self.arguments, self.device, self.version = arguments, device, version
         self.id = uuid.uuid4()

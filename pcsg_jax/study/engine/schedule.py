@@ -9,17 +9,17 @@ from pcsg_jax.study.store.folder import Store
 from pcsg_jax.study.store.manifest import Manifest
 
 _SECONDS_PER_BLOCK = 1.0  # small enough to lose, large enough to hide the cost of a file
-_MOST_SECONDS_PER_TASK = 5.0  # which has a block for each cell of its family
+_MOST_SECONDS_PER_TASK = 5.0  # which has a block for each cell of its group
 _FIRST_BLOCK = 64
 _LARGEST_BLOCK = 1 << 16
 _MOST_GROWTH = 8
 
 
-def missing_work(store: Store, manifest: Manifest, families: list[tuple[int, ...]]) -> list[Task]:
+def missing_work(store: Store, manifest: Manifest, groups: list[tuple[int, ...]]) -> list[Task]:
     """Runs of replicates, each with the cells and methods that lack all of it."""
     work = []
-    for number, family in enumerate(families):
-        gaps = {cell: _gaps(store, manifest, cell) for cell in family}
+    for number, group in enumerate(groups):
+        gaps = {cell: _gaps(store, manifest, cell) for cell in group}
         edges = {edge for of_cell in gaps.values() for runs in of_cell for edge in chain(*runs)}
         for start, stop in pairwise(sorted(edges)):
             lacking: dict[tuple[int, ...], list[int]] = {}
@@ -49,20 +49,20 @@ class Schedule:
         while waiting:
             run = waiting.popleft()
             fair_share = max(left // self._lanes, _FIRST_BLOCK)
-            size = self._block_size or min(self._sizes.get(run.family, _FIRST_BLOCK), fair_share)
+            size = self._block_size or min(self._sizes.get(run.group, _FIRST_BLOCK), fair_share)
             stop = min(run.start + size, run.stop)
             if stop < run.stop:
                 waiting.insert(2 * self._lanes - 1, run._replace(start=stop))
             left -= stop - run.start
             yield run._replace(stop=stop)
 
-    def observe(self, outcome: TaskResult) -> None:
-        task = outcome.task
-        known = self._sizes.get(task.family, _FIRST_BLOCK)
+    def observe(self, result: TaskResult) -> None:
+        task = result.task
+        known = self._sizes.get(task.group, _FIRST_BLOCK)
         seconds = min(_SECONDS_PER_BLOCK * len(task.cells), _MOST_SECONDS_PER_TASK)
-        in_time = int((task.stop - task.start) * seconds / outcome.seconds)
+        in_time = int((task.stop - task.start) * seconds / result.seconds)
         # A slow block may only have been compiling, so sizes never fall.
         size = max(
-            min(in_time, _MOST_GROWTH * max(known, outcome.batch_size), _LARGEST_BLOCK), known
+            min(in_time, _MOST_GROWTH * max(known, result.batch_size), _LARGEST_BLOCK), known
         )
-        self._sizes[task.family] = size - size % outcome.batch_size * (size > outcome.batch_size)
+        self._sizes[task.group] = size - size % result.batch_size * (size > result.batch_size)

@@ -18,24 +18,28 @@ from pcsg_jax.study.store.blocks import WELFARE_COLUMNS, Records
 _TIE = 2.0**-22  # true values are drawn in float32, so sums that should tie differ by this much
 _MEASURES = ("error_l1", "error_l2", "null_estimate", "false_positives", "false_negatives")
 
+Column = Any  # one number on the device, and on the host an array with a row for each replicate
 
-class Compared(NamedTuple):
+
+class Scores(NamedTuple):
     """A fit beside its truth. `theta` and `truth` are `Vectors` if asked for, and else None."""
 
-    status: Any
-    iterations: Any
-    error_l1: Any
-    error_l2: Any
-    null_estimate: Any
-    false_positives: Any
-    false_negatives: Any
-    largest_true: Any
-    theta: Any
-    truth: Any
-    metrics: list[Any]
+    status: Column
+    iterations: Column
+    error_l1: Column
+    error_l2: Column
+    null_estimate: Column
+    false_positives: Column
+    false_negatives: Column
+    largest_true: Column
+    in_float64: Column
+    theta: Vectors | None
+    truth: Vectors | None
+    metrics: list[Column]
 
     def estimates(self, size: int) -> Any:
         """θ̂ whole, and NaN where the fit failed."""
+        assert self.theta is not None
         scored = has_estimate(self.status)
         return np.where(scored[:, None], self.theta.dense(size), np.nan)
 
@@ -45,7 +49,7 @@ def compare(
     truth: Float[Array, " m"],
     slots: tuple[int | None, int | None] | None,
     metrics: list[Array],
-) -> Compared:
+) -> Scores:
     """`slots` asks for θ̂ and θ* as well, and says for each how many non-zeros it may have."""
 
     def count(flags: Array) -> Array:
@@ -55,7 +59,7 @@ def compare(
     errors = jnp.abs(theta - truth)
     error_l1 = jnp.sum(errors)
     shares = errors * divide_or_zero(1, error_l1)  # whose squares stay in range
-    return Compared(
+    return Scores(
         status=fit.status,
         iterations=fit.iterations,
         error_l1=error_l1,
@@ -64,6 +68,7 @@ def compare(
         false_positives=count(is_null & fit.support),
         false_negatives=count(~is_null & ~fit.support),
         largest_true=jnp.max(jnp.abs(truth)),
+        in_float64=jnp.bool(theta.dtype == np.float64),
         theta=slots and Vectors.of(theta, slots[0]),
         truth=slots and Vectors.of(truth, slots[1]),
         metrics=metrics,
@@ -88,7 +93,7 @@ class Scorer:
         self._left_out = WELFARE_COLUMNS if cell.is_plain else ()
         self._best_welfare: Any = None
 
-    def __call__(self, fits: Compared) -> Records:
+    def __call__(self, fits: Scores) -> Records:
         """NaN marks what is not defined: all of a failed fit, and welfare where none is solved."""
         scored = has_estimate(fits.status)
         scores = {name: getattr(fits, name).astype(float) for name in _MEASURES}
@@ -106,10 +111,11 @@ class Scorer:
         }
         return {name: column for name, column in records.items() if name not in self._left_out}
 
-    def _welfare(self, fits: Compared, scored: Any) -> tuple[Any, Any]:
+    def _welfare(self, fits: Scores, scored: Any) -> tuple[Any, Any]:
         """The best, and how far the estimate's structure falls short of it."""
         if self._rules is None:
             return (np.full(len(scored), np.nan),) * 2
+        assert fits.theta is not None and fits.truth is not None
         if self._best_welfare is None:
             self._best_welfare = self._earned(fits.truth, fits.truth)
         values = fits.theta.values

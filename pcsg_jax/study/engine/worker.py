@@ -3,25 +3,27 @@
 import threading
 import time
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import pyarrow as pa
 
 from pcsg_jax.device.pool import current_device
 from pcsg_jax.host import core_count
-from pcsg_jax.study.engine.family import Family, prepare_together
+from pcsg_jax.study.engine.group import CellGroup, prepare_together
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.methods import Method
 from pcsg_jax.study.spec.study import Study
-from pcsg_jax.study.store.blocks import BlockName, encode
+from pcsg_jax.study.store.blocks import BlockName, encode, label_of
+from pcsg_jax.study.store.manifest import Manifest, code_stamp
 
-_FAMILIES_KEPT_PER_THREAD = 2
+_GROUPS_KEPT_PER_THREAD = 2
 
 
 class Task(NamedTuple):
-    """Replicates from `start` up to `stop`, of the family, cells and methods with these numbers."""
+    """Replicates from `start` up to `stop`, of the group, cells and methods with these numbers."""
 
-    family: int
+    group: int
     cells: tuple[int, ...]
     methods: tuple[int, ...]
     start: int
@@ -42,20 +44,24 @@ class TaskResult(NamedTuple):
 
 
 class Worker:
-    def __init__(self, study: Study, dtype: str, block_size: int | None, threads: int) -> None:
-        self._study, self._double, self._block_size = study, dtype == "float64", block_size
+    def __init__(
+        self, study: Study, manifest: Manifest, block_size: int | None, threads: int
+    ) -> None:
+        self._study, self._manifest, self._block_size = study, manifest, block_size
+        self._double = manifest.dtype == "float64"
+        self._label_types = manifest.label_types()
         self._lock = threading.Lock()
-        self._family = lru_cache(_FAMILIES_KEPT_PER_THREAD * threads)(self._new_family)
+        self._group = lru_cache(_GROUPS_KEPT_PER_THREAD * threads)(self._new_group)
 
-    def _new_family(self, number: int, device: object) -> Family:
-        return Family.of(self._study, number, most=self._block_size)
+    def _new_group(self, number: int, device: object) -> CellGroup:
+        return CellGroup.of(self._study, number, most=self._block_size)
 
-    def _parts_of(self, task: Task) -> tuple[Family, list[Cell], list[Method]]:
+    def _parts_of(self, task: Task) -> tuple[CellGroup, list[Cell], list[Method]]:
         study = self._study
         with self._lock:
-            family = self._family(task.family, current_device())
+            group = self._group(task.group, current_device())
         return (
-            family,
+            group,
             [study.cells[n] for n in task.cells],
             [study.methods[n] for n in task.methods],
         )
@@ -68,15 +74,22 @@ class Worker:
     def __call__(self, task: Task) -> TaskResult:
         device, began = current_device(), time.perf_counter()
         with jax.enable_x64(self._double):
-            family, cells, methods = self._parts_of(task)
-            records = family.run(cells, methods, task.start, task.stop)
-        blocks, ids = [], [method.id(self._study.recorded) for method in methods]
-        for cell, of_cell in zip(cells, records, strict=True):
-            axes = {key: value for key, value in cell.axes.items() if value is not None}
-            for method, method_id, each in zip(methods, ids, of_cell, strict=True):
-                labels = {"method": method.name} | axes | method.axes
-                blocks.append(encode(cell.id, method_id, task.start, labels, each))
+            group, cells, methods = self._parts_of(task)
+            records = group.run(cells, methods, task.start, task.stop)
+        blocks = []
+        for cell_number, of_cell in zip(task.cells, records, strict=True):
+            for method_number, each in zip(task.methods, of_cell, strict=True):
+                cell, method = (
+                    self._manifest.cells[cell_number],
+                    self._manifest.methods[method_number],
+                )
+                names = cell["id"], method["id"], task.start
+                blocks.append(
+                    encode(*names, self._labels(cell, method), each, code_stamp(cell, method))
+                )
         seconds = time.perf_counter() - began
-        return TaskResult(
-            task, blocks, seconds, family.sizes.size, device.device_kind, core_count()
-        )
+        return TaskResult(task, blocks, seconds, group.sizes.size, device.device_kind, core_count())
+
+    def _labels(self, cell: dict[str, Any], method: dict[str, Any]) -> dict[str, pa.Scalar]:
+        values = self._manifest.labels(cell, method)
+        return {key: label_of(value, self._label_types[key]) for key, value in values.items()}

@@ -9,19 +9,20 @@ from jaxtyping import Array, Bool, Float, Int
 from pcsg_jax.device.arrays import choose, float_type, put, pytree, static, take
 from pcsg_jax.device.loops import repeat, when
 from pcsg_jax.device.programs import program
-from pcsg_jax.estimators.result import Fit
+from pcsg_jax.estimators.base import Margin
+from pcsg_jax.estimators.parts.checks import pose
+from pcsg_jax.estimators.result import Fit, Status
 from pcsg_jax.fitting.call import Call
 from pcsg_jax.model.data_model import Replicate
 from pcsg_jax.model.sampling import Key, random_normals, subkey, subkeys
 from pcsg_jax.model.storage import Design
-from pcsg_jax.study.engine.drawn import Drawn
-from pcsg_jax.study.rare.margins import Margin
+from pcsg_jax.study.engine.replicates import Replicates
 from pcsg_jax.study.rare.moves import FROM_NORMALS, crank_nicolson, move_design, move_truth
 
 NOISE, DESIGN, TRUTH, ALL_ANEW = range(4)  # the kinds of move
 STEPS = 15  # at each level
 
-_OWN_NUMBER = np.int32(2**31 - 2)  # above every replicate's, and below the shared design's
+_OWN_NUMBER: Any = np.int32(2**31 - 2)  # above every replicate's, and below the shared design's
 
 
 class Particle(NamedTuple):
@@ -33,7 +34,7 @@ class Particle(NamedTuple):
 
 @pytree
 class Chain:
-    source: Drawn
+    source: Replicates
     stages: list[Call]
     margin: Margin = static()
 
@@ -46,10 +47,22 @@ class Chain:
         payoffs = model.payoffs(design, particle.theta, noise, lambda: third)
         return Replicate(design, payoffs, particle.theta, sigma)
 
+    def told(self, data: Replicate) -> list[Call]:
+        return [call.told(**self.source.quantities(_OWN_NUMBER, data)) for call in self.stages]
+
     def measured(self, particle: Particle) -> Particle:
         data = self.data(particle)
-        X, told = self.source.shared or data.design, self.source.told(self.stages[0], data)
-        margin = self.margin(self.stages, told, X, data.payoffs, data.theta != 0)
+        first, *later = self.told(data)
+        problem = pose(self.source.shared or data.design, data.payoffs, first.intercept)
+
+        def fit(**changes: Any) -> Fit:
+            found = first(*problem, **changes)
+            for stage in later:
+                is_full = found.status == Status.CAPACITY_REACHED
+                found = when(is_full, lambda _, stage=stage: stage(*problem, **changes), found)  # type: ignore[misc]
+            return found
+
+        margin = self.margin(fit, first.arguments, problem, data.theta != 0)
         return particle._replace(margin=margin.astype(particle.margin.dtype))
 
     def blank(self) -> Particle:
@@ -113,6 +126,6 @@ def walk(
 @program("a failing case")
 def refit(chain: Chain, particle: Particle) -> tuple[Replicate, Fit]:
     """A particle's data, with a dense design, and the fit of the estimator itself."""
-    data, call = chain.data(particle), chain.stages[-1]
-    fit = call(data.design, data.payoffs, **chain.source.told(call, data))
+    data = chain.data(particle)
+    fit = chain.told(data)[-1](data.design, data.payoffs)
     return data._replace(design=data.design.to_matrix()), fit  # type: ignore[arg-type]

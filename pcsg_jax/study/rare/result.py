@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import json
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,18 +15,19 @@ import pandas as pd
 
 from pcsg_jax.errors import InputError, StoreError, require_choice
 from pcsg_jax.estimators.result import Status
-from pcsg_jax.markup import without_maths
+from pcsg_jax.markup import printable, without_maths
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.storage import Dense
 from pcsg_jax.report.tables import to_csv, value_text
-from pcsg_jax.study.replay import MethodReplay, Replay, choose_cell
+from pcsg_jax.study.replay import MethodReplay, Replay
 from pcsg_jax.study.spec.cell import Cell
+from pcsg_jax.study.spec.grid import choose_cell
 from pcsg_jax.study.spec.identity import describable
 from pcsg_jax.study.spec.study import Study
-from pcsg_jax.study.store.folder import Store
+from pcsg_jax.study.store.folder import Store, keep_copies
 from pcsg_jax.study.store.manifest import MANIFEST
 
-FORMAT = 1
+FORMAT = 2
 INDEX = "rare.json"
 
 _CASES = "rare_cases.npz"
@@ -56,12 +58,16 @@ class RareCell(NamedTuple):
 
 @dataclass
 class RareResult:
-    """`summary` is a data frame, with a row per cell and method."""
+    """`summary` is a data frame, with a row per cell and method.
+
+    Only `rare` and `load` make one.
+    """
 
     spec: dict[str, Any]
     wanted: list[str]  # the ids of all cells and methods, finished or not
     rows: list[dict[str, Any]]
     cells: list[RareCell]
+    format: int = FORMAT
 
     @classmethod
     def blank(cls, study: Study) -> RareResult:
@@ -88,6 +94,16 @@ class RareResult:
         return [f"In {counts[key]} row(s), {text}." for key, text in _DOUBTS.items() if counts[key]]
 
     @property
+    def corrections(self) -> list[str]:
+        """A warning, if a release whose faults have since been corrected wrote it."""
+        if self.format > 1:
+            return []
+        return [
+            "These results may be wrong for the Lasso, and wherever float32 could not resolve the "
+            "noise or a true value: both have since been corrected. Run rare again."
+        ]
+
+    @property
     def table(self) -> pd.DataFrame:
         """The summary as text."""
 
@@ -107,7 +123,7 @@ class RareResult:
 
     def replay(self, replicate: int = 0, **cell: Any) -> Replay:
         """One of the failing cases kept for the cell with these axis values, numbered from 0."""
-        chosen = choose_cell(self.cells, cell)
+        chosen = self._cell_with(cell)
         if not 0 <= replicate < len(chosen.cases):
             raise InputError(f"This cell has {len(chosen.cases)} failing case(s), numbered from 0.")
         name, X, Y, theta, sigma, estimate, status = chosen.cases[replicate]
@@ -128,9 +144,12 @@ class RareResult:
 
     def first_miss(self, method: str, **cell: Any) -> int:
         """The number of a cell's first case for this method."""
-        names = [case.method for case in choose_cell(self.cells, cell).cases]
+        names = [case.method for case in self._cell_with(cell).cases]
         require_choice("method with a failing case:", method, dict.fromkeys(names))
         return names.index(method)
+
+    def _cell_with(self, axes: dict[str, Any]) -> RareCell:
+        return self.cells[choose_cell([cell.axes for cell in self.cells], axes)]
 
     def save(self, folder: Path) -> None:
         """Write it into a folder that exists."""
@@ -145,7 +164,7 @@ class RareResult:
             facts = {"id": cell.id, "axes": cell.axes, "is_plain": cell.is_plain}
             cells.append(facts | {"agents": cell.library.agents, "cases": len(cell.cases)})
         rows = self.summary.astype(object).where(self.summary.notna(), None).to_dict("records")
-        index = {"format": FORMAT, "spec": self.spec, "wanted": self.wanted, "summary": rows}
+        index = {"format": self.format, "spec": self.spec, "wanted": self.wanted, "summary": rows}
         archive, store = io.BytesIO(), Store(folder)
         np.savez(archive, **arrays)
         store.write(_CASES, archive.getvalue())
@@ -163,13 +182,13 @@ class RareResult:
                 rows = [
                     {k: np.nan if v is None else v for k, v in r.items()} for r in index["summary"]
                 ]
-                return cls(index["spec"], index["wanted"], rows, cells)
+                return cls(index["spec"], index["wanted"], rows, cells, index["format"])
         except Exception as error:  # a damaged archive can raise nearly anything
             raise StoreError(f"{folder} is damaged ({error!r}). Use another folder.") from None
         raise StoreError(f"{folder} has format {index['format']}. Upgrade pcsg-jax.")
 
     def __repr__(self) -> str:
-        return self.table.to_string(index=False)
+        return printable(self.table.to_string(index=False))
 
     def _repr_html_(self) -> str:
         return without_maths(self.table.to_html(index=False))
@@ -187,13 +206,20 @@ def _read_cell(number: int, entry: dict[str, Any], arrays: Any) -> RareCell:
     return RareCell(entry["id"], entry["axes"], library, entry["is_plain"], cases)
 
 
-def check_folder(folder: Path, result: RareResult) -> None:
+def check_folder(folder: Path, result: RareResult, report: Callable[[str], None]) -> None:
     """Make the folder, unless writing there would lose something."""
     if (folder / MANIFEST).exists():
         raise StoreError(f"{folder} holds a study. Choose another folder.")
-    if (folder / INDEX).exists() and not set(RareResult.read(folder).wanted) <= set(result.wanted):
+    earlier = RareResult.read(folder) if (folder / INDEX).exists() else None
+    if earlier and not set(earlier.wanted) <= set(result.wanted):
         raise StoreError(f"{folder} holds results that this spec lacks. Choose another folder.")
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        if earlier and earlier.corrections:
+            place = keep_copies(folder, (INDEX, _CASES, "rare.csv"))
+            report(
+                f"The folder's results predate a correction. They are kept in {place}, "
+                "and are recomputed now."
+            )
     except OSError as error:
         raise StoreError(f"Cannot write to {folder}: {error.strerror}.") from None

@@ -12,21 +12,25 @@ import numpy as np
 
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.choice import check_device, describe_hardware, on_device, warn_of_idle_gpu
-from pcsg_jax.errors import InputError
+from pcsg_jax.errors import InputError, listing
+from pcsg_jax.estimators.base import Margin
+from pcsg_jax.estimators.result import Status
+from pcsg_jax.fitting.registry import ESTIMATORS
 from pcsg_jax.host import describe_bytes
 from pcsg_jax.report.progress import progress_bar
 from pcsg_jax.study.analysis.summary import method_label
-from pcsg_jax.study.engine.drawn import Drawn
-from pcsg_jax.study.engine.simulate import Simulator
+from pcsg_jax.study.engine.group import batch_from
+from pcsg_jax.study.engine.program import SingleProgram
+from pcsg_jax.study.engine.simulator import Simulator
 from pcsg_jax.study.rare.chain import DESIGN, NOISE, TRUTH, Chain, refit
-from pcsg_jax.study.rare.margins import margin_of
 from pcsg_jax.study.rare.result import FailingCase, RareResult, check_folder
 from pcsg_jax.study.rare.splitting import PARTICLES, FailureRate, Splitter
 from pcsg_jax.study.spec.cell import Cell
-from pcsg_jax.study.spec.feasibility import MAX_REPLICATE_BYTES, facts_of
+from pcsg_jax.study.spec.feasibility import MAX_REPLICATE_BYTES
 from pcsg_jax.study.spec.kinds import COMMON_KEYS
 from pcsg_jax.study.spec.methods import Method
 from pcsg_jax.study.spec.study import Study
+from pcsg_jax.user_code import as_static
 
 _CASES_KEPT = 3
 
@@ -43,12 +47,20 @@ def rare(
 ) -> RareResult:
     """The probability of missing the support, down to 1e-9, in each cell and for each method.
 
-    The methods are BGCP, and the Lasso with `keep = "k"`. Each gets a pilot and 12 runs of
-    splitting, and more while its relative standard error is above `error` and its fits stay within
-    `max_fits`. `out` is a folder in which to keep the results and some failing cases.
-
     P(miss) is estimated as the product, over falling levels of a margin, of the chance of passing
-    each level given the one before.
+    each level given the one before. Each method gets a pilot and 12 runs of splitting.
+
+    Args:
+        study: Its methods must declare a margin: BGCP, or the Lasso with `keep = "k"`.
+        out: A folder in which to keep the results and some failing cases.
+        error: More runs follow while the relative standard error is above this.
+        max_fits: They stop at so many fits for one cell and method.
+        device: Insist on a "cpu" or a "gpu".
+        progress: Whether to show a progress bar.
+        report: Gets each warning.
+
+    Returns:
+        The `RareResult`.
 
     >>> design = {"kind": "matrix", "file": np.eye(32)}
     >>> truth, noise = {"k": 3, "low": 1, "high": 1}, {"sigma": 0.3}
@@ -68,7 +80,7 @@ def rare(
         for cell in study.cells:
             _check(cell)
         if out is not None:
-            check_folder(Path(out), result)
+            check_folder(Path(out), result, report)
         warn_of_idle_gpu(report)
         heading, jobs = (
             f"Running on {describe_hardware()}.",
@@ -80,9 +92,11 @@ def rare(
                 def spent(fits: int, done: int = done) -> None:
                     advance(done * max_fits + min(fits, max_fits), len(jobs) * max_fits)
 
-                chain, name = _chain(cell, method), method_label(vars(method))
-                found = Splitter(method.name, chain, _cycle(cell)).estimate(error, max_fits, spent)
-                cases = [_case(chain, cell, name, each) for each in found.cases[:_CASES_KEPT]]
+                with jax.enable_x64(float_type() == np.float64 or _needs_float64(cell, method)):
+                    chain, name = _chain(cell, method), method_label(vars(method))
+                    splitter = Splitter(method.name, chain, _cycle(cell))
+                    found = splitter.estimate(error, max_fits, spent)
+                    cases = [_case(chain, cell, name, each) for each in found.cases[:_CASES_KEPT]]
                 result.add(cell, _row(study, cell, method, found), cases)
                 if out is not None:
                     result.save(Path(out))
@@ -92,8 +106,8 @@ def rare(
 
 
 def _check(cell: Cell) -> None:
-    for place in (place for place in COMMON_KEYS if callable(cell.sections[place]["kind"])):
-        raise InputError(f"{place}.kind: rare cannot move the draws of a function of your own.")
+    if own := [place for place in COMMON_KEYS if callable(cell.sections[place]["kind"])]:
+        raise InputError(f"{own[0]}.kind: rare cannot move the draws of a function of your own.")
     if cell.is_chosen:
         raise InputError('rare cannot move a design of kind = "chosen", which follows its payoffs.')
     if cell.sections["design"]["kind"] == "matrix" and cell.redraw:
@@ -109,14 +123,36 @@ def _check(cell: Cell) -> None:
         )
 
 
+def margin_of(method: Method) -> Margin:
+    margin = method.estimator.margin
+    if margin is None or method.estimator.takes != "standardized":
+        able = [name for name, record in ESTIMATORS.items() if record.margin]
+        raise InputError(
+            f"methods: rare cannot take {method.name}. It has margins only for {listing(able)}."
+        )
+    if method.is_tuned:
+        raise InputError(f"options.{method.name}.tune: rare needs a method that is told K.")
+    try:
+        return as_static(margin(method.options))
+    except InputError as error:
+        raise InputError(f"In [options.{method.name}]: {error}") from None
+
+
+def _simulator(cell: Cell) -> Simulator:
+    return Simulator(cell, rows=cell.bucket_rows)  # each move copies its particle, spare rows too
+
+
+def _needs_float64(cell: Cell, method: Method) -> bool:
+    """A chain cannot change its precision on the way, so some plain replicates decide."""
+    program = SingleProgram(_simulator(cell).point(method))
+    (scores,) = program(batch_from(0, PARTICLES), np.arange(PARTICLES)).values()
+    return bool(np.any(scores.status == Status.PRECISION_LIMIT))
+
+
 def _chain(cell: Cell, method: Method) -> Chain:
-    # Each move copies its particle, so spare rows would cost time here.
-    facts = facts_of(cell)
-    stages, source, *_ = Simulator(cell, facts=facts._replace(rows=facts.bucket_rows)).pipeline(
-        method
-    )
-    assert isinstance(source, Drawn)
-    return Chain(source, [stages[0], *stages[1:][-1:]], margin_of(method))
+    point = _simulator(cell).point(method)
+    first, *later = point.plan.stages
+    return Chain(point.replicates, [first, *later[-1:]], margin_of(method))
 
 
 def _cycle(cell: Cell) -> list[int]:

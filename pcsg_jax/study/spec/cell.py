@@ -1,9 +1,9 @@
-"""One cell of the grid: its parameters, its library, and the model that draws its data."""
+"""One cell of the grid: its parameters, its library, and the data model that draws its data."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -11,8 +11,10 @@ import numpy as np
 
 from pcsg_jax.csg.game import Rules
 from pcsg_jax.device.arrays import aligned_empty, float_type
+from pcsg_jax.device.padding import ROW_UNIT, bucket_size, padded_rows
 from pcsg_jax.device.sizing import tree_bytes
 from pcsg_jax.errors import InputError, listing
+from pcsg_jax.estimators.base import Setting
 from pcsg_jax.fitting.chosen import MOST_CHOSEN_EPISODES
 from pcsg_jax.model.data_model import DataModel
 from pcsg_jax.model.designs.base import DesignSampler, design_shapes
@@ -21,8 +23,9 @@ from pcsg_jax.model.designs.matrix import MatrixRows
 from pcsg_jax.model.designs.own import OwnDesign
 from pcsg_jax.model.library import MAX_COALITIONS, Library
 from pcsg_jax.model.noises import NOISES, OwnNoise
-from pcsg_jax.model.storage import Design
-from pcsg_jax.model.storage.padded import ROW_UNIT, bucket_size, padded_rows
+from pcsg_jax.model.own import OwnFunction
+from pcsg_jax.model.storage import Dense, Design
+from pcsg_jax.model.storage.signs import Signs
 from pcsg_jax.model.truths import TRUTHS, OwnTruth, TruthSampler
 from pcsg_jax.study.spec.identity import digest
 from pcsg_jax.study.spec.inputs import Inputs
@@ -41,6 +44,8 @@ class Cell:
     axes: dict[str, Any]
     inputs: Inputs
     coupled: bool = False
+    # Tells apart functions of one axis that have the same description.
+    variants: Mapping[str, int] = field(default_factory=dict)
 
     def with_episodes(self, episodes: int) -> Cell:
         design = {**self.sections["design"], "episodes": episodes}
@@ -98,7 +103,7 @@ class Cell:
             parts[place] = {key: section[key] for key in section if key not in FILE_KEYS}
             if "file" in section:
                 parts[place]["file"] = self.inputs.digests[place]
-        return digest(parts)
+        return digest(parts | ({"variants": dict(self.variants)} if self.variants else {}))
 
     @cached_property
     def id(self) -> str:
@@ -152,7 +157,7 @@ class Cell:
     def design_sampler(self) -> DesignSampler:
         kind = self.sections["design"]["kind"]
         if callable(kind):
-            return OwnDesign(kind, len(self.library))
+            return OwnDesign(self._own("design"), len(self.library))
         if kind == "log":
             return _log_rows(self.inputs, self.library)
         if kind == "matrix":
@@ -162,27 +167,51 @@ class Cell:
     def truth_sampler(self) -> TruthSampler:
         kind = self.sections["truth"]["kind"]
         if callable(kind):
-            return OwnTruth(kind, len(self.library))
+            return OwnTruth(self._own("truth"), len(self.library))
         return self._built("truth", TRUTHS[kind])
 
     def data_model(self) -> DataModel:
         noise, kind = self.sections["noise"], self.sections["noise"]["kind"]
         stream = digest(["coupled", self.seed]) if self.coupled else self.data_id
         key = np.frombuffer(bytes.fromhex(stream), ">u4").astype(np.uint32)
+        if callable(kind):
+            options: dict[str, Any] = {"function": self._own("noise")}
+        else:
+            options = {name: np.float32(value) for name, value in self._options("noise").items()}
         return DataModel(
             key_data=key,
             design=self.design_sampler(),
             truth=self.truth_sampler(),
-            noise_options={key: np.float32(value) for key, value in self._options("noise").items()},
+            noise_options=options,
             sigma=np.float32(noise.get("sigma", 1)),
             snr=np.float32(noise["snr"]) if "snr" in noise else None,
             value_sigma=np.float32(noise["value_sigma"]),
             episodes=np.int32(self.episodes),
             rows=self.rows,
-            noise=OwnNoise(kind, self.episodes) if callable(kind) else NOISES[kind],
+            noise=OwnNoise(self.episodes) if callable(kind) else NOISES[kind],
             random_values=bool(noise["value_sigma"]),
             coupled=self.coupled,
         )
+
+    def setting(self) -> Setting:
+        """What a method's defaults may depend on."""
+        zero_one = not isinstance(self.block_shapes, Dense | Signs)
+        zero_one |= self.sections["design"]["kind"] == "matrix" and self.inputs.is_zero_one
+        truth = self.truth_sampler()
+        k, max_k = truth.typical_size(), truth.largest_size()
+        return Setting(
+            self.episodes,
+            len(self.library),
+            zero_one,
+            sigma=self.sigma,
+            k=k,
+            k_varies=max_k != k or callable(self.sections["truth"]["kind"]),
+            max_k=max_k,
+            mean_square=truth.mean_square(),
+        )
+
+    def _own(self, place: str) -> OwnFunction:
+        return OwnFunction.of(self.sections[place]["kind"], self._options(place))
 
     def _options(self, place: str) -> dict[str, Any]:
         return {k: v for k, v in self.sections[place].items() if k not in COMMON_KEYS[place]}
@@ -223,13 +252,12 @@ def _library(
     agents = inputs.log_agents or agents
     listed = inputs.library or inputs.logged
     if listed is None:
-        for key in [
-            key for key, value in (("agents", agents), ("max_size", max_size)) if not value
-        ]:
+        if not (agents and max_size):
+            key = "max_size" if agents else "agents"
             raise InputError(
                 f"library.{key} is missing. Give agents and max_size, a file, or only a size."
             )
-        return Library.up_to_size(agents, max_size or 1, size, seed)
+        return Library.up_to_size(agents, max_size, size, seed)
     if size is not None:
         raise InputError(
             "library.size draws from all sets up to max_size; it cannot go with a file."

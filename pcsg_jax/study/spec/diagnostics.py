@@ -4,16 +4,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from pcsg_jax import theory
 from pcsg_jax.device.arrays import pytree, static
 from pcsg_jax.errors import InputError, require_choice
+from pcsg_jax.estimators.base import Told
 from pcsg_jax.estimators.parts.problem import Standardized, standardize
-from pcsg_jax.fitting.call import Call
 from pcsg_jax.model.data_model import DataModel
 from pcsg_jax.model.storage import Design
-from pcsg_jax.study.spec.recipes import Hints
 from pcsg_jax.theory.bounds import column_scales
 
 _GRAM_DEVIATION_UP_TO = 4096
@@ -28,8 +27,7 @@ class Request:
     model: DataModel
     shared_design: Design | None
     population: Array | None
-    lasso: Call | None
-    hints: Hints = static()
+    lam: ArrayLike | Told  # the method's λ, or NaN if it is no Lasso
     names: tuple[str, ...] = static()
     intercept: bool = static()
     k_max: int = static()
@@ -95,8 +93,8 @@ def _gram_deviation(case: Diagnosed) -> Columns:
 
 
 def _lasso_bounds(case: Diagnosed) -> Columns:
-    lasso, by_sigma = case.request.lasso, case.request.hints.by_sigma
-    lam = (by_sigma(lasso, case.sigma) if by_sigma else lasso.options)["lam"] if lasso else jnp.nan
+    lam = case.request.lam
+    lam = lam.value(case.sigma) if isinstance(lam, Told) else lam
     error = (case.estimate - case.theta) * column_scales(case.X)
     kappa = case.on_support(theory.restricted_eigenvalue_lower)
     bounds = theory.lasso_bounds(lam, case.k, kappa)

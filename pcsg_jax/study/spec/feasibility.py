@@ -4,14 +4,11 @@ from collections.abc import Callable, Hashable, Iterable
 
 from pcsg_jax.errors import InputError
 from pcsg_jax.host import describe_bytes
-from pcsg_jax.model.storage import Dense
-from pcsg_jax.model.storage.signs import Signs
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.kinds import COMMON_KEYS
 from pcsg_jax.study.spec.methods import Method
 from pcsg_jax.study.spec.metrics import METRICS, Recorded
 from pcsg_jax.study.spec.own_code import check_own_code
-from pcsg_jax.study.spec.recipes import Facts, Recipe
 
 MAX_REPLICATE_BYTES = 4 << 30
 TAKEN_NAMES = (
@@ -20,33 +17,30 @@ TAKEN_NAMES = (
 )
 
 
-def facts_of(cell: Cell) -> Facts:
-    zero_one = not isinstance(cell.block_shapes, Dense | Signs)
-    zero_one |= cell.sections["design"]["kind"] == "matrix" and cell.inputs.is_zero_one
-    truth = cell.truth_sampler()
-    sizes = cell.episodes, cell.rows, cell.bucket_rows, len(cell.library)
-    return Facts(*sizes, cell.sigma, truth, zero_one, truth.largest_size())
+def method_bytes(cell: Cell, method: Method) -> tuple[int, int]:
+    """Roughly the memory of one replicate's design, and that of the method's first stage."""
+    plan = method.plan(cell.setting())
+    rows = cell.rows if plan.pads_rows else cell.bucket_rows
+    return cell.design_bytes(rows), plan.scratch_bytes(plan.stages[0], rows, len(cell.library))
 
 
 def replicate_bytes(cell: Cell, methods: Iterable[Method]) -> int:
-    """Roughly the memory of one replicate: its design, and the hungriest method's first stage."""
-    facts = facts_of(cell)
-
-    def needed(recipe: Recipe) -> int:
-        rows, coalitions = recipe.shape(facts)
-        return cell.design_bytes(rows) + recipe.stages[0].scratch_bytes(rows, coalitions)
-
-    return max(needed(method.recipe(facts)) for method in methods)
+    return max(sum(method_bytes(cell, method)) for method in methods)
 
 
 def check_size(cell: Cell, methods: Iterable[Method]) -> None:
-    needed = replicate_bytes(cell, methods)
-    if needed > MAX_REPLICATE_BYTES:
+    for method in methods:
+        design, scratch = method_bytes(cell, method)
+        if design + scratch <= MAX_REPLICATE_BYTES:
+            continue
+        counts = [key for key, value in method.settings.items() if type(value) is int]
+        cure = f"Lower the episodes or the library, or drop {method.name}."
+        if counts and scratch > design:
+            cure = f"Lower {' or '.join(counts)} in [options.{method.name}], or the episodes."
         raise InputError(
             f"One replicate of {cell.episodes:,} episodes and {len(cell.library):,} coalitions "
-            "needs "
-            f"{describe_bytes(needed)}; the limit is {describe_bytes(MAX_REPLICATE_BYTES)}. "
-            "Lower either, or drop the dense methods."
+            f"needs {describe_bytes(design + scratch)}; the limit is "
+            f"{describe_bytes(MAX_REPLICATE_BYTES)}. {cure}"
         )
 
 
@@ -57,8 +51,8 @@ def check_feasible(cells: list[Cell], methods: list[Method], recorded: Recorded)
         check_diagnostics(list(recorded.diagnostics), max(len(cell.library) for cell in cells))
     for cell in cells:
         _check_values(cell, recorded)
-    for name in {name for name, _ in recorded.metrics} & {*TAKEN_NAMES, *cells[0].axes}:
-        raise InputError(f"metrics: the results have a column {name!r} already. Rename it.")
+    if taken := sorted({name for name, _ in recorded.metrics} & {*TAKEN_NAMES, *cells[0].axes}):
+        raise InputError(f"metrics: the results have a column {taken[0]!r} already. Rename it.")
 
     def distinct(*places: str) -> Iterable[Cell]:
         """Of the cells that agree in these sections, episodes aside, the one with the most."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pcsg_jax.errors import InputError
+from pcsg_jax.errors import InputError, listing, suggest
 
 MAX_CELLS = 10_000
 
@@ -54,3 +54,40 @@ def column_names(axes: list[tuple[str, str]]) -> dict[tuple[str, str], str]:
     """Each (section, key) goes by its key, or by `section.key` where two share that."""
     uses = Counter(key for _, key in axes)
     return {(place, key): key if uses[key] == 1 else f"{place}.{key}" for place, key in axes}
+
+
+def numbered(names: list[str]) -> list[str]:
+    """The names, with a number after each that repeats.
+
+    >>> numbered(["a", "b", "a"])
+    ['a#1', 'b', 'a#2']
+    """
+    return [
+        f"{name}#{names[: i + 1].count(name)}" if names.count(name) > 1 else name
+        for i, name in enumerate(names)
+    ]
+
+
+def choose_cell(cells: list[dict[str, Any]], wanted: dict[str, Any]) -> int:
+    """Of cells given by their axes, the position of the one with these values, or their text."""
+    left = list(range(len(cells)))
+    for key, value in wanted.items():
+        if key not in cells[0]:
+            raise InputError(f"The study has no axis {key!r}. {suggest(key, cells[0])}")
+        matching = [number for number in left if _same(cells[number][key], value)]
+        if not matching:
+            choices = dict.fromkeys(cells[number][key] for number in left)
+            raise InputError(f"No cell has {key} = {value}. The study has {listing(choices, 20)}.")
+        left = matching
+    if len(left) > 1:
+        first, second = (cells[number] for number in left[:2])
+        key = next(key for key in first if first[key] != second[key])
+        raise InputError(f"{len(left)} cells match. Name one, such as {key}={first[key]}.")
+    return left[0]
+
+
+def _same(value: Any, wanted: Any) -> bool:
+    try:
+        return bool(float(value) == float(wanted))
+    except (TypeError, ValueError):
+        return str(value).casefold() == str(wanted).casefold()

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from pcsg_jax.user_code import function_name
+
 
 def digest(value: Any) -> str:
     """16 hexadecimal digits that depend on the content alone."""
@@ -31,13 +33,11 @@ def describable(value: Any) -> Any:
     return value if isinstance(value, str | int | float | None) else type(value).__name__
 
 
-def function_name(function: Callable[..., Any]) -> str:
-    inner = function.func if isinstance(function, partial) else function
-    return getattr(inner, "__name__", type(inner).__name__)
-
-
 def _fingerprint(function: Callable[..., Any]) -> Any:
-    """Its source and the values that it closes over; not the functions that it calls."""
+    """Its source and the values that it closes over.
+
+    Draws hang on it, so it must stay as it is. `user_code.code_digest` notices all other changes.
+    """
     if hasattr(function, "fingerprint"):
         return function.fingerprint
     if isinstance(function, partial):

@@ -2,79 +2,74 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Literal
 
-from pcsg_jax.errors import InputError, suggest
-from pcsg_jax.fitting.call import Call
+from pcsg_jax.errors import InputError, require_choice, suggest
+from pcsg_jax.estimators.base import TOLD, Estimator, Setting, Told
+from pcsg_jax.fitting.call import FitPlan
 from pcsg_jax.fitting.on_host import OnHost
 from pcsg_jax.fitting.registry import ESTIMATORS
-from pcsg_jax.model.storage import Design
 from pcsg_jax.study.spec.grid import axes_of, expand
-from pcsg_jax.study.spec.identity import digest, function_name
+from pcsg_jax.study.spec.identity import describable, digest
 from pcsg_jax.study.spec.metrics import Recorded
-from pcsg_jax.study.spec.recipes import Facts, Options, Recipe, options_of
-from pcsg_jax.study.spec.sections import validated
-
-
-@dataclass(frozen=True)
-class _OnPlainArrays:
-    """Gives a user's estimator a (T, m) array and T payoffs, free of packing and padding."""
-
-    estimator: Callable[..., Any]
-    episodes: int
-
-    @property
-    def __name__(self) -> str:
-        return function_name(self.estimator)
-
-    def __call__(self, X: Design, y: Any, **options: Any) -> Any:
-        return self.estimator(X.to_matrix()[: self.episodes], y[: self.episodes], **options)
+from pcsg_jax.study.spec.sections import OWN_CODE_HINT, Section, section_of, validated
+from pcsg_jax.user_code import function_name
 
 
 @dataclass(frozen=True, eq=False)
 class Method:
-    """`kind` is a key of `ESTIMATORS` or a user's function; `axes` are the options that vary."""
+    """`kind` is the spec's entry: a built-in name, or the user's function or record."""
 
     name: str
     kind: str | Callable[..., Any]
-    options: Options | dict[str, Any]
-    axes: dict[str, Any] = field(default_factory=dict)
-
-    @cached_property
-    def settings(self) -> dict[str, Any]:
-        """What departs from the defaults, so that a new option leaves old ids as they are."""
-        if isinstance(self.options, dict):
-            return {"method": self.kind, **self.options}
-        return {"method": self.kind, **self.options.model_dump(exclude_defaults=True)}
+    estimator: Estimator
+    options: dict[str, Any]  # defaults included, where the estimator declares them
+    axes: dict[str, Any]  # the options that vary
+    # What departs from the defaults, so that a new option leaves old ids as they are. It is plain
+    # data, since a worker may lack the source from which a function's description is made.
+    settings: dict[str, Any]
 
     def id(self, recorded: Recorded) -> str:
         metrics = [recorded.described_metrics()] if recorded.metrics else []
         return digest([self.name, self.settings, sorted(recorded.diagnostics), *metrics])
 
     @property
-    def is_own_jax(self) -> bool:
-        return not isinstance(self.kind, str | OnHost)
+    def is_built_in(self) -> bool:
+        return isinstance(self.kind, str)
 
-    def own_call(self, episodes: int) -> Call:
-        assert callable(self.kind) and isinstance(self.options, dict)
-        return Call.of(_OnPlainArrays(self.kind, episodes), **self.options)
+    @property
+    def is_on_host(self) -> bool:
+        return isinstance(self.estimator.fit, OnHost)
 
-    def recipe(self, facts: Facts) -> Recipe:
-        if isinstance(self.options, Options):
-            try:
-                return self.options.recipe(facts)
-            except InputError as error:
-                raise InputError(f"In [options.{self.name}]: {error}") from None
-        return Recipe([self.own_call(facts.episodes)], snug=True)
+    @property
+    def is_tuned(self) -> bool:
+        return self.estimator.tuning is not None and self.options.get("tune") == "validation"
+
+    def plan(self, setting: Setting) -> FitPlan:
+        estimator, setting = self.estimator, setting._replace(tuned=self.is_tuned)
+        given = {k: v for k, v in self.options.items() if k != "tune" or estimator.tuning is None}
+        try:
+            arguments = dict(estimator.options(setting, **given)) if estimator.options else given
+        except InputError as error:
+            raise InputError(f"In [options.{self.name}]: {error}") from None
+        settled = {
+            *arguments,
+            *([estimator.tuning.argument] if self.is_tuned and estimator.tuning else []),
+        }
+        for quantity in {*estimator.told, *_required(estimator)}.intersection(TOLD) - settled:
+            is_known = quantity == "k" and not setting.k_varies
+            arguments[quantity] = setting.k if is_known else Told(quantity, as_int=quantity == "k")
+        return FitPlan.of(estimator, arguments, setting)
 
 
 def method_tables(entries: Any, options: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """Each method's name, with its options and its `method`. A variant need not be listed."""
     for entry in entries if isinstance(entries, list) else ():
-        if hasattr(entry, "fit"):
+        if hasattr(entry, "fit") and not isinstance(entry, Estimator):
             raise InputError(f"methods: {function_name(entry)} needs pcsg.on_host(it) around it.")
     if not isinstance(entries, list) or not all(isinstance(e, str) or callable(e) for e in entries):
         raise InputError(f"methods must be a list of names, such as {list(ESTIMATORS)}.")
@@ -101,14 +96,83 @@ def method_tables(entries: Any, options: dict[str, Any]) -> dict[str, dict[str, 
 def methods_of(name: str, table: dict[str, Any]) -> list[Method]:
     """One method for each point of the grid over its options."""
     place, kind = f"options.{name}", table["method"]
-    if not callable(kind) and (not isinstance(kind, str) or kind not in ESTIMATORS):
-        raise InputError(f"Unknown method {kind!r}. {suggest(kind, ESTIMATORS)}")
+    estimator = _estimator_of(kind)
     given = {key: value for key, value in table.items() if key != "method"}
     methods = []
     for point in expand(given, place):
-        options = point if callable(kind) else validated(options_of(kind), point, place)
-        if isinstance(kind, OnHost):
-            kind.check_options(point, place)
-        axes = {key: dict(options)[key] for key in axes_of(given, place)}
-        methods.append(Method(name, kind, options, axes))
+        if isinstance(kind, str) or estimator.options:
+            section = validated(_section_for(estimator), point, place)
+            options = dict(section)
+            settings = {k: options[k] for k in section.model_dump(exclude_defaults=True)}
+        else:
+            options = settings = _checked(estimator, point, place)
+        axes = {key: options[key] for key in axes_of(given, place)}
+        settings = describable({"method": kind, **settings})
+        methods.append(Method(name, kind, estimator, options, axes, settings))
     return methods
+
+
+def _estimator_of(kind: Any) -> Estimator:
+    if isinstance(kind, str) and kind in ESTIMATORS:
+        return ESTIMATORS[kind]
+    if not callable(kind):
+        raise InputError(f"Unknown method {kind!r}. {suggest(kind, ESTIMATORS)} {OWN_CODE_HINT}")
+    estimator = kind if isinstance(kind, Estimator) else Estimator(kind)
+    has_path_function = estimator.tuning is not None and callable(estimator.tuning.path)
+    if isinstance(estimator.fit, OnHost) and (estimator.takes != "matrix" or has_path_function):
+        raise InputError(
+            f"methods: on the host, {estimator.name} takes a matrix, and is tuned over a list."
+        )
+    return estimator
+
+
+class _Tunable(Section):
+    tune: Literal["validation", "none"] | None = None
+
+
+@cache
+def _section_for(estimator: Estimator) -> type[Section]:
+    """The keys of `[options.NAME]`: those of its `options`, or else the parameters of its `fit`."""
+    function, skipped = (estimator.options, 1) if estimator.options else (estimator.fit, 2)
+    parameters = list(inspect.signature(function, eval_str=True).parameters.values())[skipped:]
+    return section_of(_Tunable if estimator.tuning else Section, parameters, with_defaults=True)
+
+
+def _parameters(estimator: Estimator) -> list[inspect.Parameter] | None:
+    """Those after X and y; None where they cannot be known."""
+    function = estimator.fit.estimator if isinstance(estimator.fit, OnHost) else estimator.fit
+    if isinstance(estimator.fit, OnHost) and not estimator.fit.is_function:
+        names: dict[str, Any] = getattr(function, "get_params", dict)()
+        return [inspect.Parameter(n, inspect.Parameter.KEYWORD_ONLY, default=None) for n in names]
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except ValueError:
+        return None
+    return [each for i, each in enumerate(parameters) if i >= 2 or each.kind is each.VAR_KEYWORD]
+
+
+def _required(estimator: Estimator) -> list[str]:
+    named = (
+        p for p in _parameters(estimator) or () if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
+    )
+    return [each.name for each in named if each.default is each.empty]
+
+
+def _checked(estimator: Estimator, options: dict[str, Any], place: str) -> dict[str, Any]:
+    """The options of a function that declares none: any that its signature takes."""
+    keys, supplied = set(options), {*options, *TOLD}
+    if estimator.tuning is not None:
+        keys.discard("tune")
+        require_choice(f"{place}.tune", options.get("tune", "none"), ("validation", "none"))
+        if options.get("tune") == "validation":
+            if (tuned := estimator.tuning.argument) in keys:
+                raise InputError(f'In [{place}]: give {tuned} or tune = "validation", not both.')
+            supplied.add(tuned)
+    parameters = _parameters(estimator)
+    if parameters is not None and not any(each.kind is each.VAR_KEYWORD for each in parameters):
+        known = [each.name for each in parameters]
+        if unknown := sorted(keys.difference(known)):
+            raise InputError(f"Unknown key '{place}.{unknown[0]}'. {suggest(unknown[0], known)}")
+    if missing := [name for name in _required(estimator) if name not in supplied]:
+        raise InputError(f"{place}.{missing[0]} is missing.")
+    return options

@@ -11,7 +11,8 @@ from jaxtyping import Array
 from pcsg_jax.errors import InputError, require_choice
 from pcsg_jax.estimators.result import Fit
 from pcsg_jax.model.data_model import DataModel, Replicate
-from pcsg_jax.study.spec.identity import describable, function_name
+from pcsg_jax.study.spec.identity import describable
+from pcsg_jax.user_code import UserFunction, function_name
 
 
 class Trial(NamedTuple):
@@ -60,6 +61,7 @@ class OwnMetric:
     """A user's `function(θ̂, θ*)`. Parameters with one of the names below get that instead."""
 
     function: Callable[..., Any]
+    description: str  # made once, since a worker may lack the function's source
     episodes: int = 0
 
     @property
@@ -113,13 +115,15 @@ class Recorded(NamedTuple):
         """A metric that reads the data needs their length, and so compiles for each."""
 
         def sized(metric: Metric) -> Metric:
-            reads_data = isinstance(metric, OwnMetric) and metric.named & {"X", "y"}
-            return OwnMetric(metric.function, episodes) if reads_data else metric  # type: ignore[attr-defined]
+            if not isinstance(metric, OwnMetric):
+                return metric
+            length = episodes if metric.named & {"X", "y"} else 0
+            return OwnMetric(UserFunction(metric.function), metric.description, length)
 
         return tuple((name, sized(metric)) for name, metric in self.metrics)
 
     def described_metrics(self) -> dict[str, Any]:
-        return {name: describable(getattr(m, "function", name)) for name, m in self.metrics}
+        return {name: getattr(m, "description", name) for name, m in self.metrics}
 
 
 USUAL = Recorded()
@@ -136,5 +140,8 @@ def metrics_of(entries: Any) -> Metrics:
         raise InputError('metrics has a name twice. Name them: metrics={"NAME": function, ...}.')
     for value in (value for value in values if isinstance(value, str)):
         require_choice("metric", value, METRICS)
-    metrics = [METRICS[value] if isinstance(value, str) else OwnMetric(value) for value in values]
+    metrics = [
+        METRICS[value] if isinstance(value, str) else OwnMetric(value, describable(value))
+        for value in values
+    ]
     return tuple(zip(names, metrics, strict=True))

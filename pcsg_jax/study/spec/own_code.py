@@ -6,10 +6,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.errors import InputError
-from pcsg_jax.estimators.result import make_fit
+from pcsg_jax.estimators.parts.validation import HeldOut
+from pcsg_jax.estimators.result import Fit, make_fit
+from pcsg_jax.fitting.call import Call
+from pcsg_jax.fitting.tuning import tuned_fit
 from pcsg_jax.model.data_model import DataModel
 from pcsg_jax.model.storage import Dense
 from pcsg_jax.study.spec.cell import Cell
@@ -26,24 +30,47 @@ def check_own_code(cell: Cell, methods: list[Method], recorded: Recorded) -> Non
 
     if cell.has_own_design:
         _try("design.kind", lambda: cell.block_shapes, _WITH_JAX)
+    key = jax.ShapeDtypeStruct((), jax.random.key_dtype("threefry2x32"))
     if cell.has_own_code:
-        model, key = (
-            cell.data_model(),
-            jax.ShapeDtypeStruct((), jax.random.key_dtype("threefry2x32")),
-        )
-        _try("truth.kind", lambda: jax.eval_shape(model.truth.draw, key), _WITH_JAX)
-        _try("noise.kind", lambda: jax.eval_shape(partial(model.noise, rows=1), key), _WITH_JAX)
-    payoffs = array(cell.episodes)
-    for method in (method for method in methods if method.is_own_jax):
-        call = method.own_call(cell.episodes)
-        X = Dense(array(cell.episodes, len(cell.library)), payoffs)
+        model = cell.data_model()
         _try(
-            f"methods: {method.name}", partial(jax.eval_shape, call.__call__, X, payoffs), _ON_HOST
+            "truth.kind",
+            lambda: jax.eval_shape(type(model.truth).draw, model.truth, key),
+            _WITH_JAX,
         )
+        noise = partial(model.noise, rows=1)
+        _try("noise.kind", lambda: jax.eval_shape(noise, key, **model.noise_options), _WITH_JAX)
+    for method in (each for each in methods if not (each.is_built_in or each.is_on_host)):
+        setting = cell.setting()
+        call, y = method.plan(setting).stages[0], array(cell.episodes)
+        X = array(cell.episodes, len(cell.library))
+        call = call.told(k=setting.k) if call.needs_k_as_int else call
+        fit = partial(jax.eval_shape, _fit, call, Dense(X, y), y, array(), key)
+        _try(f"methods: {method.name}", fit, _ON_HOST)
     for name, metric in recorded.metrics_at(cell.episodes):
         if isinstance(metric, OwnMetric):
             measure = partial(_measure, metric)
             _try(f"metrics: {name}", partial(jax.eval_shape, measure, cell.data_model()), _WITH_JAX)
+
+
+def repeats_in_float64(cell: Cell, method: Method, recorded: Recorded) -> bool:
+    """Whether a replicate drawn with float64 on has the same data, and can be fitted.
+
+    A user's sampler may then draw other numbers, and a design that is chosen other episodes.
+    """
+    if cell.has_own_code or cell.is_chosen:
+        return False
+    try:
+        check_own_code(cell, [method], recorded)
+    except InputError:
+        return False
+    return True
+
+
+def _fit(call: Call, design: Dense, y: Array, sigma: Array, key: Array) -> Fit:
+    call = call.told(k=np.int32(1), sigma=sigma, key=key)
+    X = design.matrix if call.takes == "matrix" else design
+    return call(X, y) if call.tuning is None else tuned_fit(call, X, y, HeldOut(design, y))
 
 
 def _measure(metric: OwnMetric, model: DataModel) -> Any:

@@ -12,8 +12,9 @@ from pcsg_jax.ranges import Positive, PositiveSize, Probabilities, Probability, 
 
 MAX_REPLICATES = 2_000_000_000
 MAX_EPISODES = 10_000_000
+OWN_CODE_HINT = "A function of your own needs its file: --code FILE.py."
 
-Replicates = Annotated[int, Field(ge=1, le=MAX_REPLICATES)]
+ReplicateCount = Annotated[int, Field(ge=1, le=MAX_REPLICATES)]
 
 
 class Section(BaseModel):
@@ -28,9 +29,9 @@ class Section(BaseModel):
 
 class Top(Section):
     seed: Annotated[int, Field(ge=0)] = 0
-    replicates: Replicates | None = None
+    replicates: ReplicateCount | None = None
     precision: Annotated[float, Field(ge=1e-4, lt=1)] | None = None
-    max_replicates: Replicates | None = None
+    max_replicates: ReplicateCount | None = None
     dtype: Literal["float32", "float64"] | None = None
     coupled: bool = False
     diagnostics: list[str] = Field(default_factory=list)
@@ -99,7 +100,8 @@ def section_of(
     keys: dict[str, Any] = {}
     for each in parameters:
         if with_defaults:
-            keys[each.name] = each.annotation, ... if each.default is each.empty else each.default
+            annotation = Any if each.annotation is each.empty else each.annotation
+            keys[each.name] = annotation, ... if each.default is each.empty else each.default
         elif each.annotation in (Probabilities, Probabilities | None):
             keys[each.name] = Probability | None, None
             keys[f"{each.name}_each"] = list[Probability] | None, None

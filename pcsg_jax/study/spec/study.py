@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import tomllib
+from collections.abc import Callable
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -13,10 +14,13 @@ from typing import TYPE_CHECKING, Any
 from pcsg_jax.errors import InputError
 from pcsg_jax.io.tables.text import decode, read_bytes
 from pcsg_jax.model.library import checked_count
-from pcsg_jax.study.spec.grid import MAX_CELLS, axes_of, column_names, expand, plain
-from pcsg_jax.study.spec.identity import function_name
+from pcsg_jax.study.spec.code_file import Functions, run_code_file, with_functions
+from pcsg_jax.study.spec.grid import MAX_CELLS, axes_of, column_names, expand, numbered, plain
+from pcsg_jax.study.spec.identity import describable
 from pcsg_jax.study.spec.inputs import Inputs
+from pcsg_jax.study.spec.kinds import completed, own_keys
 from pcsg_jax.study.spec.sections import SECTIONS, Top, model_of, validated
+from pcsg_jax.user_code import function_name
 
 if TYPE_CHECKING:
     from pcsg_jax.study.spec.cell import Cell
@@ -30,9 +34,10 @@ _LARGEST_FAMILY = 256
 class Study:
     """A Monte Carlo study. The keyword arguments are the keys of a TOML spec.
 
-    In Python, a method may also be a function `(X, y) -> θ̂` or come from `on_host`, and a metric
-    a function `(θ̂, θ*) -> number`. A `kind` may be a function: `(key, episodes, coalitions) -> X`
-    for the design, `(key, coalitions) -> θ*` for the truth, and `(key, episodes) -> ε / σ`.
+    In Python, a method may also be a function `(X, y) -> θ̂`, an `Estimator`, or come from
+    `on_host`. A metric may be a function `(θ̂, θ*) -> number`. A `kind` may be a function too:
+    `(key, episodes, coalitions) -> X` for the design, `(key, coalitions) -> θ*` for the truth, and
+    `(key, episodes) -> ε / σ` for the noise. Its further parameters are keys of its section.
 
     >>> Study(
     ...     methods=["bgcp", "epc"],
@@ -44,25 +49,41 @@ class Study:
     """
 
     def __init__(self, **spec: Any) -> None:
-        self._build(spec, Path(), None)
+        self._build(spec, Path(), None, None)
 
     @classmethod
-    def from_toml(cls, path: str | PathLike[str], **overrides: Any) -> Study:
-        """Paths in the spec are relative to it. `overrides` replace top-level keys."""
+    def from_toml(
+        cls, path: str | PathLike[str], *, code: str | PathLike[str] | None = None, **overrides: Any
+    ) -> Study:
+        """Read a spec.
+
+        Args:
+            path: The TOML file. Paths in it are relative to it.
+            code: A Python file, which is run. The spec may then name its functions.
+            **overrides: Values that replace the spec's top-level keys.
+        """
         path = Path(path)
         try:
             spec = tomllib.loads(decode(read_bytes(path), str(path))[0])
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise InputError(f"{path} is not valid TOML: {error}.") from None
-        return cls.from_dict(spec | overrides, path.parent)
+        return cls.from_dict(spec | overrides, path.parent, code=code)
 
     @classmethod
     def from_dict(
-        cls, spec: dict[str, Any], folder: str | PathLike[str] = ".", inputs: Inputs | None = None
+        cls,
+        spec: dict[str, Any],
+        folder: str | PathLike[str] = ".",
+        inputs: Inputs | None = None,
+        *,
+        code: str | PathLike[str] | None = None,
     ) -> Study:
-        """Files are read from `folder`, unless `inputs` holds their contents already."""
+        """Files are read from `folder`, unless `inputs` holds their contents already.
+
+        `code` is as for `from_toml`.
+        """
         study = cls.__new__(cls)
-        study._build(spec, Path(folder), inputs)
+        study._build(spec, Path(folder), inputs, code)
         return study
 
     def __repr__(self) -> str:
@@ -83,15 +104,23 @@ class Study:
             for first in range(0, len(group), _LARGEST_FAMILY)
         )
 
-    def _build(self, spec: dict[str, Any], folder: Path, inputs: Inputs | None) -> None:
+    def _build(
+        self,
+        spec: dict[str, Any],
+        folder: Path,
+        inputs: Inputs | None,
+        code: str | PathLike[str] | None,
+    ) -> None:
         spec, array = _without_array(spec)
         self.spec: dict[str, Any] = plain(spec)
+        functions = {} if code is None else run_code_file(code)
+        spec = self.spec if code is None else with_functions(self.spec, functions)
         nested = ("methods", "options", *SECTIONS)
-        top = validated(Top, {k: v for k, v in self.spec.items() if k not in nested}, "")
+        top = validated(Top, {k: v for k, v in spec.items() if k not in nested}, "")
         self.seed, self.dtype, self.diagnostics = top.seed, top.dtype, top.diagnostics
         self.precision, self.max_replicates = top.precision, top.max_replicates
         self.replicates, self.coupled = _replicates(top), top.coupled
-        tables = {place: _table(self.spec, place) for place in (*SECTIONS, "options")}
+        tables = {place: _table(spec, place) for place in (*SECTIONS, "options")}
         options = tables.pop("options")
         _move_value_sigma(tables)
         if {"sigma", "snr"} <= tables["noise"].keys():
@@ -108,7 +137,7 @@ class Study:
         from pcsg_jax.study.spec.metrics import metrics_of
 
         points = {place: _points(model_of(place), tables, place) for place in SECTIONS}
-        by_name = method_tables(self.spec.get("methods", []), options)
+        by_name = method_tables(spec.get("methods", []), options)
         self.methods: list[Method] = [m for item in by_name.items() for m in methods_of(*item)]
         sections = {place: _completed(place, points[place]) for place in SECTIONS}
         self.metrics = metrics_of(top.metrics)
@@ -117,7 +146,7 @@ class Study:
         _fill_from_matrix(sections, self.inputs)
         if _is_plain(tables, sections["design"]):
             sections["structure"] = [{}]
-        self.cells: list[Cell] = self._cells(tables, sections)
+        self.cells: list[Cell] = self._cells(tables, sections, functions)
         check_feasible(self.cells, self.methods, self.recorded)
 
     @property
@@ -127,24 +156,56 @@ class Study:
 
         return Recorded(tuple(self.diagnostics), self.metrics)
 
-    def _cells(self, tables: dict[str, Any], sections: dict[str, list[Any]]) -> list[Cell]:
+    def _cells(
+        self, tables: dict[str, Any], sections: dict[str, list[Any]], functions: Functions
+    ) -> list[Cell]:
         from pcsg_jax.study.spec.cell import Cell
 
         axes = [(place, key) for place, table in tables.items() for key in axes_of(table, place)]
         option_axes = dict.fromkeys(("options", key) for m in self.methods for key in m.axes)
         names = column_names([*axes, *option_axes])
+        kinds = {place: _own_kinds(table) for place, table in tables.items()}
+        label_of = {k: v for own in kinds.values() for k, v in _labels(own, functions).items()}
+        variant_of = {k: v for own in kinds.values() for k, v in _variants(own).items()}
         cells: dict[str, Cell] = {}
         for combination in itertools.product(*sections.values()):
             point = dict(zip(sections, combination, strict=True))
             values = {names[place, key]: point[place].get(key) for place, key in axes}
-            labels = {k: function_name(v) if callable(v) else v for k, v in values.items()}
-            cell = Cell(self.seed, point, labels, self.inputs, self.coupled)
+            labels = {key: label_of.get(id(value), value) for key, value in values.items()}
+            numbers = {place: variant_of.get(id(point[place].get("kind"))) for place in point}
+            variants = {place: number for place, number in numbers.items() if number}
+            cell = Cell(self.seed, point, labels, self.inputs, self.coupled, variants)
             cells.setdefault(cell.id, cell)  # an axis that one kind ignores repeats its cell
         return list(cells.values())
 
 
 def _points(model: Any, tables: dict[str, Any], place: str) -> list[Any]:
-    return [validated(model, point, place) for point in expand(tables[place], place)]
+    """The parameters of a user's function are its own affair, and are not validated."""
+    table, points = tables[place], []
+    own = {key for kind in _own_kinds(table) for key in own_keys(place, kind)}
+    for point in expand(table, place):
+        unchecked = own if callable(point.get("kind")) else own - model.model_fields.keys()
+        checked = validated(model, {k: v for k, v in point.items() if k not in unchecked}, place)
+        points.append(checked.model_copy(update={k: v for k, v in point.items() if k in unchecked}))
+    return points
+
+
+def _own_kinds(table: dict[str, Any]) -> list[Callable[..., Any]]:
+    kinds = table.get("kind")
+    return list(filter(callable, kinds if isinstance(kinds, list) else [kinds]))
+
+
+def _labels(kinds: list[Callable[..., Any]], functions: Functions) -> dict[int, str]:
+    """By the functions' ids. Those of one name, as from one factory, are numbered."""
+    in_file = {id(function): name for name, function in reversed(functions.items())}
+    names = [in_file.get(id(kind)) or function_name(kind) for kind in kinds]
+    return dict(zip(map(id, kinds), numbered(names), strict=True))
+
+
+def _variants(kinds: list[Callable[..., Any]]) -> dict[int, int]:
+    """By the functions' ids: how many before each share its description, and so its cell ids."""
+    texts = list(map(describable, kinds))
+    return {id(kind): texts[:i].count(texts[i]) for i, kind in enumerate(kinds)}
 
 
 def _without_array(spec: dict[str, Any]) -> tuple[dict[str, Any], Any]:
@@ -184,8 +245,8 @@ def _is_plain(tables: dict[str, dict[str, Any]], designs: list[dict[str, Any]]) 
     wishes += [
         f"structure.{k}" for k, v in tables["structure"].items() if (k, v) != ("solve", False)
     ]
-    for wish in wishes:
-        raise InputError(f"{wish} needs agents. Give library.agents and library.max_size.")
+    if wishes:
+        raise InputError(f"{wishes[0]} needs agents. Give library.agents and library.max_size.")
     return True
 
 
@@ -226,8 +287,6 @@ def _check_grid_size(tables: dict[str, dict[str, Any]], options: dict[str, Any])
 
 
 def _completed(place: str, points: list[Any]) -> list[dict[str, Any]]:
-    from pcsg_jax.study.spec.kinds import completed
-
     kinds = [getattr(point, "kind", None) for point in points]
     distinct = [kind for position, kind in enumerate(kinds) if kind not in kinds[:position]]
     return [completed(place, point.given(), distinct) for point in points]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import zlib
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,9 @@ STATUS_NAMES = (
     "invalid_option",
     "raised",
     "chains_disagree",
+    "precision_limit",
+    "path_edge",
+    "diverged",
 )
 UNSCORED = slice(STATUS_NAMES.index("not_applicable"), STATUS_NAMES.index("raised") + 1)
 WELFARE_COLUMNS = ("optimal", "gap", "best_welfare")  # which a study of plain columns lacks
@@ -31,6 +35,7 @@ _COLUMN_TYPES = {
     "false_positives": pa.int32(),
     "false_negatives": pa.int32(),
 }
+_STAMP = b"pcsg-jax code"
 _NAME = re.compile(r"([0-9a-f]{16})-([0-9a-f]{16})-(\d{10})-(\d{10})-([0-9a-f]{8})\.parquet")
 
 Records = dict[str, NDArray[Any]]
@@ -58,10 +63,25 @@ class BlockName(NamedTuple):
         return zlib.crc32(data) == self.checksum
 
 
+def label_type(values: Iterable[Any]) -> pa.DataType:
+    """One type for an axis in every block, since a reader takes its columns from the first file."""
+    kinds = {type(value) for value in values if value is not None}
+    if kinds in ({bool}, {int}):
+        return pa.bool_() if bool in kinds else pa.int64()
+    return pa.float64() if kinds <= {int, float} else pa.string()
+
+
+def label_of(value: Any, kind: pa.DataType) -> pa.Scalar:
+    return pa.scalar(str(value) if kind == pa.string() and value is not None else value, kind)
+
+
 def encode(
-    cell: str, method: str, start: int, labels: dict[str, Any], records: Records
+    cell: str, method: str, start: int, labels: dict[str, pa.Scalar], records: Records, stamp: str
 ) -> tuple[BlockName, bytes]:
-    """`labels` are constant columns, there for whoever reads the files directly."""
+    """`labels` are constant columns, there for whoever reads the files directly.
+
+    `stamp` identifies the user's code that made the records, and is empty if there was none.
+    """
     count = len(records["status"])
     columns = {key: pa.repeat(value, count) for key, value in labels.items()}
     columns["replicate"] = pa.array(np.arange(start, start + count, dtype=np.int32))
@@ -71,9 +91,16 @@ def encode(
         columns[key] = column.cast(_COLUMN_TYPES.get(key, column.type))
     buffer = pa.BufferOutputStream()
     repetitive = [*labels, "status", "iterations", "false_positives", "false_negatives"]
-    pq.write_table(pa.table(columns), buffer, use_dictionary=repetitive, write_statistics=False)
+    table = pa.table(columns, metadata={_STAMP: stamp})
+    pq.write_table(table, buffer, use_dictionary=repetitive, write_statistics=False)
     data = buffer.getvalue().to_pybytes()
     return BlockName(cell, method, start, start + count, zlib.crc32(data)), data
+
+
+def stamp_of(data: bytes) -> str | None:
+    """None for a block of format 1."""
+    stamp = (pq.read_metadata(pa.BufferReader(data)).metadata or {}).get(_STAMP)
+    return None if stamp is None else str(stamp.decode())
 
 
 def decode(data: bytes) -> Records:

@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import bisect
 import contextlib
+import itertools
 import os
+import shutil
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 from filelock import FileLock, Timeout
 
 from pcsg_jax.errors import StoreError
-from pcsg_jax.study.store.blocks import BlockName, Records, decode
+from pcsg_jax.study.store.blocks import BlockName, Records, decode, stamp_of
 from pcsg_jax.study.store.manifest import MANIFEST, Manifest
 
 BLOCKS = "replicates"
 INPUTS = "inputs.npz"
+SUMMARIES = ("summary.csv", "differences.csv", "cell_differences.csv", "summary.png")
+_SUPERSEDED = "superseded"
 _LOCK = ".lock"
 _PARTIAL = ".partial-"
 _DAMAGED = "damaged"
@@ -48,6 +52,27 @@ class Store:
                     f"{path} is damaged, so its {name.stop - name.start:,} replicates are left "
                     f"out. {advice}"
                 )
+
+    def stamps(self, cell: str, method: str) -> dict[BlockName, str | None]:
+        """The stamp of each sound block."""
+        contents = ((name, self._content(name)) for name in self._blocks[cell, method])
+        return {name: stamp_of(content) for name, content in contents if content is not None}
+
+    def set_aside(self, names: list[BlockName]) -> Path:
+        """Move these blocks to a new folder, which opens as the study that they were part of."""
+        try:
+            place = keep_copies(self.folder, (MANIFEST, INPUTS, *SUMMARIES))
+            (place / BLOCKS).mkdir()
+            for name in names:
+                (self.folder / BLOCKS / str(name)).replace(place / BLOCKS / str(name))
+        except OSError as error:
+            raise _unwritable(self.folder, error) from None
+        self.forget(names)
+        return place
+
+    def forget(self, names: Iterable[BlockName]) -> None:
+        for name in names:
+            self._blocks[name.cell, name.method].remove(name)
 
     def missing(self, cell: str, method: str, stop: int) -> list[tuple[int, int]]:
         """The runs of replicates below `stop` that no block holds."""
@@ -99,6 +124,16 @@ class Store:
         except OSError:
             return None
         return content if name.matches(content) else None
+
+
+def keep_copies(folder: Path, names: Iterable[str]) -> Path:
+    """A new folder for superseded results, with a copy of each of these files that exists."""
+    places = (folder / _SUPERSEDED / str(number) for number in itertools.count(1))
+    place = next(each for each in places if not each.exists())
+    place.mkdir(parents=True)
+    for name in (name for name in names if (folder / name).exists()):
+        shutil.copy2(folder / name, place)
+    return place
 
 
 def _replace(source: Path, target: Path) -> None:

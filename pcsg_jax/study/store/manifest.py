@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import json
 from dataclasses import asdict, dataclass, fields
-from functools import cache
+from functools import cache, cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pyarrow as pa
+
 import pcsg_jax
 from pcsg_jax.errors import StoreError
-from pcsg_jax.fitting.on_host import OnHost
+from pcsg_jax.study.spec.grid import numbered
 from pcsg_jax.study.spec.identity import describable
+from pcsg_jax.study.store.blocks import label_type
+from pcsg_jax.user_code import INTERPRETER, code_digest
 
 if TYPE_CHECKING:
     from pcsg_jax.study.spec.study import Study
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST = "study.json"
 
 _ABSENT = "nothing"
@@ -42,15 +46,32 @@ class Manifest:
 
     @classmethod
     def of(cls, study: Study, dtype: str) -> Manifest:
-        cells = [{"id": cell.id, "axes": cell.axes, "replicates": 0} for cell in study.cells]
+        digests: dict[tuple[int, ...], str] = {}
+
+        def code_of(*values: Any) -> dict[str, str]:
+            functions = [value for value in values if callable(value)]
+            if functions and (key := tuple(map(id, functions))) not in digests:
+                digests[key] = code_digest(functions)
+            return {"code": digests[key], "python": INTERPRETER} if functions else {}
+
+        cells = [
+            {"id": cell.id, "axes": cell.axes, "replicates": 0}
+            | code_of(*(value for part in cell.sections.values() for value in part.values()))
+            for cell in study.cells
+        ]
+        metrics = [getattr(metric, "function", None) for _, metric in study.metrics]
         methods = [
             {
                 "id": method.id(study.recorded),
                 "name": method.name,
                 "kind": method.kind if isinstance(method.kind, str) else None,
                 "axes": method.axes,
+                "colour": method.estimator.colour,
+                "statuses": [status.name.lower() for status in method.estimator.statuses]
+                + (["raised"] if method.is_on_host else []),
             }
-            | ({"on_host": True} if isinstance(method.kind, OnHost) else {})
+            | ({"on_host": True} if method.is_on_host else {})
+            | code_of(method.kind, *method.options.values(), *metrics)
             for method in study.methods
         ]
         return cls(
@@ -70,7 +91,10 @@ class Manifest:
         try:
             content = json.loads(path.read_bytes())
             if content["format"] <= FORMAT:
-                return cls(**{field.name: content[field.name] for field in fields(cls)})
+                manifest = cls(**{field.name: content[field.name] for field in fields(cls)})
+                if manifest.format == 1:
+                    manifest._complete_format_1()
+                return manifest
         except (FileNotFoundError, NotADirectoryError):
             raise StoreError(f"{folder} is not a result folder: it has no {MANIFEST}.") from None
         except (OSError, ValueError, KeyError, TypeError) as error:
@@ -82,6 +106,46 @@ class Manifest:
             f"{folder} has format {content['format']}, and this version reads up to {FORMAT}. "
             "Upgrade pcsg-jax."
         )
+
+    def _complete_format_1(self) -> None:
+        """Add what that format left to the estimators' names, and part cells that share a label."""
+        from pcsg_jax.fitting.registry import ESTIMATORS
+
+        for method in self.methods:
+            record = ESTIMATORS.get(method["kind"])
+            statuses = [status.name.lower() for status in record.statuses] if record else []
+            method["statuses"] = statuses + (["raised"] if "on_host" in method else [])
+            method["colour"] = record and record.colour
+        alike: dict[str, list[dict[str, Any]]] = {}
+        for cell in self.cells:
+            alike.setdefault(repr(cell["axes"]), []).append(cell["axes"])
+        own = [key for key in sorted(self.axis_keys) if "<function " in str(self.parameters[key])]
+        for group in (group for group in alike.values() if len(group) > 1 and own):
+            axis = own[0] if own[0] in group[0] else "kind"
+            for axes, label in zip(group, numbered([each[axis] for each in group]), strict=True):
+                axes[axis] = label
+
+    def labels(self, cell: dict[str, Any], method: dict[str, Any]) -> dict[str, Any]:
+        """The columns that say which method and cell a row is about."""
+        options = {key: method["axes"].get(key) for key in self._option_axes}
+        return {"method": method["name"], **cell["axes"], **options}
+
+    def label_types(self) -> dict[str, pa.DataType]:
+        rows = [self.labels(cell, self.methods[0]) for cell in self.cells]
+        rows += [self.labels(self.cells[0], method) for method in self.methods]
+        return {key: label_type(row[key] for row in rows) for key in rows[0]}
+
+    @cached_property
+    def _option_axes(self) -> list[str]:
+        return list(dict.fromkeys(key for method in self.methods for key in method["axes"]))
+
+    def value_of(self, key: str, entry: dict[str, Any]) -> Any:
+        """That of a key such as "noise.sigma", for the cell or method with this entry; or None."""
+        values = [value for value in self.parameters.get(key, []) if value != _ABSENT]
+        if len(values) <= 1 and key not in self.axis_keys:
+            return next(iter(values), None)
+        name = key if key in entry["axes"] else key.rpartition(".")[2]
+        return entry["axes"].get(name, next(iter(values), None))
 
     def to_bytes(self) -> bytes:
         return json.dumps(asdict(self), indent=1, ensure_ascii=False).encode() + b"\n"
@@ -122,10 +186,16 @@ class Manifest:
     def metrics(self) -> list[str]:
         return list(self.parameters.get("metrics", [[]])[0])
 
-    @property
+    @cached_property
     def axis_keys(self) -> set[str]:
         names = {name for entry in (*self.cells[:1], *self.methods) for name in entry["axes"]}
         return {key for key in self.parameters if {key, key.rpartition(".")[2]} & names}
+
+
+def code_stamp(cell: dict[str, Any], method: dict[str, Any]) -> str:
+    """What identifies the user's code in this cell and method; empty if there is none."""
+    digests = [entry["code"] for entry in (cell, method) if "code" in entry]
+    return " ".join(digests and [method.get("python") or cell["python"], *digests])
 
 
 @cache
@@ -143,7 +213,7 @@ def _parameters(study: Study, dtype: str) -> dict[str, list[Any]]:
         for place, section in cell.sections.items():
             groups.setdefault(place, {})[id(section)] = section
     for method in study.methods:
-        options = method.options if isinstance(method.options, dict) else method.options.given()
+        options = {key: value for key, value in method.options.items() if value is not None}
         groups.setdefault(f"options.{method.name}", {})[id(method)] = {
             "method": method.kind,
             **options,

@@ -9,7 +9,7 @@ import pytest
 
 import pcsg_jax as pcsg
 from experiments.benchmarks.startup import H1, H2
-from pcsg_jax.model.storage import padded
+from pcsg_jax.device import padding
 from tests.conftest import small_study
 
 
@@ -76,6 +76,6 @@ def test_spare_rows_change_no_result(kind, monkeypatch):
         return pcsg.run_study(small_study(replicates=50, design=design)).replicates
 
     roomy = replicates()
-    monkeypatch.setattr(padded, "_MOST_BYTES_ON_RUNGS", 0)
+    monkeypatch.setattr(padding, "_MOST_BYTES_IN_WIDE_BUCKETS", 0)
     assert [cell.rows for cell in small_study(design={"episodes": [30, 200]}).cells] == [128, 256]
     pd.testing.assert_frame_equal(replicates(), roomy, rtol=1e-4, atol=1e-5)

@@ -6,9 +6,10 @@ import pytest
 from scipy import stats
 
 import pcsg_jax as pcsg
-from pcsg_jax.study.engine.family import Family
-from pcsg_jax.study.engine.route import Route
-from pcsg_jax.study.engine.simulate import Simulator
+from pcsg_jax.study.engine.coupled import CoupledProgram
+from pcsg_jax.study.engine.group import CellGroup
+from pcsg_jax.study.engine.program import SingleProgram
+from pcsg_jax.study.engine.simulator import Simulator
 from tests.conftest import ROOT, small_study
 
 GRID = {"truth": {"k": [2, 5]}, "noise": {"sigma": [0.5, 1.0]}}
@@ -75,25 +76,21 @@ def test_a_nested_support_is_uniform():
     ("kind", "method", "options"),
     [
         ("gaussian", "bgcp", {}),
-        ("gaussian", "fista", {"lam": [0.1, 0.4, 0.2], "tol": 1e-6}),
+        ("gaussian", "fista", {"lam": [0.1, 1e-4, 0.0]}),
         ("attendance", "ols", {"intercept": True}),
     ],
 )
 def test_shared_work_gives_each_cell_its_own_fit(kind, method, options):
     design = {"kind": kind, "episodes": [150, 19, 41]}
     study = coupled(methods=[method], options={method: options}, design=design, **GRID)
-    family = Family.of(study, 0, None)
-    cells, numbers = list(family.simulators), np.arange(family.sizes.size, dtype=np.int32)
-    (route,) = family.programs(cells, study.methods)
-    assert isinstance(route, Route) and route._itinerary.tabulates
-    iterations = []
-    for stop, shared in route(numbers, 20):
-        alone = stop.pipeline(numbers, 20)
+    group = CellGroup.of(study, 0, None)
+    cells, numbers = list(group.simulators), np.arange(group.sizes.size, dtype=np.int32)
+    (program,) = group.programs(cells, study.methods)
+    assert isinstance(program, CoupledProgram) and program.grid.tabulates
+    for point, shared in program(numbers, np.arange(20)).items():
+        alone = SingleProgram(point)(numbers, np.arange(20))[point]
         np.testing.assert_array_equal(shared.status, alone.status)
         np.testing.assert_allclose(shared.estimates(21), alone.estimates(21), atol=2e-3)
-        iterations.append((shared.iterations.sum(), alone.iterations.sum()))
-    warm, cold = np.sum(iterations, axis=0)
-    assert warm < cold if method == "fista" else warm == cold
 
 
 def test_cells_and_replicates_can_be_added(result, tmp_path):

@@ -8,9 +8,9 @@ from sklearn.linear_model import orthogonal_mp
 
 import pcsg_jax as pcsg
 from pcsg_jax.device import mapping, pool
-from pcsg_jax.fitting.pipeline import fit_item
-from pcsg_jax.study.engine.family import Family
-from pcsg_jax.study.engine.simulate import Simulator
+from pcsg_jax.fitting.batch import fit_item
+from pcsg_jax.study.engine.group import CellGroup
+from pcsg_jax.study.engine.simulator import Simulator
 from pcsg_jax.study.store.blocks import STATUS_NAMES
 from tests.conftest import small_study
 from tests.csg import oracle
@@ -151,16 +151,16 @@ def test_vmap_tiles_agree_with_the_single_function(result, monkeypatch):
 
 
 def test_out_of_memory_halves_the_batch(result, monkeypatch):
-    fit = Family.fit
+    fit = CellGroup.fit
 
-    def cramped(self, cells, methods, first, count, size, most=256):
-        if size > most:
+    def cramped(self, cells, methods, numbers, rows, most=256):
+        if len(numbers) > most:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return fit(self, cells, methods, first, count, size)
+        return fit(self, cells, methods, numbers, rows)
 
-    monkeypatch.setattr(Family, "fit", cramped)
+    monkeypatch.setattr(CellGroup, "fit", cramped)
     pd.testing.assert_frame_equal(run().summary, result.summary)
-    monkeypatch.setattr(Family, "fit", lambda s, *a: cramped(s, *a, most=0))
+    monkeypatch.setattr(CellGroup, "fit", lambda s, *a: cramped(s, *a, most=0))
     with pytest.raises(pcsg.InputError, match="One replicate alone"):
         run()
 
@@ -188,20 +188,20 @@ def test_lapack_is_never_given_a_stack_of_matrices_on_the_cpu():
 )
 def test_the_study_kernel_lowers_for_accelerators(design):
     study = small_study(design=design, methods=["bgcp", "bayes", "fista", "ols", "ridge", "epc"])
-    pipelines = [Simulator(study.cells[0]).pipeline(method) for method in study.methods]
 
-    def kernel(numbers):
-        return [
-            mapping.map_tiles(fit_item, 8, 8, numbers, (each.source, each.stages[0]), numbers)
-            for each in pipelines
-        ]
+    def lowered():
+        points = [Simulator(study.cells[0]).point(method) for method in study.methods]
 
-    assert (
-        "callback"
-        not in jax.export.export(jax.jit(kernel), platforms=["cuda", "tpu"])(
-            jnp.arange(8)
-        ).mlir_module()
-    )
+        def kernel(numbers):
+            shared = [(point.replicates, point.plan.stages[0]) for point in points]
+            return [mapping.map_tiles(fit_item, 8, 8, numbers, each, numbers) for each in shared]
+
+        return jax.export.export(jax.jit(kernel), platforms=["cuda", "tpu"])(jnp.arange(8))
+
+    with pool.as_on_accelerator(True):
+        text = lowered().mlir_module()
+    assert "callback" not in text
+    assert "stablehlo.scatter" in text  # which only an accelerator's form of `spread` has
 
 
 @pytest.mark.parametrize("redraw", [True, False])

@@ -164,7 +164,7 @@ def test_foreign_newer_and_broken_folders_are_explained(folder, tmp_path):
         pcsg.run_study(small_study(), tmp_path)
     with pytest.raises(pcsg.StoreError, match="not a result folder"):
         pcsg.load(tmp_path)
-    for content, message in [(json.dumps({"format": 2}), "Upgrade"), ("{", "damaged")]:
+    for content, message in [(json.dumps({"format": 3}), "Upgrade"), ("{", "damaged")]:
         (folder / "study.json").write_text(content)
         with pytest.raises(pcsg.StoreError, match=message):
             pcsg.load(folder)

@@ -14,8 +14,8 @@ import numpy as np
 
 from pcsg_jax.csg.bits import bit_count, kernel
 from pcsg_jax.csg.clock import Clock
-from pcsg_jax.csg.complete.solve import check_fits
 from pcsg_jax.csg.game import Answer, Game, Indices, Values
+from pcsg_jax.csg.limits import check_fits
 from pcsg_jax.host import core_count
 
 _PIECES_PER_CORE = 8

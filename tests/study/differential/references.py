@@ -1,0 +1,229 @@
+"""Each method from its definition, in float64 NumPy, SciPy or scikit-learn.
+
+A reference takes a `Case` and returns an `Expected`. It also says where it is itself undecided,
+which alone excuses a difference.
+"""
+
+import warnings
+from math import lgamma, log
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import orth
+from scipy.optimize import linprog
+from sklearn.linear_model import lars_path
+
+TIE = 2e-4  # as a share of the larger of two rivals
+
+
+class Case(NamedTuple):
+    """Centred already, if the method fits an intercept. `rounding` is that of y, as a norm."""
+
+    X: np.ndarray
+    y: np.ndarray
+    k: int
+    sigma: float
+    options: dict
+    rounding: float
+    ours: np.ndarray
+
+    @property
+    def norms(self):
+        return np.linalg.norm(self.X, axis=0)
+
+    @property
+    def unit(self):
+        return self.X / np.where(self.norms > 0, self.norms, 1)
+
+    def in_units(self, coefficients):
+        return coefficients / np.where(self.norms > 0, self.norms, 1)
+
+
+class Expected(NamedTuple):
+    """`theta` is None where the method does not apply. `is_tied` leaves the whole fit open."""
+
+    theta: np.ndarray | None
+    is_tied: bool = False
+    undecided: np.ndarray | bool = False  # columns that may be in the support or not
+    condition: float = 1.0  # by which errors in the data grow
+
+
+def least_squares(X, y, support):
+    theta = np.zeros(X.shape[1])
+    theta[support] = np.linalg.lstsq(X[:, support], y)[0]
+    return theta
+
+
+def condition_of(X):
+    return np.linalg.cond(X) if X.size else 1.0
+
+
+def on_support(case, support, is_tied):
+    beta = least_squares(case.unit, case.y, support)
+    condition = condition_of(case.unit[:, support])
+    undecided = (beta != 0) & (np.abs(beta) < condition * case.rounding)
+    return Expected(case.in_units(beta), is_tied, undecided, condition)
+
+
+def greedy(case, by_distance=False):
+    X, y, support, is_tied = case.unit, case.y, [], False
+    for _ in range(case.options.get("k_max", case.k)):
+        Q = orth(X[:, support]) if support else np.zeros((len(X), 0))
+        residual, distances = y - Q @ (Q.T @ y), np.linalg.norm(X - Q @ (Q.T @ X), axis=0)
+        scores = np.abs(residual @ X) * (distances > 1e-6)
+        scores = scores / np.maximum(distances, 1e-6) if by_distance else scores
+        if np.linalg.norm(residual) <= case.rounding or scores.max() <= case.rounding / 100:
+            break
+        best = int(np.argmax(scores >= scores.max() * (1 - 1e-12)))
+        rivals = scores >= scores[best] * (1 - TIE) - case.rounding
+        is_tied |= bool(np.any(X[:, rivals] != X[:, [best]]))
+        support.append(best)
+    return on_support(case, support, is_tied)
+
+
+def lasso(case):
+    (T, m), options = case.X.shape, case.options
+    scales = case.norms / np.sqrt(T) if options.get("standardize", True) else np.ones(m)
+    scales = np.where(scales > 0, scales, 1)
+    X, y = case.X / scales, case.y
+    lam = options.get("lam", case.sigma * np.sqrt(2 * np.log(m) / T))
+    beta, dual = lasso_and_dual(X, y, lam, options.get("positive", False))
+    correlations = X.T @ dual
+    pull = correlations if options.get("positive") else np.abs(correlations)
+    condition = condition_of(case.unit[:, beta != 0])
+    blur = condition * case.rounding / np.where(case.norms > 0, case.norms, 1) * scales
+    slack = TIE + (case.rounding / (lam * np.sqrt(T)) if lam else 0)
+    on_boundary = pull >= 1 - slack
+    # A further column on the boundary lets the solution slide, unless it is independent.
+    is_tied = (
+        pull.max() > 1 + 1e-6
+        or np.abs(correlations - np.sign(beta))[beta != 0].max(initial=0) > 1e-6
+    )
+    if lam or np.count_nonzero(beta) == np.linalg.matrix_rank(X):
+        is_tied |= np.linalg.matrix_rank(case.unit[:, on_boundary], 1e-3) < on_boundary.sum()
+    else:
+        is_tied |= lasso_and_dual(X, y, 0, options.get("positive", False), 1 + TIE * (beta != 0))[
+            0
+        ][beta == 0].any()
+    small = TIE * condition**2 * lam + blur
+    undecided = np.where(beta != 0, np.abs(beta) < small, on_boundary & (lam > 0))
+    theta = beta / scales
+    if options.get("keep") == "k":
+        order = np.argsort(-np.abs(theta), kind="stable")
+        last, after = np.append(np.abs(theta)[order], 0)[[case.k - 1, case.k]]
+        is_tied |= bool(case.k and after and last - after < TIE * last + (small / scales).max())
+        theta[order[case.k :]] = 0
+    if options.get("refit"):
+        return on_support(case, theta != 0, is_tied or undecided.any())
+    return Expected(
+        theta,
+        is_tied,
+        undecided,
+        condition + TIE * condition**2 * lam * T**0.5 / max(case.rounding, 1e-300),
+    )
+
+
+def lasso_and_dual(X, y, lam, positive, weights=1.0):
+    """The solution, and the residual over Tλ, or at λ = 0 its limit."""
+    (T, m), size = X.shape, np.linalg.norm(y) or 1
+    if lam:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # a degenerate path fails the check of its conditions
+            path = lars_path(
+                X, y / lam, alpha_min=1, method="lasso", positive=positive, max_iter=5000
+            )
+        beta = lam * path[2][:, -1]
+        beta[np.abs(beta) < 1e-13 * np.abs(beta).max()] = 0
+        return beta, (y - X @ beta) / (T * lam)
+    Q = orth(X) if X.any() else np.zeros((T, 1))
+    signed = X if positive else np.hstack([X, -X])
+    costs = np.resize(weights * np.ones(m), signed.shape[1])
+    found = linprog(costs, A_eq=Q.T @ signed, b_eq=Q.T @ y / size * 1e4)
+    if found.status:  # no fit with θ ≥ 0 is exact
+        return np.zeros(m), np.full(T, 1e9) * X.sum(axis=1)
+    beta = (found.x if positive else found.x[:m] - found.x[m:]) * size / 1e4
+    return beta * (np.abs(beta) > 1e-11 * np.abs(beta).max()), Q @ found.eqlin.marginals
+
+
+def ols(case):
+    if np.linalg.matrix_rank(case.unit, 1e-7) < case.X.shape[1]:
+        return Expected(None)
+    return on_support(case, case.norms > 0, False)._replace(undecided=True)
+
+
+def ridge(case):
+    alpha = case.options["alpha"]
+    left, values, right = np.linalg.svd(case.X, full_matrices=False)
+    theta = right.T @ (values / (values**2 + alpha) * (left.T @ case.y))
+    return Expected(theta, False, True, (values[0] ** 2 / alpha + 1) ** 0.5)
+
+
+def epc(case):
+    ratios = [case.y[x != 0] / x[x != 0] for x in case.X.T]
+    theta = np.array([each.mean() if len(each) else 0 for each in ratios])
+    spread = max((np.abs(each).mean() for each in ratios if len(each)), default=0)
+    return Expected(
+        theta, False, True, 1 + spread * case.norms.max() / (np.linalg.norm(case.y) or 1)
+    )
+
+
+def log_posterior(case, support):
+    """Against the empty support, at the likeliest g."""
+    X, y, k = case.unit[:, sorted(support)], case.y, len(support)
+    if not k or not y.any():
+        return 0.0 if not k else -np.inf
+    n, m = len(y) - case.options["intercept"], case.X.shape[1]
+    beta, _, rank, _ = np.linalg.lstsq(X, y, rcond=1e-2 if k > n / 3 else 1e-7)
+    if rank < k or k > n / 2:
+        return -np.inf
+    rss = max(np.sum((y - X @ beta) ** 2), 10 * case.rounding**2) / (y @ y)
+    g = max((1 - rss) / k * (n - k) / rss - 1, 4 * m, n)
+    fit = -n / 2 * log(rss + max(1 - rss, 0) / (1 + g))
+    return lgamma(k + 1) - k * log(2 * m) - k / 2 * log(1 + g) + fit
+
+
+def bayes(case):
+    """The search may end at any local optimum, so ours is moved for as long as that gains."""
+    support, columns = set(np.flatnonzero(case.ours)), set(np.flatnonzero(case.norms))
+    smaller = [support - {each} for each in support]
+    moves = smaller + [base | {new} for base in (support, *smaller) for new in columns - support]
+    own, best = (
+        log_posterior(case, support),
+        max(moves, key=lambda s: log_posterior(case, s), default=support),
+    )
+    gains = np.isfinite(own) and log_posterior(case, best) > own + 0.1
+    return on_support(case, sorted(best if gains else support), False)
+
+
+def posterior(case):
+    """With the sampler's error, and no structure, only a clear single support can be compared."""
+    found = Expected(case.ours, is_tied=True)
+    if len(case.y) < 40 or case.k > 3 or not case.y.any():
+        return found
+    support, columns = set(), set(np.flatnonzero(case.norms))
+    for _ in range(case.k):
+        support = max(
+            (support | {new} for new in columns - support),
+            key=lambda s: log_posterior(case, s),
+            default=support,
+        )
+    expected = on_support(case, sorted(support), False)
+    residual = np.linalg.norm(case.y - case.X @ expected.theta)
+    smaller = [support - {each} for each in support]
+    rivals = smaller + [base | {new} for base in smaller for new in columns - support]
+    lead = log_posterior(case, support) - max((log_posterior(case, s) for s in rivals), default=0)
+    is_clear = lead > 15 and residual < 0.01 * np.linalg.norm(case.y)
+    allowed = (residual + 1e-5 * np.linalg.norm(case.y)) / case.rounding
+    return Expected(expected.theta, not is_clear, True, expected.condition * allowed)
+
+
+REFERENCES = {
+    "bayes": bayes,
+    "bgcp": greedy,
+    "epc": epc,
+    "fista": lasso,
+    "ista": lasso,
+    "ols": ols,
+    "posterior": posterior,
+    "ridge": ridge,
+}
