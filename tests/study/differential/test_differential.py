@@ -12,34 +12,41 @@ from tests.conftest import ROOT
 from tests.study.differential.references import REFERENCES, Case
 
 AGENTS, M, REPLICATES = 6, 21, 4
-SPECS = 400
+SPECS, FAMILIES = 440, 44
 IN_CI = (0, 1)
 METHODS = sorted(ESTIMATORS)
 LOG = {"kind": "log", "file": ROOT / "examples" / "simulated_shifts.csv", "members": ["crew"]}
 
 
-def random_design(random):
+def random_design(random, number):
     def pick(*choices):
         return choices[random.integers(len(choices))]
 
     matrix = np.random.default_rng(0).normal(size=(120, M)) * np.geomspace(1e-2, 1e2, M)
-    return pick(
+    designs = [
         {"kind": "attendance", "p": pick(0.3, 0.5, 0.8)},
+        {"kind": "gaussian", "rho": pick(0.5, 0.9, 0.99)},
         {"kind": "gaussian"},
-        {"kind": "gaussian", "rho": pick(0.5, 0.9, 0.99), "correlation": pick("toeplitz", "equal")},
-        {"kind": "rademacher"},
-        {"kind": "bernoulli", "p": pick(0.1, 0.5)},
-        {"kind": "bernoulli", "p": 0.3, "q": 3},
-        {"kind": "allocation", "q": 2},
         {"kind": "matrix", "file": matrix},
-        {"kind": "chosen", "first": 10, "batch": 40},
+        {"kind": "rademacher"},
+        {"kind": "bernoulli", "p": 0.3, "q": 3},
+        {"kind": "gaussian", "rho": pick(0.5, 0.9, 0.99), "correlation": "equal"},
+        {"kind": "allocation", "q": 2},
+        {"kind": "bernoulli", "p": pick(0.1, 0.5)},
         LOG,
-    )
+        {"kind": "chosen", "first": 10, "batch": 40},
+    ]
+    return designs[number % len(designs)]
 
 
 def random_spec(seed):
-    random = np.random.default_rng(seed)
-    episodes, design = int(random.choice([6, 12, 18, 21, 24, 40, 100])), random_design(random)
+    """What selects a program follows from the seed's family, so that specs share programs."""
+    random, family = np.random.default_rng(seed), seed % FAMILIES
+    by_family = np.random.default_rng([family, 1])
+    episodes, design = (
+        int(random.choice([6, 12, 18, 21, 24, 40, 100])),
+        random_design(random, family),
+    )
     k = int(
         random.integers(0, min(episodes, M) + 1) if random.random() < 0.4 else random.integers(1, 5)
     )
@@ -49,17 +56,17 @@ def random_spec(seed):
         {"kind": "fixed", "values": random.permutation(np.pad(values, (0, M - k))).tolist()},
         {"k": k, "low": scale * 10.0**-orders, "high": scale, "signs": "mixed"},
         {"kind": "spike_slab", "k": k, "tau": scale},
-    ][random.choice(3, p=[0.5, 0.4, 0.1])]
-    lasso = {"keep": "k", "refit": bool(random.integers(2))} if random.random() < 0.3 else {}
+    ][by_family.choice(3, p=[0.5, 0.4, 0.1])]
+    lasso = {"keep": "k", "refit": bool(by_family.integers(2))} if by_family.random() < 0.5 else {}
     options = {"fista": lasso, "ista": {}, "ridge": {"alpha": 10 ** random.uniform(-3, 2)}}
     # Each method has its turn, and three share a spec's draws.
-    methods = [METHODS[(3 * seed + i) % len(METHODS)] for i in range(3)]
+    methods = [METHODS[(3 * family + i) % len(METHODS)] for i in range(3)]
     return {
         "seed": seed,
         "replicates": REPLICATES,
         "methods": methods,
         "options": {name: options[name] for name in methods if name in options},
-        "coupled": bool(random.random() < 0.3),
+        "coupled": bool(by_family.random() < 0.3),
         "library": {"max_size": 2, "size": M}
         if design is LOG
         else {"agents": AGENTS, "max_size": 2},
