@@ -3,13 +3,16 @@ BIN := .venv/bin
 # Without cached bytecode, each of the tests' many processes would compile every import anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs notebooks experiments bench gpu-check
+.PHONY: demo test test-slow lint docs notebooks experiments bench gpu-check
 
 demo: .venv/with-core
 	$(BIN)/pcsg study experiments/quickstart.toml
 
 test: .venv/with-dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadfile
+
+test-slow: .venv/with-dev
+	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadfile -m 'slow and not long'
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .

@@ -58,6 +58,7 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(path), anchor
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
 def test_code_blocks_run(page, reduced):
     names = {}
@@ -69,6 +70,7 @@ def test_code_blocks_run(page, reduced):
             assert done.exit_code == 0, done.output
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_and_shows_a_picture(path, reduced, monkeypatch):
     (reduced / "notebooks").mkdir()

@@ -12,7 +12,9 @@ from pcsg_jax.cli.study import Code, Spec, open_spec
 def plan(
     spec: Spec,
     target: Annotated[float, Option(help="The share of replicates that must succeed.")] = 0.95,
-    metric: Annotated[str, Option(help="What success is: support or optimal.")] = "support",
+    metric: Annotated[
+        str, Option(help="What success is: support, optimal, recovered, or a yes-or-no metric.")
+    ] = "support",
     max_episodes: Annotated[
         int | None, Option(help="Search up to here. Default: 8,192 or more.")
     ] = None,
@@ -38,7 +40,8 @@ def plan(
     if json:
         print_json(result.to_dict())
         return
-    goal = "the exact support" if metric == "support" else "an optimal structure"
+    goals = {"support": "the exact support", "optimal": "an optimal structure"}
+    goal = goals.get(result.metric, repr(result.metric))
     say(
         f"Episodes for {goal} in {100 * target:g}% of replicates (searched up to "
         f"{result.max_episodes:,}):\n"

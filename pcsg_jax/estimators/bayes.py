@@ -149,7 +149,9 @@ def _bayes(
     )
     status = jnp.where(end.improving, Status.ITERATION_LIMIT, status)
     refined, rss = end.sweep.refined(problem, posterior.ridge)
-    status = jnp.where((status == Status.OK) & is_unresolved(problem, rss), Status.PRECISION_LIMIT, status)
+    status = jnp.where(
+        (status == Status.OK) & is_unresolved(problem, rss), Status.PRECISION_LIMIT, status
+    )
     coefficients = spread(refined, end.sweep.indices, X.shape[1])
     score = jnp.where(size > 0, posterior.score(end.evidence), 0)
     return problem.answer(coefficients, status, valid, iterations=end.moves, log_posterior=score)

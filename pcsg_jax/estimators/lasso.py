@@ -46,7 +46,7 @@ _STEPS_PER_ROUND = 48  # on an accelerator; the next round takes up what is left
 _WARM_START_GAP = 3e-3  # enough where the steps only lead to a smaller λ
 _LARGEST_EXACT_SUPPORT = 2048
 _WORKING_SETS = (32, 96, 192, 384)
-_DEFAULT_C0 = math.sqrt(2)
+DEFAULT_C0 = math.sqrt(2)
 _PATH_LENGTH = 240
 
 
@@ -295,7 +295,7 @@ def options(
     setting: Setting,
     *,
     lam: Size | None = None,
-    c0: Size = _DEFAULT_C0,
+    c0: Size = DEFAULT_C0,
     tol: Size = 1e-4,
     max_iter: Count = 10_000,
     standardize: bool = True,
@@ -307,7 +307,7 @@ def options(
     intercept: bool | None = None,
 ) -> Arguments:
     """By default λ = c₀σ√(log m / T)."""
-    own_c0 = None if c0 == _DEFAULT_C0 else c0
+    own_c0 = None if c0 == DEFAULT_C0 else c0
     if lam is not None and own_c0 is not None:
         raise InputError("Give the Lasso lam or c0, not both.")
     refuse_with_tuning(setting, lam=lam, c0=own_c0, keep=keep if keep == "k" else None)

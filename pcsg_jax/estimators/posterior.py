@@ -193,7 +193,9 @@ def _sample(
     status = jnp.where(disagree, Status.CHAINS_DISAGREE, Status.OK)
     status = jnp.where(is_often_full, Status.CAPACITY_REACHED, status)
     rss = jax.tree.map(lambda leaf: leaf[0], ends.sweep).refined(problem, None)[1]
-    status = jnp.where((status == Status.OK) & is_unresolved(problem, rss), Status.PRECISION_LIMIT, status)
+    status = jnp.where(
+        (status == Status.OK) & is_unresolved(problem, rss), Status.PRECISION_LIMIT, status
+    )
     # Each total is a sum over visits, so their ratio is the mean value where it is included.
     values = jnp.sum(ends.value_total, axis=0) / jnp.maximum(
         jnp.sum(ends.inclusion_total, 0), 1e-30

@@ -3,20 +3,45 @@
 from collections.abc import Callable
 from typing import Any
 
-from pcsg_jax.estimators import bayes, bgcp, epc, lasso, ols, posterior, ridge
+from pcsg_jax.estimators import (
+    amp,
+    basis_pursuit,
+    bayes,
+    bgcp,
+    cosamp,
+    epc,
+    htp,
+    lars,
+    lasso,
+    niht,
+    ols,
+    posterior,
+    ridge,
+    stepwise,
+    subspace_pursuit,
+)
 from pcsg_jax.estimators.base import Estimator
 
 _RECORDS = (
+    amp.AMP,
+    basis_pursuit.BASIS_PURSUIT,
     bayes.BAYES,
     bgcp.BGCP,
+    cosamp.COSAMP,
     epc.EPC,
     lasso.FISTA,
+    htp.HTP,
     lasso.ISTA,
+    lars.LARS,
+    niht.NIHT,
     ols.OLS,
     posterior.POSTERIOR,
     ridge.RIDGE,
+    stepwise.STEPWISE,
+    subspace_pursuit.SUBSPACE_PURSUIT,
 )
 ESTIMATORS: dict[str, Estimator] = {record.name: record for record in _RECORDS}
+ALIASES = {"omp": "bgcp", "lasso": "fista"}
 
 
 def record_of(function: Callable[..., Any]) -> Estimator:

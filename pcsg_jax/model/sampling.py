@@ -90,11 +90,16 @@ def random_uniforms(key: Key, shape: tuple[int, ...], first: Index = 0) -> Float
     return (random_words(key, shape, first) >> 9).astype(jnp.int32).astype(jnp.float32) / 2**23
 
 
+def odd_fraction(words: UInt32[Array, "..."]) -> Float[Array, "..."]:
+    """Uniform between -1 and 1, and never -1, 0 or 1."""
+    return (words.astype(jnp.int32) >> 7 | 1).astype(jnp.float32) / 2**24
+
+
 def random_normals(key: Key, shape: tuple[int, ...], first: Index = 0) -> Float[Array, "..."]:
     """Standard normal numbers in float32."""
 
     def uniform(counters: Array) -> Array:
-        return (_words_at(key, counters).astype(jnp.int32) >> 7 | 1).astype(jnp.float32) / 2**24
+        return odd_fraction(_words_at(key, counters))
 
     return materialized_pair(uniform, normal_quantile, _counters(shape, first)).reshape(shape)
 

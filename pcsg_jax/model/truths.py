@@ -14,11 +14,13 @@ from pcsg_jax.device.loops import bound_for, repeat
 from pcsg_jax.device.programs import program
 from pcsg_jax.errors import InputError, suggest
 from pcsg_jax.model.library import Library
+from pcsg_jax.model.normal import normal_quantile
 from pcsg_jax.model.own import OwnFunction
 from pcsg_jax.model.sampling import (
     Key,
     fixed_key,
     jax_normals,
+    odd_fraction,
     random_below,
     random_uniforms,
     random_words,
@@ -43,38 +45,21 @@ class TruthSampler(Protocol):
         """The mean of θ*_j² over the support."""
 
 
+def _check_k(k: int, library: Library) -> None:
+    if k > len(library):
+        raise InputError(
+            f"k = {k:,} is more than the library's {len(library):,} coalitions. "
+            "Lower k or enlarge the library."
+        )
+
+
 @pytree
-class Uniform:
-    """k coalitions at random, with magnitudes uniform in [low, high]."""
+class RandomSupport:
+    """Exactly k coalitions at random. A subclass makes each one's value from a random word."""
 
     k: Int[Any, ""]
-    low: Float[Any, ""]
-    high: Float[Any, ""]
-    mixed: Bool[Any, ""]
     coalitions: int = static()
     most: int = static()
-
-    @classmethod
-    def build(
-        cls,
-        library: Library,
-        *,
-        k: Count,
-        low: Size = 1.0,
-        high: PositiveSize = 2.0,
-        signs: Literal["positive", "mixed"] = "positive",
-    ) -> Self:
-        if k > len(library):
-            raise InputError(
-                f"k = {k:,} is more than the library's {len(library):,} coalitions. "
-                "Lower k or enlarge the library."
-            )
-        if low > high:
-            raise InputError(f"low = {low:g} is above high = {high:g}. Swap them, or raise high.")
-        mixed = np.bool(signs == "mixed")
-        return cls(
-            np.int32(k), np.float32(low), np.float32(high), mixed, len(library), bound_for(k)
-        )
 
     def draw(self, key: Key, nested: bool = False) -> Array:
         zeros = jnp.zeros(self.coalitions, jnp.float32)
@@ -99,15 +84,63 @@ class Uniform:
             return repeat(self.k, self.most, by_shuffle, (zeros, deck))[0]
         return repeat(self.k, self.most, by_floyd, zeros)
 
-    def _value(self, word: Array) -> Array:
-        share = ((word >> 8) + 1).astype(jnp.float32) / 2**24
-        value = self.low + share * (self.high - self.low)
-        return jnp.where(self.mixed & (word & 1 == 1), -value, value)
-
     def typical_size(self) -> int:
         return int(self.k)
 
     largest_size = typical_size
+
+    def _value(self, word: Array) -> Array:
+        raise NotImplementedError
+
+
+@pytree
+class Normal(RandomSupport):
+    """Each value is N(0, τ²)."""
+
+    tau: Float[Any, ""]
+
+    @classmethod
+    def build(cls, library: Library, *, k: Count, tau: PositiveSize = 1.0) -> Self:
+        _check_k(k, library)
+        return cls(np.int32(k), len(library), bound_for(k), np.float32(tau))
+
+    def _value(self, word: Array) -> Array:
+        return self.tau * normal_quantile(odd_fraction(word))
+
+    def mean_square(self) -> float:
+        return float(self.tau) ** 2
+
+
+@pytree
+class Uniform(RandomSupport):
+    """The magnitudes are uniform in [low, high]."""
+
+    low: Float[Any, ""]
+    high: Float[Any, ""]
+    mixed: Bool[Any, ""]
+
+    @classmethod
+    def build(
+        cls,
+        library: Library,
+        *,
+        k: Count,
+        low: Size = 1.0,
+        high: PositiveSize = 2.0,
+        signs: Literal["positive", "mixed"] = "positive",
+    ) -> Self:
+        _check_k(k, library)
+        if low > high:
+            raise InputError(f"low = {low:g} is above high = {high:g}. Swap them, or raise high.")
+        mixed = np.bool(signs == "mixed")
+        return cls(
+            np.int32(k), len(library), bound_for(k), np.float32(low), np.float32(high), mixed
+        )
+
+    def _value(self, word: Array) -> Array:
+        share = ((word >> 8) + 1).astype(jnp.float32) / 2**24
+        value = self.low + share * (self.high - self.low)
+        return jnp.where(self.mixed & (word & 1 == 1), -value, value)
 
     def mean_square(self) -> float:
         low, high = float(self.low), float(self.high)
@@ -243,4 +276,9 @@ def _measure_sample(truth: OwnTruth) -> tuple[Array, Array]:
     return jax.lax.map(measure, jax.random.split(fixed_key(), _SAMPLE))
 
 
-TRUTHS: dict[str, Any] = {"fixed": Fixed, "spike_slab": SpikeSlab, "uniform": Uniform}
+TRUTHS: dict[str, Any] = {
+    "fixed": Fixed,
+    "normal": Normal,
+    "spike_slab": SpikeSlab,
+    "uniform": Uniform,
+}

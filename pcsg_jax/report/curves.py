@@ -28,7 +28,7 @@ def plot_curves(overview: Overview) -> Picture:
     axes = overview.varying_axes
     along = axes.pop(0) if axes and overview.is_numeric(axes[0]) else None
     facets = overview.facets(axes)
-    shown, measures = spread_over(facets, _MOST_ROWS), overview.measures
+    shown, measures = spread_over(facets, _MOST_ROWS), overview.plotted_measures
     styles, in_doubt = method_styles(overview), overview.in_doubt
     figure, grid = panels(len(shown), len(measures))
     for row, (setting, facet) in zip(grid, shown, strict=True):

@@ -33,7 +33,11 @@ AXIS_TITLES = {
     "snr": "signal-to-noise ratio",
     "rho": "correlation ρ",
     "test_error": "test error / σ²",
-    "sign": "P(all signs right)",
+    "p_recovered": "P(recovered)",
+    "undersampling": "undersampling T/m",
+    "sparsity": "sparsity K/T",
+    "nmse": "normalised squared error",
+    "p_sign": "P(all signs right)",
     "fdp": "false share of the chosen",
     "tpr": "found share of the true",
 }

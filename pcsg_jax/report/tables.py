@@ -10,7 +10,12 @@ import pandas as pd
 
 from pcsg_jax.report.caveats import caveat, inexact_count
 
-TITLES = {"p_support": "exact support", "p_optimal": "optimal structure", "gap": "welfare gap"}
+TITLES = {
+    "p_support": "exact support",
+    "p_optimal": "optimal structure",
+    "gap": "welfare gap",
+    "p_recovered": "recovered",
+}
 DOUBT_MARK = "!"
 
 _FAILURES = (
@@ -33,6 +38,13 @@ _FEWEST_FOR_A_PHASE = 4
 _MOST_ACROSS = 12
 
 
+class Curve(NamedTuple):
+    """A curve from theory. `points` has its coordinates on each axis that it can be drawn over."""
+
+    name: str
+    points: Mapping[str, Any]
+
+
 class Overview(NamedTuple):
     """A study's summary, the columns that name its cells, and each method's built-in kind.
 
@@ -45,6 +57,11 @@ class Overview(NamedTuple):
     metrics: list[str]
     colours: Mapping[str, str | None] = MappingProxyType({})
     notes: Sequence[str] = ()
+    curves: Sequence[Curve] = ()
+    derived: Sequence[str] = ()  # the columns with the sizes that ratios came to
+
+    def curves_over(self, x: str, y: str) -> list[Curve]:
+        return [curve for curve in self.curves if {x, y} <= curve.points.keys()]
 
     @property
     def in_doubt(self) -> pd.Series:
@@ -70,16 +87,28 @@ class Overview(NamedTuple):
 
     @property
     def measures(self) -> list[str]:
-        """What is worth drawing."""
+        """What is worth a column of a table."""
         has_welfare = "p_optimal" in self.summary and self.summary["p_optimal"].notna().any()
         return ["p_support", *["p_optimal", "gap"] * bool(has_welfare), *self.metrics]
+
+    @property
+    def plotted_measures(self) -> list[str]:
+        """In a study with a tolerance, success by error takes the place of the exact support."""
+        if "p_recovered" not in self.metrics:
+            return self.measures
+        return ["p_recovered", *(m for m in self.measures if m not in ("p_support", "p_recovered"))]
 
     @property
     def varying_axes(self) -> list[str]:
         """The axes with several values; the best one to draw along comes first."""
         varying = [axis for axis in self.axes if self.summary[axis].nunique(dropna=False) > 1]
         return sorted(
-            varying, key=lambda a: (not self._is_long(a), a != "episodes", not self.is_numeric(a))
+            varying,
+            key=lambda a: (
+                not self._is_long(a),
+                a not in ("episodes", "undersampling"),
+                not self.is_numeric(a),
+            ),
         )
 
     @property
@@ -152,8 +181,9 @@ def readable_summary(overview: Overview) -> pd.DataFrame:
         return "–" if math.isnan(mean) else f"{mean:.{digits}g} ± {high - mean:.2g}"
 
     measures = overview.measures
+    labels = [*overview.axes, *overview.derived]
     table = pd.DataFrame(
-        {axis: value_text(row[axis]) for axis in overview.axes}
+        {axis: value_text(row[axis]) for axis in labels}
         | {"method": row["method"], "replicates": f"{row['replicates']:,}"}
         | {TITLES.get(measure, measure): text(row, measure) for measure in measures}
         | {"failures": _failure_text(row, overview.failures)}
@@ -180,7 +210,7 @@ def readable_tables(overview: Overview) -> dict[str, pd.DataFrame]:
     ):
         for name, rows in facet.groupby("method", sort=False):
             failures = _failure_text(rows[overview.failures].sum(), overview.failures)
-            for measure in (measure for measure in overview.measures if measure != "gap"):
+            for measure in (measure for measure in overview.plotted_measures if measure != "gap"):
                 values, low, high = bounds_of(rows, measure)
                 reach = np.fmax(high - values, values - low).max()
                 title = (

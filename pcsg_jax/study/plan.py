@@ -16,12 +16,13 @@ from pcsg_jax.errors import InputError, listing, require_choice
 from pcsg_jax.markup import without_maths
 from pcsg_jax.report.caveats import caveat, inexact_count
 from pcsg_jax.report.progress import progress_bar
-from pcsg_jax.study.analysis.summary import SHARES, method_label
+from pcsg_jax.study.analysis.summary import method_label
 from pcsg_jax.study.analysis.threshold import Crossing, Measure, find_crossing
 from pcsg_jax.study.engine.group import CellGroup
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.feasibility import MAX_REPLICATE_BYTES, replicate_bytes
 from pcsg_jax.study.spec.methods import Method
+from pcsg_jax.study.spec.metrics import Recorded
 from pcsg_jax.study.spec.sections import MAX_EPISODES
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.blocks import STATUS_NAMES
@@ -104,7 +105,8 @@ def plan(
     Args:
         study: One setting. Its episodes only say where to start.
         target: The share. A failed fit counts as a miss.
-        metric: What success is: an exact "support", or an "optimal" structure.
+        metric: What success is: an exact "support", an "optimal" structure, an estimate
+            "recovered" within the study's tolerance, or any of its yes-or-no metrics.
         max_episodes: Where the search ends. By default, 8,192 or more.
         replicates: The size of one measurement.
         progress: Whether to show a progress bar.
@@ -120,7 +122,11 @@ def plan(
     >>> found.low <= found.episodes <= found.high
     True
     """
-    require_choice("metric", metric, SHARES)
+    shares = ["support", "optimal", *study.shares]
+    metric = metric if metric in shares else metric.removeprefix("p_")
+    require_choice("metric", metric, shares)
+    if "sparsity" in study.cells[0].sections["truth"]:
+        raise InputError("A plan is for one K, but truth.sparsity ties K to T. Give truth.k.")
     if not 1 - _MOST_TARGET <= target <= _MOST_TARGET:
         raise InputError(
             f"The target is a share from 0.0001 to {_MOST_TARGET}, such as 0.95, not {target}."
@@ -128,7 +134,7 @@ def plan(
     if axes := [
         key
         for key in study.cells[0].axes
-        if key != "episodes" and len({c.axes[key] for c in study.cells}) > 1
+        if key not in ("episodes", "undersampling") and len({c.axes[key] for c in study.cells}) > 1
     ]:
         raise InputError(
             f"A plan is for one setting, but the spec varies {listing(axes)}. Fix each at one "
@@ -137,7 +143,7 @@ def plan(
     cell = study.cells[len(study.cells) // 2]
     if metric == "optimal" and cell.rules is None:
         raise InputError("The metric 'optimal' needs agents, and structure.solve = true.")
-    if metric == "support" and cell.rules:
+    if metric != "optimal" and cell.rules:
         cell = replace(cell, sections={**cell.sections, "structure": {"solve": False}})
     most = max(_DEFAULT_MOST_EPISODES, *(4 * c.episodes for c in study.cells))
     most = min(most, MAX_EPISODES) if max_episodes is None else max_episodes
@@ -151,13 +157,15 @@ def plan(
     while replicate_bytes(cell.with_episodes(most), study.methods) > MAX_REPLICATE_BYTES:
         most //= 2
 
+    needed = tuple(pair for pair in study.metrics if pair[0] == metric)
+    recorded = Recorded((), needed, study.tolerance if needed else None)
     crossings, double = {}, (study.dtype or float_type().name) == "float64"
     with progress_bar("Planning", progress) as advance, jax.enable_x64(double):
         for done, method in enumerate(study.methods):
             advance(done, len(study.methods))
             name = method_label(vars(method))
             statuses: dict[int, NDArray[np.int64]] = {}
-            measure = _measure_of(cell, method, metric, statuses)
+            measure = _measure_of(cell, method, recorded, metric, statuses)
             crossings[name] = found = find_crossing(
                 measure, target, cell.episodes, most, replicates
             )
@@ -169,7 +177,11 @@ def plan(
 
 
 def _measure_of(
-    cell: Cell, method: Method, metric: str, statuses: dict[int, NDArray[np.int64]]
+    cell: Cell,
+    method: Method,
+    recorded: Recorded,
+    metric: str,
+    statuses: dict[int, NDArray[np.int64]],
 ) -> Measure:
     """`statuses` gets the count of each status in the latest measurement at some episodes."""
     used = 0
@@ -177,7 +189,7 @@ def _measure_of(
     def measure(episodes: int, replicates: int) -> int:
         nonlocal used
         cells = [cell.with_episodes(episodes)]
-        group = CellGroup(cells, [method])
+        group = CellGroup(cells, [method], recorded)
 
         def count(run: tuple[int, int]) -> NDArray[np.int64]:
             records = group.run(cells, [method], *run)[0][0]

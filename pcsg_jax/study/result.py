@@ -17,6 +17,7 @@ from pcsg_jax.markup import printable, without_maths
 from pcsg_jax.report.tables import Overview, readable_tables
 from pcsg_jax.study.analysis.crossings import crossings
 from pcsg_jax.study.analysis.summary import chunks, compare_cells, method_label, summarise
+from pcsg_jax.study.analysis.transitions import theory_curves
 from pcsg_jax.study.spec.grid import choose_cell
 from pcsg_jax.study.spec.inputs import Inputs
 from pcsg_jax.study.spec.study import Study
@@ -178,14 +179,26 @@ class StudyResult:
         frame = self.summary.assign(method=names * len(self.manifest.cells))
         kinds = {name: method["kind"] for name, method in zip(names, methods, strict=True)}
         colours = {name: method["colour"] for name, method in zip(names, methods, strict=True)}
-        return Overview(frame, self.axes, kinds, self.manifest.metrics, colours, self._notes)
+        shares = self.manifest.yes_or_no
+        metrics = [f"p_{name}" if name in shares else name for name in self.manifest.metrics]
+        derived = list(
+            {key: None for cell in self.manifest.cells for key in cell.get("derived", ())}
+        )
+        curves = theory_curves(self.manifest)
+        return Overview(frame, self.axes, kinds, metrics, colours, self._notes, curves, derived)
 
     def threshold(
         self, level: float = 0.5, over: str = "episodes", metric: str = "support"
     ) -> pd.DataFrame:
-        """Where the share with the exact `"support"`, or an `"optimal"` structure, passes `level`.
+        """Where a share passes a level, along one axis.
 
-        There is a row for each method and setting of the other axes, with a 95% interval.
+        Args:
+            level: The share.
+            over: The axis.
+            metric: "support", "optimal", "recovered" or any yes-or-no metric, with or without "p_".
+
+        Returns:
+            A row for each method and setting of the other axes, with a 95% interval.
         """
         axes = list(self.manifest.labels(self.manifest.cells[0], self.manifest.methods[0]))[1:]
         return crossings(self.summary, axes, level, over, metric)

@@ -15,7 +15,7 @@ from pcsg_jax.garbage import collecting_rarely
 from pcsg_jax.report.progress import progress_bar
 from pcsg_jax.report.tables import to_csv
 from pcsg_jax.study.analysis import precision
-from pcsg_jax.study.analysis.summary import SHARES, Tally, chunks
+from pcsg_jax.study.analysis.summary import Tally, chunks
 from pcsg_jax.study.engine.runners import Runner, open_runner
 from pcsg_jax.study.engine.schedule import Schedule, missing_work
 from pcsg_jax.study.result import StudyResult
@@ -167,7 +167,9 @@ class _Run:
                 for chunk in chunks(self._store, cell["id"], methods, seen[number], counts[number]):
                     for tally, records in zip(tallies[number], chunk, strict=True):
                         tally.add(records)
-                shares = [tally.moments[key] for tally in tallies[number] for key in SHARES]
+                shares = [
+                    tally.moments[key] for tally in tallies[number] for key in self._manifest.shares
+                ]
                 pairs = [(share.total, share.count) for share in shares]
                 wanted[number] = precision.next_look(pairs, counts[number], width)
             seen = counts

@@ -18,6 +18,7 @@ from pcsg_jax.theory.gram import coherence, gram_deviation, nearest_columns
 from pcsg_jax.theory.population import population_gram
 from pcsg_jax.theory.restricted import restricted_eigenvalue_lower, restricted_eigenvalue_upper
 from pcsg_jax.theory.support import exact_recovery, irrepresentable
+from pcsg_jax.theory.transition import l1_transition
 
 __all__ = [
     "LassoBounds",
@@ -27,6 +28,7 @@ __all__ = [
     "gram_deviation",
     "greedy_guarantee",
     "irrepresentable",
+    "l1_transition",
     "lasso_bounds",
     "minimum_signal",
     "nearest_columns",

@@ -1,7 +1,10 @@
 import os
+import shutil
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,6 +13,7 @@ import pytest
 import pcsg_jax as pcsg
 from pcsg_jax.device import cache, programs
 from pcsg_jax.estimators.parts.problem import standardize
+from tests.conftest import small_study
 
 standardized = programs.program("norms")(standardize)
 
@@ -122,3 +126,59 @@ print(all(jax.config.values[key] == before[key] for key in before), "backend" in
         first, second = pool.map(process, range(2))
     assert first[:2] == second[:2]
     assert process() == [first[0], "True", "False"]
+
+
+def test_every_traced_file_is_in_the_digest(compilations):
+    """Or an edit to it would leave old programs in use."""
+    package, traced = Path(pcsg.__file__).parent, set()
+
+    def note(frame, event, _):
+        if event == "call" and programs._compiling:
+            traced.add(Path(frame.f_code.co_filename))
+
+    threading.setprofile(note)
+    try:
+        pcsg.run_study(small_study(replicates=2, methods=["epc"], metrics=["fdp"], coupled=True))
+    finally:
+        threading.setprofile(None)
+    ours = {path.relative_to(package).as_posix() for path in traced if path.is_relative_to(package)}
+    assert "estimators/epc.py" in ours
+    helpers = {"errors.py", "report/progress.py"}  # which check and announce, and compute nothing
+    assert {name for name in ours if not name.startswith(cache.TRACED)} <= helpers
+    assert not "cli/study.py".startswith(cache.TRACED)
+
+
+def in_copy(folder, code):
+    environment = os.environ | {"PYTHONPATH": str(folder), "NUMBA_CACHE_DIR": str(folder / "numba")}
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=environment, cwd=folder, capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout.split()
+
+
+@pytest.fixture
+def copy(tmp_path):
+    shutil.copytree(Path(pcsg.__file__).parent, tmp_path / "pcsg_jax")
+    return tmp_path
+
+
+def test_files_that_change_after_the_import_give_no_digest(copy):
+    code = """
+import pcsg_jax
+from pcsg_jax.sources import source_digest
+open("pcsg_jax/device/loops.py", "a").write("# newer")
+print(source_digest(("device",)), bool(source_digest(("model",))))
+"""
+    assert in_copy(copy, code) == ["None", "True"]
+
+
+@pytest.mark.slow
+def test_a_kernel_notices_a_change_in_one_that_it_calls(copy):
+    header = "from pcsg_jax.csg.bits import kernel\n"
+    calls = "from pcsg_jax.csg.inner import inner\n@kernel\ndef outer(): return inner()\n"
+    (copy / "pcsg_jax/csg/outer.py").write_text(header + calls)
+    for value in "1", "22":
+        (copy / "pcsg_jax/csg/inner.py").write_text(f"{header}@kernel\ndef inner(): return {value}")
+        assert in_copy(copy, "from pcsg_jax.csg.outer import outer; print(outer())") == [value]
+    assert list((copy / "numba").rglob("outer*.nbi"))

@@ -19,6 +19,14 @@ ESTIMATORS = {
     "ridge": partial(pcsg.ridge, alpha=0.5),
     "ridge_cg": partial(pcsg.ridge, alpha=0.5, solver="cg"),
     "epc": partial(pcsg.epc),
+    "stepwise": partial(pcsg.stepwise, k_max=3),
+    "lars": partial(pcsg.lars, lam=0.02, standardize=True),
+    "basis_pursuit": partial(pcsg.basis_pursuit, standardize=True),
+    "niht": partial(pcsg.niht, k=3),
+    "htp": partial(pcsg.htp, k=3),
+    "subspace_pursuit": partial(pcsg.subspace_pursuit, k=3),
+    "cosamp": partial(pcsg.cosamp, k=3),
+    "amp": partial(pcsg.amp, alpha=1.0),
 }
 WITH_INTERCEPT = {
     name: partial(f, intercept=True) for name, f in ESTIMATORS.items() if name != "epc"

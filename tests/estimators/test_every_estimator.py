@@ -15,6 +15,10 @@ from tests.estimators.problems import ESTIMATORS, TRUE, WITH_INTERCEPT, M, T, wi
 
 every = pytest.mark.parametrize("name", ESTIMATORS)
 with_intercept = pytest.mark.parametrize("name", WITH_INTERCEPT)
+# These tests compile each estimator several times more.
+every_slowly = pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "bgcp")) for name in ESTIMATORS]
+)
 
 
 def assert_same(fit, other, tolerance=2e-3):
@@ -23,7 +27,7 @@ def assert_same(fit, other, tolerance=2e-3):
     np.testing.assert_allclose(fit.intercept, other.intercept, atol=tolerance)
 
 
-@every
+@every_slowly
 def test_storages_and_input_types_give_the_same_fit(name):
     estimator, (X, y) = (ESTIMATORS | WITH_INTERCEPT)[name], zero_one()
     dense = estimator(X, y)
@@ -39,7 +43,7 @@ def test_storages_and_input_types_give_the_same_fit(name):
     assert_same(estimator(X, y.round().astype(int)), estimator(X, y.round()))
 
 
-@every
+@every_slowly
 def test_a_bad_replicate_spoils_no_other_in_any_kind_of_batch(name):
     estimator = (ESTIMATORS | WITH_INTERCEPT)[name]
     X, Y = map(np.array, zip(*map(zero_one, range(5)), strict=True))
@@ -102,13 +106,13 @@ def test_constant_payoffs_are_all_intercept(name):
     assert (fit.status, fit.support.any(), float(fit.intercept)) == (0, False, pytest.approx(0.7))
 
 
-@every
+@every_slowly
 def test_one_coalition(name):
     fit = ESTIMATORS[name](np.ones((50, 1)), np.full(50, 2.0))
     assert float(fit.theta[0]) == pytest.approx(2, abs=0.03)
 
 
-@every
+@every_slowly
 def test_lowers_for_accelerators_with_no_host_call(name):
     X, y = zero_one()
     designs = pcsg.Dense.from_matrix(X), pcsg.Packed.from_matrix(X), pcsg.RowSparse.from_matrix(X)

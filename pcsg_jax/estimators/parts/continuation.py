@@ -180,8 +180,11 @@ def solve(
         coefficients = members.gather(start)
         residual = members.residual_after(problem, residual, coefficients, coefficients, is_small)
         whole = Iterate(members.scatter(coefficients, size), residual.correlations)
-        # A solution at a smaller λ than the usual first one need not climb back to that.
-        lam = jnp.clip(penalty.least_for(residual.correlations) / 2, target, first_lam)
+        # A solution at a smaller λ than the usual first one need not climb back to that. But
+        # a perfect fit must climb a little, for it may not be the one with the least ℓ1 norm.
+        floor = divide_or_zero(8 * y.rounding, penalty.largest(jnp.ones_like(target)))
+        own = jnp.maximum(penalty.least_for(residual.correlations) / 2, floor)
+        lam = jnp.clip(own, target, first_lam)
     first = Round(
         members,
         coefficients,

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from pcsg_jax.errors import InputError, require_choice
-from pcsg_jax.study.analysis.summary import SHARES
 
 _ENDS = ("threshold", "threshold_low", "threshold_high")
 
@@ -14,7 +13,9 @@ _ENDS = ("threshold", "threshold_low", "threshold_high")
 def crossings(
     summary: pd.DataFrame, axes: list[str], level: float, over: str, metric: str
 ) -> pd.DataFrame:
-    require_choice("metric", metric, [key for key in SHARES if f"p_{key}" in summary])
+    shares = [key[2:-4] for key in summary if key.startswith("p_") and key.endswith("_low")]
+    metric = metric if metric in shares else metric.removeprefix("p_")
+    require_choice("metric", metric, shares)
     if not axes:
         raise InputError("A threshold needs a grid axis, and this study has none.")
     require_choice("axis", over, axes)
@@ -52,7 +53,11 @@ def _crossing(line: pd.DataFrame, level: float, over: str, share: str) -> tuple[
     misfits = {up: counts @ (fit - estimate) ** 2 for up, fit in fits.items()}
     # A flat line is taken to rise with episodes and signal, and to fall with anything else.
     is_flat = np.ptp(fits[True]) == np.ptp(fits[False]) == 0 or misfits[True] == misfits[False]
-    rises = over in ("episodes", "snr") if is_flat else bool(misfits[True] < misfits[False])
+    rises = (
+        over in ("episodes", "undersampling", "snr")
+        if is_flat
+        else bool(misfits[True] < misfits[False])
+    )
 
     def passes(shares: Any, logarithmic: bool) -> float:
         curve = isotonic_regression(shares, weights=counts, increasing=rises).x

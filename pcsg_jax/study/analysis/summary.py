@@ -13,11 +13,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pcsg_jax.study.analysis.intervals import Z, paired, wilson
+from pcsg_jax.study.spec.metrics import RECOVERED
 from pcsg_jax.study.store.blocks import STATUS_NAMES, UNSCORED, WELFARE_COLUMNS, Records
 from pcsg_jax.study.store.folder import Store
 from pcsg_jax.study.store.manifest import Manifest
 
-SHARES = ("support", "optimal")
 _MEANS = ("gap", "error_l1", "error_l2", "false_positives", "false_negatives")
 _UNCOMMON_STATUSES = ("raised", "chains_disagree", "diverged")
 _CHUNK = 1 << 16
@@ -57,15 +57,20 @@ class Moments:
 
 
 def _blank_moments(manifest: Manifest, *means: str) -> dict[str, Moments]:
-    keys = (*SHARES, *means, *manifest.metrics)
+    keys = ("support", "optimal", *means, *manifest.metrics)
     return {key: Moments() for key in keys if manifest.has_welfare or key not in WELFARE_COLUMNS}
+
+
+def _has_mean(key: str, manifest: Manifest) -> bool:
+    """A yes-or-no metric has the columns of a mean as well as those of a share."""
+    return key not in manifest.shares or (key in manifest.metrics and key != RECOVERED)
 
 
 class Tally:
     """One method in one cell."""
 
     def __init__(self, manifest: Manifest) -> None:
-        self.statuses = np.zeros(len(STATUS_NAMES), np.int64)
+        self._manifest, self.statuses = manifest, np.zeros(len(STATUS_NAMES), np.int64)
         self.moments = defaultdict(Moments, _blank_moments(manifest, *_MEANS))
 
     def add(self, records: Records) -> None:
@@ -81,10 +86,10 @@ class Tally:
             "scored": int(self.statuses.sum() - self.statuses[UNSCORED].sum()),
         }
         for key, moments in self.moments.items():
-            if key in SHARES:
+            if key in self._manifest.shares:
                 low, high = wilson(moments.total, moments.count)
                 row |= {f"p_{key}": moments.mean, f"p_{key}_low": low, f"p_{key}_high": high}
-            else:
+            if _has_mean(key, self._manifest):
                 row |= {f"{key}_mean": moments.mean, f"{key}_se": moments.standard_error}
         return row | dict(zip(STATUS_NAMES[1:], self.statuses[1:].tolist(), strict=True))
 
@@ -93,8 +98,8 @@ class PairTally:
     """Two methods or two cells, on the replicates that both scored."""
 
     def __init__(self, manifest: Manifest) -> None:
-        self.differences = _blank_moments(manifest, "gap")
-        self.wins = dict.fromkeys(SHARES, 0)
+        self._manifest, self.differences = manifest, _blank_moments(manifest, "gap")
+        self.wins = dict.fromkeys(manifest.shares, 0)
 
     def add(self, first: Records, second: Records) -> None:
         if not (first and second):
@@ -103,23 +108,20 @@ class PairTally:
         for key, moments in self.differences.items():
             difference = first[key][ours] - second[key][theirs]
             moments.add(difference)
-            if key in SHARES:
+            if key in self.wins:
                 self.wins[key] += int(np.count_nonzero(difference > 0))
 
     def row(self) -> dict[str, Any]:
         row: dict[str, Any] = {"pairs": self.differences["support"].count}
         for key, moments in self.differences.items():
-            if key in SHARES:
+            intervals, reach = {}, Z * moments.standard_error
+            if key in self.wins:
                 wins = self.wins[key]
-                name, (low, high) = f"p_{key}", paired(wins, wins - moments.total, moments.count)
-            else:
-                reach = Z * moments.standard_error
-                name, low, high = key, moments.mean - reach, moments.mean + reach
-            row |= {
-                f"{name}_diff": moments.mean,
-                f"{name}_diff_low": low,
-                f"{name}_diff_high": high,
-            }
+                intervals[f"p_{key}_diff"] = paired(wins, wins - moments.total, moments.count)
+            if _has_mean(key, self._manifest):
+                intervals[f"{key}_diff"] = moments.mean - reach, moments.mean + reach
+            for name, (low, high) in intervals.items():
+                row |= {name: moments.mean, f"{name}_low": low, f"{name}_high": high}
         return row
 
 
@@ -153,7 +155,11 @@ def summarise(store: Store, manifest: Manifest) -> tuple[pd.DataFrame, pd.DataFr
                 tally.add(records)
             for (first, second), pair_tally in pair_tallies.items():
                 pair_tally.add(chunk[first], chunk[second])
-        rows += [manifest.labels(cell, m) | t.row() for m, t in zip(methods, tallies, strict=True)]
+        sizes = cell.get("derived", {})
+        rows += [
+            manifest.labels(cell, m) | sizes | t.row()
+            for m, t in zip(methods, tallies, strict=True)
+        ]
         for (first, second), pair_tally in pair_tallies.items():
             names = {
                 "method": method_label(methods[first]),

@@ -3,9 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
-from pcsg_jax.device.arrays import pytree, static
+from pcsg_jax.device.arrays import epsilon, pytree, static
 from pcsg_jax.estimators.parts.checks import Matrix
 from pcsg_jax.estimators.parts.problem import Standardized
 from pcsg_jax.estimators.parts.validation import HeldOut
@@ -16,7 +16,9 @@ from pcsg_jax.model.data_model import DataModel, Replicate
 from pcsg_jax.model.sampling import plain_key
 from pcsg_jax.model.storage import Design
 from pcsg_jax.study.engine.scoring import Scores, compare
-from pcsg_jax.study.spec.metrics import Metrics, Trial
+from pcsg_jax.study.spec.metrics import Metrics, Trial, relative_error
+
+_ERROR_FROM_ROUNDING = 1024  # times ε: a relative error that rounding alone could cause
 
 
 @pytree
@@ -26,6 +28,7 @@ class Replicates:
     model: DataModel
     design: Design | None  # the cell's one design, if it has one
     shared: Design | Standardized | None  # the same, as the method takes it
+    tolerance: Float[Any, ""] | None
     shape: tuple[int, int] = static()
     design_bytes: int = static()
     has_own_code: bool = static()
@@ -58,9 +61,13 @@ class Replicates:
     def score(
         self, number: Int[Array, ""], data: Replicate, fit: Fit, max_nonzeros: int | None = None
     ) -> Scores:
-        is_blurred = (fit.status == Status.OK) & self.model.is_below_rounding(data)
-        fit = fit._replace(status=jnp.where(is_blurred, Status.PRECISION_LIMIT, fit.status))
+        trial = Trial(self.model, number, data, fit, self.tolerance)
+        by_rounding = self.model.is_below_rounding(data)
+        if self.tolerance is not None:
+            error = relative_error(trial)
+            by_rounding |= (error > self.tolerance) & (error < _ERROR_FROM_ROUNDING * epsilon())
+        by_rounding &= fit.status == Status.OK
+        fit = fit._replace(status=jnp.where(by_rounding, Status.PRECISION_LIMIT, fit.status))
         slots = self.truth_slots and (max_nonzeros or len(data.theta)), self.truth_slots
-        trial = Trial(self.model, number, data, fit)
         measured = [metric(trial).astype(fit.theta.dtype) for _, metric in self.metrics]
         return compare(fit, data.theta, slots if self.keeps_values else None, measured)

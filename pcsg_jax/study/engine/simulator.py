@@ -102,10 +102,12 @@ class Simulator:
         call, rows = plan.stages[0], self._rows if plan.pads_rows else cell.bucket_rows
         model, design = self._model_of(rows)
         is_sparse = self._keeps_values and call.max_nonzeros is not None and not setting.k_varies
+        tolerance = self._recorded.tolerance
         replicates = Replicates(
             model,
             design,
             shared=design and prepared(design, call),
+            tolerance=None if tolerance is None else float_type().type(tolerance),
             shape=(rows, setting.coalitions),
             design_bytes=cell.design_bytes(rows) if design is None else 0,
             has_own_code=cell.has_own_code or self._recorded.has_own_code,

@@ -27,7 +27,7 @@ from pcsg_jax.model.sampling import (
 )
 from pcsg_jax.model.storage import Dense, Design, Packed, Padded, RowSparse
 from pcsg_jax.model.storage.packed import pack
-from pcsg_jax.model.truths import SpikeSlab, Uniform
+from pcsg_jax.model.truths import Normal, SpikeSlab, Uniform
 
 _JUMPS = 0.25  # the share of a truth's moves that change its support or a sign
 
@@ -77,19 +77,22 @@ def move_truth(model: DataModel, key: Key, theta: Float[Array, " m"], strength: 
     jumps, flips, place = random_uniforms(coin_key, (3,))
     anywhere = (place * len(theta)).astype(jnp.int32).clip(max=len(theta) - 1)
     steps = random_normals(step_key, theta.shape)
-    if isinstance(truth, SpikeSlab):
+    chosen = first_largest((theta != 0) * (1 + random_uniforms(choice_key, theta.shape)))
+    value = take(theta, chosen)
+    swapped = put(put(theta, chosen, take(theta, anywhere)), anywhere, value)
+    flipped = put(theta, chosen, -value)
+    if isinstance(truth, SpikeSlab | Normal):
         stepped = jnp.where(theta != 0, crank_nicolson(theta, truth.tau * steps, strength), 0)
-        jumped = put(theta, anywhere, take(truth.draw(fresh_key), anywhere))
+        jumped = jnp.where(flips < 0.5, flipped, swapped)
+        if isinstance(truth, SpikeSlab):
+            jumped = put(theta, anywhere, take(truth.draw(fresh_key), anywhere))
     elif isinstance(truth, Uniform):
         width = truth.high - truth.low
         # A step that passes an end of the range is reflected there.
         folded = (jnp.abs(theta) - truth.low + strength * width * steps / 2) % (2 * width)
         sizes = jnp.where(width > 0, truth.high - jnp.abs(folded - width), truth.high)
         stepped = jnp.sign(theta) * jnp.maximum(sizes, jnp.finfo(jnp.float32).tiny)
-        chosen = first_largest((theta != 0) * (1 + random_uniforms(choice_key, theta.shape)))
-        value = take(theta, chosen)
-        swapped = put(put(theta, chosen, take(theta, anywhere)), anywhere, value)
-        jumped = jnp.where(truth.mixed & (flips < 0.5), put(theta, chosen, -value), swapped)
+        jumped = jnp.where(truth.mixed & (flips < 0.5), flipped, swapped)
     else:
         return theta
     return jnp.where(jumps < _JUMPS, jumped, stepped)

@@ -49,11 +49,19 @@ class Cell:
 
     def with_episodes(self, episodes: int) -> Cell:
         design = {**self.sections["design"], "episodes": episodes}
+        design.pop("undersampling", None)
         return replace(self, sections={**self.sections, "design": design})
 
     @property
     def episodes(self) -> int:
         return int(self.sections["design"]["episodes"])
+
+    @property
+    def derived(self) -> dict[str, int]:
+        """The T and K that its ratios came to."""
+        design, truth = self.sections["design"], self.sections["truth"]
+        episodes = {"episodes": self.episodes} if "undersampling" in design else {}
+        return episodes | ({"k": truth["k"]} if "sparsity" in truth else {})
 
     @property
     def sigma(self) -> float | None:

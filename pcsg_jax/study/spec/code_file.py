@@ -57,9 +57,11 @@ def _send_neighbours_by_value(folder: Path, names: set[str]) -> None:
 
 def with_functions(spec: dict[str, Any], functions: Functions) -> dict[str, Any]:
     """The spec with each name of a method, metric or kind that is not built in looked up."""
-    from pcsg_jax.fitting.registry import ESTIMATORS
+    from pcsg_jax.fitting.registry import ALIASES, ESTIMATORS
     from pcsg_jax.study.spec.kinds import COMMON_KEYS, kind_names
     from pcsg_jax.study.spec.metrics import METRICS
+
+    methods = {*ESTIMATORS, *ALIASES} - (ALIASES.keys() & functions.keys())
 
     def look_up(value: Any, built_in: Any) -> Any:
         if isinstance(value, list):
@@ -83,13 +85,13 @@ def with_functions(spec: dict[str, Any], functions: Functions) -> dict[str, Any]
         entries, options = spec["methods"], dict(options)
         spec["methods"] = [_name_in(entry) for entry in entries]
         for name, entry in zip(spec["methods"], entries, strict=True):
-            is_own = isinstance(entry, str) and entry not in ESTIMATORS
+            is_own = isinstance(entry, str) and entry not in methods
             if is_own and isinstance(table := options.get(name, {}), dict):
                 options[name] = {"method": entry} | table
         for name in ESTIMATORS.keys() & functions.keys() & set(map(str, entries)):
             look_up(name, ESTIMATORS)
         spec["options"] = {
-            name: table | {"method": look_up(table["method"], ESTIMATORS)}
+            name: table | {"method": look_up(table["method"], methods)}
             if isinstance(table, dict) and "method" in table
             else table
             for name, table in options.items()

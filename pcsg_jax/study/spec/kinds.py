@@ -11,8 +11,8 @@ from pcsg_jax.user_code import function_name
 
 FILE_KEYS = ("file", "ignore", "members", *READING_KEYS)
 COMMON_KEYS = {
-    "design": ("kind", "episodes", "redraw"),
-    "truth": ("kind",),
+    "design": ("kind", "episodes", "undersampling", "redraw"),
+    "truth": ("kind", "sparsity"),
     "noise": ("kind", "sigma", "snr", "value_sigma"),
 }
 
@@ -44,6 +44,8 @@ def kind_keys(place: str, kind: Any) -> dict[str, Any]:
         return own_keys(place, kind)
     registry, choices = kinds_of(place), kind_names(place)
     if not isinstance(kind, str) or kind not in choices:
+        if kind == "normal" and "gaussian" in choices:
+            raise InputError(f"Unknown {place}.kind 'normal'. Did you mean 'gaussian'?")
         raise InputError(f"Unknown {place}.kind {kind!r}. {suggest(kind, choices)} {OWN_CODE_HINT}")
     if kind not in registry:
         return dict.fromkeys(_FROM_FILES[kind]) | {"file": _REQUIRED}
@@ -66,6 +68,12 @@ def completed(place: str, given: dict[str, Any], kinds: list[Any]) -> dict[str, 
         raise InputError(
             f"{place}.{unknown[0]} does not apply to kind = {name}, which takes "
             f"{listing([*COMMON_KEYS[place][1:], *own], most=20) or 'no key'}."
+        )
+    if "sparsity" in given and "k" not in known:
+        raise InputError(f"truth.sparsity stands for k, which kind = {name} does not take.")
+    if "sparsity" in given:  # k follows once the episodes are known
+        given = (
+            given | {"k": 0} if "k" in own else {k: v for k, v in given.items() if k != "sparsity"}
         )
     section = own | {k: v for k, v in given.items() if k in own or k in COMMON_KEYS[place]}
     if missing := [key for key, value in section.items() if value is _REQUIRED]:

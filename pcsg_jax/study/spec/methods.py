@@ -12,7 +12,7 @@ from pcsg_jax.errors import InputError, require_choice, suggest
 from pcsg_jax.estimators.base import TOLD, Estimator, Setting, Told
 from pcsg_jax.fitting.call import FitPlan
 from pcsg_jax.fitting.on_host import OnHost
-from pcsg_jax.fitting.registry import ESTIMATORS
+from pcsg_jax.fitting.registry import ALIASES, ESTIMATORS
 from pcsg_jax.study.spec.grid import axes_of, expand
 from pcsg_jax.study.spec.identity import describable, digest
 from pcsg_jax.study.spec.metrics import Recorded
@@ -81,11 +81,16 @@ def method_tables(entries: Any, options: dict[str, Any]) -> dict[str, dict[str, 
     for name, table in options.items():
         if not isinstance(table, dict):
             raise InputError(f"options.{name} must be a table of options for one method.")
-        if name not in (*names, *ESTIMATORS) and "method" not in table:
+        if name not in (*names, *ESTIMATORS, *ALIASES) and "method" not in table:
             raise InputError(
                 f"[options.{name}] is for no method. {suggest(name, [*names, *ESTIMATORS])} "
                 'For a variant, add a key such as method = "bgcp".'
             )
+    # A method listed by one of its two names also gets the table under the other.
+    for pair in ALIASES.items():
+        for listed, other in (pair, pair[::-1]):
+            if listed in entries and other not in names and "method" not in options.get(other, {}):
+                options = options | {listed: options.get(other, {}) | options.get(listed, {})}
     tables = {n: {"method": e} | options.get(n, {}) for n, e in zip(names, entries, strict=True)}
     tables |= {n: table for n, table in options.items() if "method" in table and n not in tables}
     if not tables:
@@ -96,6 +101,7 @@ def method_tables(entries: Any, options: dict[str, Any]) -> dict[str, dict[str, 
 def methods_of(name: str, table: dict[str, Any]) -> list[Method]:
     """One method for each point of the grid over its options."""
     place, kind = f"options.{name}", table["method"]
+    kind = ALIASES.get(kind, kind) if isinstance(kind, str) else kind
     estimator = _estimator_of(kind)
     given = {key: value for key, value in table.items() if key != "method"}
     methods = []

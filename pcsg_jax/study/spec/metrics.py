@@ -14,6 +14,8 @@ from pcsg_jax.model.data_model import DataModel, Replicate
 from pcsg_jax.study.spec.identity import describable
 from pcsg_jax.user_code import UserFunction, function_name
 
+RECOVERED = "recovered"
+
 
 class Trial(NamedTuple):
     """A fit, and where its data came from."""
@@ -22,6 +24,7 @@ class Trial(NamedTuple):
     number: Array
     data: Replicate
     fit: Fit
+    tolerance: Array | None = None
 
 
 Metric = Callable[[Trial], Array]
@@ -29,7 +32,7 @@ Metrics = tuple[tuple[str, Metric], ...]
 
 
 def relative_test_error(trial: Trial) -> Array:
-    model, number, data, fit = trial
+    model, number, data, fit, _ = trial
     risk = model.risk(number, data, fit.theta, fit.intercept)
     return jnp.where(data.sigma > 0, risk / data.sigma**2, jnp.nan)
 
@@ -48,8 +51,26 @@ def true_positive_rate(trial: Trial) -> Array:
     return jnp.sum(trial.fit.support & is_true) / jnp.sum(is_true)
 
 
+def relative_error(trial: Trial) -> Array:
+    """‖θ̂ - θ*‖₂ / ‖θ*‖₂. Dividing by the peak first keeps the squares in range."""
+    truth = trial.data.theta
+    peak = jnp.max(jnp.abs(truth))
+    return jnp.linalg.norm((trial.fit.theta - truth) / peak) / jnp.linalg.norm(truth / peak)
+
+
+def normalized_squared_error(trial: Trial) -> Array:
+    return relative_error(trial) ** 2
+
+
+def is_recovered(trial: Trial) -> Array:
+    assert trial.tolerance is not None
+    return (relative_error(trial) <= trial.tolerance) | jnp.all(trial.fit.theta == trial.data.theta)
+
+
+YES_OR_NO = signs_are_right, is_recovered
 METRICS: dict[str, Metric] = {
     "fdp": false_discovery_share,
+    "nmse": normalized_squared_error,
     "sign": signs_are_right,
     "test_error": relative_test_error,
     "tpr": true_positive_rate,
@@ -106,6 +127,7 @@ class Recorded(NamedTuple):
 
     diagnostics: tuple[str, ...] = ()
     metrics: Metrics = ()
+    tolerance: float | None = None
 
     @property
     def has_own_code(self) -> bool:
@@ -123,13 +145,14 @@ class Recorded(NamedTuple):
         return tuple((name, sized(metric)) for name, metric in self.metrics)
 
     def described_metrics(self) -> dict[str, Any]:
-        return {name: getattr(m, "description", name) for name, m in self.metrics}
+        described = {name: getattr(m, "description", name) for name, m in self.metrics}
+        return described | ({} if self.tolerance is None else {RECOVERED: self.tolerance})
 
 
 USUAL = Recorded()
 
 
-def metrics_of(entries: Any) -> Metrics:
+def metrics_of(entries: Any, tolerance: float | None) -> Metrics:
     """From a list of names and functions, or a table that gives each a name."""
     entries = [] if entries is None else entries
     values = list(entries.values()) if isinstance(entries, dict) else entries
@@ -144,4 +167,8 @@ def metrics_of(entries: Any) -> Metrics:
         METRICS[value] if isinstance(value, str) else OwnMetric(value, describable(value))
         for value in values
     ]
-    return tuple(zip(names, metrics, strict=True))
+    if tolerance is None:
+        return tuple(zip(names, metrics, strict=True))
+    if RECOVERED in names:
+        raise InputError(f"metrics: tolerance makes a column {RECOVERED!r} already. Rename yours.")
+    return (RECOVERED, is_recovered), *zip(names, metrics, strict=True)

@@ -18,7 +18,7 @@ from pcsg_jax.model.data_model import DataModel
 from pcsg_jax.model.storage import Dense
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.methods import Method
-from pcsg_jax.study.spec.metrics import OwnMetric, Recorded, Trial
+from pcsg_jax.study.spec.metrics import YES_OR_NO, Metric, OwnMetric, Recorded, Trial
 
 _WITH_JAX = "Write it with jax.numpy and jax.random, and with jnp.where in place of if."
 _ON_HOST = "For NumPy or scikit-learn code, put pcsg.on_host(it) into methods."
@@ -51,6 +51,17 @@ def check_own_code(cell: Cell, methods: list[Method], recorded: Recorded) -> Non
         if isinstance(metric, OwnMetric):
             measure = partial(_measure, metric)
             _try(f"metrics: {name}", partial(jax.eval_shape, measure, cell.data_model()), _WITH_JAX)
+
+
+def yes_or_no_metrics(cell: Cell, recorded: Recorded) -> list[str]:
+    """The names of those whose means are shares."""
+
+    def is_yes_or_no(metric: Metric) -> bool:
+        if not isinstance(metric, OwnMetric):
+            return metric in YES_OR_NO
+        return bool(jax.eval_shape(partial(_measure, metric), cell.data_model()).dtype == bool)
+
+    return [name for name, metric in recorded.metrics_at(cell.episodes) if is_yes_or_no(metric)]
 
 
 def repeats_in_float64(cell: Cell, method: Method, recorded: Recorded) -> bool:

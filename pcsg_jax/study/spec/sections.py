@@ -36,6 +36,7 @@ class Top(Section):
     coupled: bool = False
     diagnostics: list[str] = Field(default_factory=list)
     metrics: Any = None
+    tolerance: Size | None = None
 
 
 class LibrarySection(Section):
@@ -50,6 +51,7 @@ class DesignSection(Section):
 
     kind: Any
     episodes: Annotated[int, Field(ge=1, le=MAX_EPISODES)] | None = None
+    undersampling: Annotated[float, Field(gt=0, le=MAX_EPISODES)] | None = None
     redraw: bool = True
     file: str | None = None
     ignore: list[str] | None = None
@@ -64,6 +66,7 @@ class DesignSection(Section):
 
 class TruthSection(Section):
     kind: Any = "uniform"
+    sparsity: Annotated[float, Field(ge=0, le=MAX_EPISODES)] | None = None
 
 
 class NoiseSection(Section):

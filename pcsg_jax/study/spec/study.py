@@ -29,6 +29,11 @@ if TYPE_CHECKING:
 
 DEFAULT_REPLICATES = 1000
 _LARGEST_FAMILY = 256
+_ALTERNATIVES = (
+    ("noise", "sigma", "snr"),
+    ("design", "episodes", "undersampling"),
+    ("truth", "k", "sparsity"),
+)
 
 
 class Study:
@@ -123,8 +128,9 @@ class Study:
         tables = {place: _table(spec, place) for place in (*SECTIONS, "options")}
         options = tables.pop("options")
         _move_value_sigma(tables)
-        if {"sigma", "snr"} <= tables["noise"].keys():
-            raise InputError("Give noise.sigma or noise.snr, not both.")
+        for place, first, second in _ALTERNATIVES:
+            if {first, second} <= tables[place].keys():
+                raise InputError(f"Give {place}.{first} or {place}.{second}, not both.")
         _check_grid_size(tables, options)
         for library in _points(SECTIONS["library"], tables, "library"):
             agents = len(library.agents) if isinstance(library.agents, list) else library.agents
@@ -135,12 +141,13 @@ class Study:
         from pcsg_jax.study.spec.feasibility import check_feasible
         from pcsg_jax.study.spec.methods import method_tables, methods_of
         from pcsg_jax.study.spec.metrics import metrics_of
+        from pcsg_jax.study.spec.own_code import yes_or_no_metrics
 
         points = {place: _points(model_of(place), tables, place) for place in SECTIONS}
         by_name = method_tables(spec.get("methods", []), options)
         self.methods: list[Method] = [m for item in by_name.items() for m in methods_of(*item)]
         sections = {place: _completed(place, points[place]) for place in SECTIONS}
-        self.metrics = metrics_of(top.metrics)
+        self.tolerance, self.metrics = top.tolerance, metrics_of(top.metrics, top.tolerance)
         reader = _reader_of_files(points["design"])
         self.inputs = inputs or Inputs.read(points["library"][0], reader, folder, array)
         _fill_from_matrix(sections, self.inputs)
@@ -148,18 +155,20 @@ class Study:
             sections["structure"] = [{}]
         self.cells: list[Cell] = self._cells(tables, sections, functions)
         check_feasible(self.cells, self.methods, self.recorded)
+        self.shares = yes_or_no_metrics(self.cells[0], self.recorded)
 
     @property
     def recorded(self) -> Recorded:
         """Its diagnostics and metrics."""
         from pcsg_jax.study.spec.metrics import Recorded
 
-        return Recorded(tuple(self.diagnostics), self.metrics)
+        return Recorded(tuple(self.diagnostics), self.metrics, self.tolerance)
 
     def _cells(
         self, tables: dict[str, Any], sections: dict[str, list[Any]], functions: Functions
     ) -> list[Cell]:
         from pcsg_jax.study.spec.cell import Cell
+        from pcsg_jax.study.spec.ratios import with_sizes
 
         axes = [(place, key) for place, table in tables.items() for key in axes_of(table, place)]
         option_axes = dict.fromkeys(("options", key) for m in self.methods for key in m.axes)
@@ -174,7 +183,7 @@ class Study:
             labels = {key: label_of.get(id(value), value) for key, value in values.items()}
             numbers = {place: variant_of.get(id(point[place].get("kind"))) for place in point}
             variants = {place: number for place, number in numbers.items() if number}
-            cell = Cell(self.seed, point, labels, self.inputs, self.coupled, variants)
+            cell = with_sizes(Cell(self.seed, point, labels, self.inputs, self.coupled, variants))
             cells.setdefault(cell.id, cell)  # an axis that one kind ignores repeats its cell
         return list(cells.values())
 
@@ -227,7 +236,7 @@ def _reader_of_files(designs: list[Any]) -> Any:
 
 
 def _fill_from_matrix(sections: dict[str, list[Any]], inputs: Inputs) -> None:
-    for design in sections["design"]:
+    for design in (each for each in sections["design"] if "undersampling" not in each):
         if design["kind"] == "matrix" and inputs.matrix is not None:
             design.setdefault("episodes", len(inputs.matrix))
         if "episodes" not in design:

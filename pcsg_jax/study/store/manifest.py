@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from functools import cache, cached_property
 from importlib.metadata import version
 from pathlib import Path
@@ -15,6 +15,7 @@ import pcsg_jax
 from pcsg_jax.errors import StoreError
 from pcsg_jax.study.spec.grid import numbered
 from pcsg_jax.study.spec.identity import describable
+from pcsg_jax.study.spec.metrics import METRICS, RECOVERED
 from pcsg_jax.study.store.blocks import label_type
 from pcsg_jax.user_code import INTERPRETER, code_digest
 
@@ -43,6 +44,7 @@ class Manifest:
     methods: list[dict[str, Any]]
     environments: list[dict[str, Any]]
     finished: bool
+    yes_or_no: list[str] = field(default_factory=list)  # among the metrics
 
     @classmethod
     def of(cls, study: Study, dtype: str) -> Manifest:
@@ -55,11 +57,18 @@ class Manifest:
             return {"code": digests[key], "python": INTERPRETER} if functions else {}
 
         cells = [
-            {"id": cell.id, "axes": cell.axes, "replicates": 0}
+            {"id": cell.id, "axes": cell.axes, "replicates": 0, "coalitions": len(cell.library)}
+            | ({"derived": cell.derived} if cell.derived else {})
             | code_of(*(value for part in cell.sections.values() for value in part.values()))
             for cell in study.cells
         ]
-        metrics = [getattr(metric, "function", None) for _, metric in study.metrics]
+        # An id has only the name of a built-in metric, which a spec can give to another one.
+        renamed = [
+            each
+            for name, each in study.metrics
+            if METRICS.get(name) is not each and name != RECOVERED
+        ]
+        metrics = [getattr(metric, "function", metric) for metric in renamed]
         methods = [
             {
                 "id": method.id(study.recorded),
@@ -83,6 +92,7 @@ class Manifest:
             methods,
             [],
             False,
+            study.shares,
         )
 
     @classmethod
@@ -91,7 +101,13 @@ class Manifest:
         try:
             content = json.loads(path.read_bytes())
             if content["format"] <= FORMAT:
-                manifest = cls(**{field.name: content[field.name] for field in fields(cls)})
+                manifest = cls(
+                    **{
+                        each.name: content[each.name]
+                        for each in fields(cls)
+                        if each.name in content
+                    }
+                )
                 if manifest.format == 1:
                     manifest._complete_format_1()
                 return manifest
@@ -116,6 +132,7 @@ class Manifest:
             statuses = [status.name.lower() for status in record.statuses] if record else []
             method["statuses"] = statuses + (["raised"] if "on_host" in method else [])
             method["colour"] = record and record.colour
+        self.yes_or_no = [name for name in self.metrics if name == "sign"]
         alike: dict[str, list[dict[str, Any]]] = {}
         for cell in self.cells:
             alike.setdefault(repr(cell["axes"]), []).append(cell["axes"])
@@ -186,6 +203,11 @@ class Manifest:
     def metrics(self) -> list[str]:
         return list(self.parameters.get("metrics", [[]])[0])
 
+    @property
+    def shares(self) -> list[str]:
+        """The yes-or-no columns of its records."""
+        return ["support", *(["optimal"] if self.has_welfare else []), *self.yes_or_no]
+
     @cached_property
     def axis_keys(self) -> set[str]:
         names = {name for entry in (*self.cells[:1], *self.methods) for name in entry["axes"]}
@@ -232,6 +254,9 @@ def _parameters(study: Study, dtype: str) -> dict[str, list[Any]]:
         for key in {key for section in sections.values() for key in section}:
             values = (describable(section.get(key, _ABSENT)) for section in sections.values())
             parameters[f"{place}.{key}"] = list({repr(value): value for value in values}.values())
+    for ratio, size in (("design.undersampling", "design.episodes"), ("truth.sparsity", "truth.k")):
+        if ratio in parameters:
+            del parameters[size]
     for place, content in study.inputs.digests.items():
         parameters[f"{place}.file"] = [f"contents with the digest {content}"]
     return dict(sorted(parameters.items()))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import orth
 from scipy.optimize import linprog
+from scipy.stats import norm
 from sklearn.linear_model import lars_path
 
 TIE = 2e-4  # as a share of the larger of two rivals
@@ -217,7 +218,104 @@ def posterior(case):
     return Expected(expected.theta, not is_clear, True, expected.condition * allowed)
 
 
+class Thresholding:
+    """H_K and least squares, which note whether a near tie decided anything."""
+
+    def __init__(self, case):
+        self.case, self.X, self.y, self.is_tied, self.condition = case, case.unit, case.y, False, 1
+
+    def largest(self, values, count):
+        sizes = np.append(np.abs(values), 0)
+        order = np.argsort(-sizes, kind="stable")
+        if 0 < count < len(values):
+            last, after = sizes[order[count - 1 : count + 1]]
+            blur = 10 * self.condition * self.case.rounding
+            self.is_tied |= bool(after and last - after < TIE * last + blur)
+        return {column for column in order[:count] if sizes[column]}
+
+    def keep(self, values, count):
+        return values * np.isin(np.arange(len(values)), list(self.largest(values, count)))
+
+    def fit(self, support):
+        self.condition = max(self.condition, condition_of(self.X[:, sorted(support)]))
+        self.is_tied |= self.condition > 100  # the least-norm fit jumps where columns depend
+        return least_squares(self.X, self.y, sorted(support))
+
+    def niht(self, beta, gradient, k):
+        support = sorted(np.flatnonzero(beta) if beta.any() else self.largest(gradient, k))
+        moved = np.sum((self.X[:, support] @ gradient[support]) ** 2)
+        return self.keep(beta + gradient[support] @ gradient[support] / (moved or 1) * gradient, k)
+
+    def htp(self, beta, gradient, k):
+        return self.fit(self.largest(beta + gradient, k))
+
+    def cosamp(self, beta, gradient, k):
+        return self.keep(self.fit({*np.flatnonzero(beta), *self.largest(gradient, 2 * k)}), k)
+
+    def subspace_pursuit(self, beta, gradient, k):
+        merged = self.fit({*np.flatnonzero(beta), *self.largest(gradient, k)})
+        new = self.fit(self.largest(merged, k))
+        before, after = (np.linalg.norm(self.y - self.X @ each) for each in (beta, new))
+        return new if after < before else beta
+
+
+def thresholding(name, width):
+    def reference(case):
+        if min(width * case.k, case.X.shape[1]) > len(case.y):
+            return Expected(None)
+        method, beta = Thresholding(case), np.zeros(case.X.shape[1])
+        for steps in range(1, 1000):
+            residual = case.y - method.X @ beta
+            new = getattr(method, name)(beta, residual @ method.X, case.k)
+            beta, length = new, np.linalg.norm(new - beta)
+            if min(length * 100, np.linalg.norm(case.y - method.X @ beta)) <= case.rounding:
+                condition = max(condition_of(method.X[:, beta != 0]) ** 2, method.condition)
+                undecided = np.abs(beta) < 4 * condition * case.rounding
+                return Expected(
+                    case.in_units(beta), method.is_tied, undecided, condition + steps / 4
+                )
+        return Expected(beta, is_tied=True)  # it cycles, so there is no one answer
+
+    return reference
+
+
+def amp(case):
+    X, y, (T, m) = case.unit, case.y, case.X.shape
+
+    def recoverable(alpha):
+        risk = (1 + alpha**2) * norm.sf(alpha) - alpha * norm.pdf(alpha)
+        return (1 - 2 * risk / min(T / m, 1)) / (1 + alpha**2 - 2 * risk)
+
+    alphas = np.linspace(0.005, 5, 1000)
+    alpha, beta, z, is_tied = alphas[np.argmax(recoverable(alphas))], np.zeros(m), y, False
+    for steps in range(1, 3000):
+        threshold, moved = alpha * np.linalg.norm(z) / np.sqrt(T), beta + z @ X
+        new = np.sign(moved) * np.maximum(np.abs(moved) - threshold, 0)
+        z = y - X @ new + z * np.count_nonzero(new) / T
+        # Which of several fixed points it reaches can hang on one count.
+        is_tied |= bool(
+            np.linalg.norm(z) > 1e3 * case.rounding
+            and np.abs(np.abs(moved) - threshold).min() < 10 * case.rounding
+        )
+        beta, length = new, np.linalg.norm(new - beta)
+        if length <= case.rounding / 100:
+            return Expected(
+                case.in_units(beta), is_tied, np.abs(beta) < 20 * case.rounding, 5 + steps
+            )
+        if not np.linalg.norm(z) < 1e6 * np.linalg.norm(y):
+            break
+    return Expected(beta, is_tied=True)
+
+
 REFERENCES = {
+    "amp": amp,
+    "basis_pursuit": lambda case: lasso(case._replace(sigma=0)),
+    "cosamp": thresholding("cosamp", 3),
+    "htp": thresholding("htp", 1),
+    "lars": lasso,
+    "niht": thresholding("niht", 1),
+    "stepwise": lambda case: greedy(case, by_distance=True),
+    "subspace_pursuit": thresholding("subspace_pursuit", 2),
     "bayes": bayes,
     "bgcp": greedy,
     "epc": epc,

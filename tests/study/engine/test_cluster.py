@@ -2,7 +2,9 @@ import os
 import signal
 import threading
 import time
+import warnings
 
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
@@ -11,6 +13,8 @@ from distributed import Client, LocalCluster
 import pcsg_jax as pcsg
 from pcsg_jax.study.engine.runners import open_runner
 from tests.conftest import small_study
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_cluster_matches_a_local_run_even_if_a_worker_dies(tmp_path):
@@ -51,3 +55,19 @@ def test_local_workers_listen_on_loopback_only():
 def test_workers_and_a_scheduler_exclude_each_other():
     with pytest.raises(pcsg.InputError, match="either"):
         pcsg.run_study(small_study(), workers=2, scheduler="tcp://127.0.0.1:1")
+
+
+def test_two_threads_of_a_worker_keep_their_warnings_apart():
+    def warns_if_active(X, y):
+        time.sleep(0.001)
+        if X[0, 0]:
+            warnings.warn("not yet", type("ConvergenceWarning", (UserWarning,), {}), stacklevel=1)
+        time.sleep(0.001)
+        return np.full(X.shape[1], X[0, 0])
+
+    study = small_study(methods=[pcsg.on_host(warns_if_active)], structure={"solve": False})
+    settings = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
+    with LocalCluster(host="127.0.0.1", **settings) as cluster, Client(cluster) as client:
+        rows = pcsg.run_study(study, client=client, block_size=20, report=print).replicates
+    assert 0 < (rows["null_estimate"] == 1).sum() < len(rows)
+    assert np.array_equal(rows["status"] == "iteration_limit", rows["null_estimate"] == 1)

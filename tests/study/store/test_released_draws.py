@@ -7,11 +7,12 @@ and θ*. Projections, since the last bit of a float depends on the processor and
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import pcsg_jax as pcsg
-from tests.conftest import ROOT
+from tests.conftest import ROOT, small_study
 
 RELEASED = Path(__file__).with_name("released_draws.json")
 LOG = {"kind": "log", "file": ROOT / "examples" / "simulated_shifts.csv", "members": ["crew"]}
@@ -55,3 +56,15 @@ def test_draws_and_ids_are_those_of_the_release(name):
     found, released = fingerprints(name), json.loads(RELEASED.read_text())[name]
     assert list(found) == list(released)
     np.testing.assert_allclose(list(found.values()), list(released.values()), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_jaxs_own_generator_settings_change_no_draw(compilations):
+    design = {"kind": "allocation", "q": 2}
+    with jax.threefry_partitionable(False), jax.default_prng_impl("rbg"):
+        sampler = small_study(design=design).cells[0].design_sampler()
+        gram = pcsg.theory.population_gram(sampler)
+        found = fingerprints("gaussian")
+    released = json.loads(RELEASED.read_text())["gaussian"]
+    np.testing.assert_allclose(list(found.values()), list(released.values()), atol=1e-4)
+    np.testing.assert_array_equal(gram, pcsg.theory.population_gram(sampler))

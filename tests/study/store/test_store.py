@@ -127,6 +127,7 @@ def heed_interrupts():
     signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:os.fork")
 def test_signals_at_random_moments_change_no_result(spec_file, tmp_path, optimized):
     out, moments = tmp_path / "killed", random.Random(0)

@@ -1,0 +1,58 @@
+"""Compressive sampling matching pursuit (Needell and Tropp 2009)."""
+
+from jaxtyping import ArrayLike
+
+from pcsg_jax.device.arrays import dot, take_each
+from pcsg_jax.estimators.parts.checks import Matrix, Vector
+from pcsg_jax.estimators.parts.iteration import Approximation
+from pcsg_jax.estimators.parts.problem import Problem
+from pcsg_jax.estimators.parts.thresholding import (
+    Pursuit,
+    Sparsity,
+    Support,
+    least_squares,
+    pursuit_record,
+)
+from pcsg_jax.estimators.result import Fit
+
+
+def cosamp(
+    X: Matrix,
+    y: Vector,
+    k: ArrayLike,
+    intercept: bool = False,
+    *,
+    max_iter: ArrayLike = 1000,
+    k_max: int | None = None,
+) -> Fit:
+    """Fit the support with the 2K largest of Xᵀr by least squares, and keep the K largest values.
+
+    Args:
+        X: The design, (T, m). Its columns are scaled to norm 1 for the fit.
+        y: The payoffs, (T,).
+        k: K, the number of columns to keep.
+        intercept: Whether to fit one.
+        max_iter: The most steps.
+        k_max: A static bound on `k`, which may then be traced.
+
+    Returns:
+        The fit. Its status is `NOT_APPLICABLE` where 3K > T.
+
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(40, 100))
+    >>> print(cosamp(X, 3 * X[:, 7] - 2 * X[:, 42], k=2).theta[np.array([7, 42])].round(3))
+    [ 3. -2.]
+    """
+    return Pursuit(step, width=3).fit(X, y, k, intercept, max_iter, k_max)
+
+
+def step(problem: Problem, sparsity: Sparsity, current: Approximation) -> Approximation:
+    gradient = problem.X.rmatvec(current.residual)
+    support = Support.of_largest(current.coefficients, sparsity)
+    merged = least_squares(problem, support.union(Support.of_largest(gradient, sparsity.times(2))))
+    kept = Support.of_largest(merged.coefficients, sparsity)
+    fitted = dot(take_each(merged.coefficients, kept.indices), kept.columns(problem))
+    return Approximation(kept.restrict(merged.coefficients), problem.y.unit - fitted)
+
+
+COSAMP = pursuit_record(cosamp, colour="#44AA99")

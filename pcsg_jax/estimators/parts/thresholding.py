@@ -1,0 +1,181 @@
+"""What the methods that keep K columns share: H_K, least squares on a support, and their record."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from pcsg_jax.device.arrays import dot, epsilon, take_each
+from pcsg_jax.device.loops import repeat
+from pcsg_jax.device.padding import support_capacity
+from pcsg_jax.errors import InputError
+from pcsg_jax.estimators.base import Arguments, Estimator, Setting, Tuning, refuse_with_tuning
+from pcsg_jax.estimators.parts.checks import (
+    Data,
+    Matrix,
+    Vector,
+    check_at_least_zero,
+    checked_count,
+    checked_data,
+)
+from pcsg_jax.estimators.parts.iteration import Approximation, iterate
+from pcsg_jax.estimators.parts.problem import Problem
+from pcsg_jax.estimators.result import Fit, Status
+from pcsg_jax.ranges import Count
+
+_MOST_SOLVES = 12
+
+
+class Sparsity(NamedTuple):
+    """K, which may be traced, and a static bound on it."""
+
+    k: Int[Array, ""]
+    capacity: int
+
+    def times(self, factor: int) -> "Sparsity":
+        return Sparsity(factor * self.k, factor * self.capacity)
+
+
+class Support(NamedTuple):
+    """Some columns, in slots. The spare slots hold other columns, and are masked."""
+
+    indices: Int[Array, " k"]
+    filled: Bool[Array, " k"]
+
+    @classmethod
+    def of_largest(cls, values: Float[Array, " m"], sparsity: Sparsity) -> "Support":
+        """That of H_K(values). Ties go to the lowest index."""
+        sizes, indices = lax.top_k(jnp.abs(values), min(sparsity.capacity, len(values)))
+        return cls(indices, (jnp.arange(len(sizes)) < sparsity.k) & (sizes > 0))
+
+    def restrict(self, values: Float[Array, " m"]) -> Float[Array, " m"]:
+        """The values on these columns, and zero elsewhere."""
+        return self.scatter(take_each(values, self.indices), len(values))
+
+    def scatter(self, values: Float[Array, " k"], size: int) -> Float[Array, " m"]:
+        return jnp.zeros(size, values.dtype).at[self.indices].add(jnp.where(self.filled, values, 0))
+
+    def union(self, other: "Support") -> "Support":
+        is_new = ~jnp.any((other.indices[:, None] == self.indices) & self.filled, axis=1)
+        filled = jnp.concatenate([self.filled, other.filled & is_new])
+        return Support(jnp.concatenate([self.indices, other.indices]), filled)
+
+    def columns(self, problem: Problem) -> Float[Array, "k T"]:
+        return problem.X.columns(self.indices) * self.filled[:, None]
+
+
+def least_squares(problem: Problem, support: Support) -> Approximation:
+    """The fit on these columns; where they are dependent, about that of the least norm.
+
+    A slight ridge keeps the factor regular, and refinement against the residual removes its bias.
+    """
+    columns = support.columns(problem)
+    ridge = jnp.where(support.filled, 32 * epsilon(), 1)
+    factor = lax.linalg.cholesky(dot(columns, columns.T) + jnp.diag(ridge), symmetrize_input=False)
+
+    def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        values, residual, _ = state
+        correction = cho_solve((factor, True), dot(columns, residual))
+        change = dot(correction, columns)
+        return values + correction, residual - change, jnp.linalg.norm(change)
+
+    # Each correction is to the one before about as the second is to the first.
+    state = refine(refine((0 * ridge, problem.y.unit, problem.y.norm)))
+    further = jnp.where(state[2] ** 2 > epsilon(), _MOST_SOLVES, 0)
+    values, residual, _ = repeat(further, _MOST_SOLVES, lambda _, state: refine(state), state)
+    return Approximation(support.scatter(values, problem.X.shape[1]), residual)
+
+
+Step = Callable[[Problem, Sparsity, Approximation], Approximation]
+
+
+class Pursuit(NamedTuple):
+    """A method's `step`, in which it fits up to `width` · K columns at once."""
+
+    step: Step
+    width: int
+    init: Callable[[Problem, Sparsity], object] | None = None  # the first step's memory
+
+    def fit(
+        self,
+        X: Matrix,
+        y: Vector,
+        k: ArrayLike,
+        intercept: bool,
+        max_iter: ArrayLike,
+        k_max: int | None,
+    ) -> Fit:
+        data = checked_data(X, y)
+        check_at_least_zero(k=k, max_iter=max_iter)
+        if k_max is None and isinstance(k, jax.core.Tracer):
+            raise InputError("k is traced, so give a static k_max as its bound.")
+        capacity = checked_count("k", k) if k_max is None else checked_count("k_max", k_max)
+        capacity = max(min(capacity, *data[0].shape), 1)
+        return _fit(data, k, max_iter, self, capacity, bool(intercept))
+
+
+@partial(jax.jit, static_argnames=("pursuit", "capacity", "intercept"))
+def _fit(
+    data: Data, k: Array, max_iter: Array, pursuit: Pursuit, capacity: int, intercept: bool
+) -> Fit:
+    problem = X, y = Problem.pose(*data, intercept)
+    sparsity = Sparsity(jnp.minimum(k, X.design.library_size()), capacity)
+    fitted_at_once = jnp.minimum(pursuit.width * sparsity.k, X.design.library_size())
+    applies = fitted_at_once <= X.episodes
+    memory = pursuit.init and pursuit.init(problem, sparsity)
+    start = Approximation(jnp.zeros_like(y.correlations), y.unit, memory)
+    step = partial(pursuit.step, problem, sparsity)
+    coefficients, status, steps = iterate(problem, step, start, jnp.where(applies, max_iter, 0))
+    status = jnp.where(sparsity.k > capacity, Status.CAPACITY_REACHED, status)
+    status = jnp.where(applies, status, Status.NOT_APPLICABLE)
+    return problem.answer(coefficients, status, k >= 0, iterations=steps)
+
+
+def options(
+    setting: Setting,
+    *,
+    k: Count | None = None,
+    max_iter: Count = 1000,
+    intercept: bool | None = None,
+) -> Arguments:
+    """By default it is told K. Tuning tries each K up to half the episodes."""
+    refuse_with_tuning(setting, k=k)
+    k = min(setting.episodes // 2, setting.coalitions) if setting.tuned else k
+    return {
+        "k": setting.traced_count(k),
+        "k_max": support_capacity(setting.max_k if k is None else k),
+        "max_iter": setting.traced_count(max_iter),
+        "intercept": setting.intercept(intercept),
+    }
+
+
+def path(problem: Problem, arguments: Arguments) -> Array:
+    return jnp.minimum(jnp.arange(arguments["k_max"] + 1, dtype=jnp.int32), arguments["k"])
+
+
+def max_nonzeros(arguments: Arguments) -> int:
+    return int(arguments.get("k_max") or arguments["k"])
+
+
+def scratch(arguments: Arguments, rows: int, coalitions: int) -> int:
+    """The columns, their Gram matrix and its factor, for the widest method."""
+    columns = 3 * min(max_nonzeros(arguments), rows)
+    return columns * (rows + 2 * columns)
+
+
+def pursuit_record(fit: Callable[..., Fit], colour: str) -> Estimator:
+    return Estimator(
+        fit,
+        takes="standardized",
+        options=options,
+        max_nonzeros=max_nonzeros,
+        tuning=Tuning("k", path),
+        scratch=scratch,
+        statuses=(Status.DIVERGED,),
+        colour=colour,
+    )
