@@ -36,7 +36,9 @@ DESIGNS: dict[str, dict[str, Any]] = {
     "gaussian": {"kind": "gaussian"},
     "log": {"kind": "log", "file": "examples/simulated_shifts.csv", "members": ["crew"]},
 }
-OPEN_LOOPS = {"bayes": 1, "fista": 1, "ista": 1}  # every other method may have none
+OPEN_LOOPS = {"lars": 2, "basis_pursuit": 2} | dict.fromkeys(
+    ("bayes", "fista", "ista", "amp", "niht", "htp", "subspace_pursuit", "cosamp"), 1
+)  # every other method may have none
 
 _TRIAL = 64
 _A100 = """

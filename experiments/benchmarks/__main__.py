@@ -21,10 +21,12 @@ def main() -> int:
         designs,
         learning,
         limits,
+        own_copy,
         posterior,
         rare,
         scaling,
         solvers,
+        sparse_recovery,
         startup,
         workloads,
     )
@@ -33,7 +35,7 @@ def main() -> int:
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "names", nargs="*", default=[*"ABCDEFG", "H1", "H2", "H3", *"IJKLMN", "pairs", "ridge"]
+        "names", nargs="*", default=[*"ABCDEFG", "H1", "H2", "H3", *"IJKLMNOPQ", "pairs", "ridge"]
     )
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument(
@@ -47,6 +49,9 @@ def main() -> int:
         "H2": startup.workload_h2,
         "H3": startup.workload_h3,
         "N": posterior.workload_n,
+        "O": sparse_recovery.workload_o,
+        "P": sparse_recovery.workload_p,
+        "Q": own_copy.workload_q,
         "pairs": partial(solvers.pair_games, folder=arguments.data),
         "complete": solvers.complete_games,
         "files": partial(solvers.public_files, folder=arguments.data / "csg"),

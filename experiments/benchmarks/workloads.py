@@ -15,7 +15,7 @@ _VECTORS = 4096
 
 
 def workload_a_study(
-    replicates: int, method: str = "bgcp", solve: bool = True, **changes: Any
+    replicates: int, method: Any = "bgcp", solve: bool = True, **changes: Any
 ) -> Any:
     spec = {
         "library": {"agents": peers.AGENTS, "max_size": peers.MAX_SIZE},

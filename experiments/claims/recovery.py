@@ -17,8 +17,7 @@ from experiments.claims.drawing import (
 )
 from pcsg_jax.report.heat_maps import draw_heat_map
 from pcsg_jax.report.style import draw_curve, line_style, panels
-
-_L1_TRANSITIONS = {20: 0.2039, 40: 0.3288, 80: 0.5111}  # Amelunxen et al., as T/m at m = 400
+from pcsg_jax.theory import l1_transition
 
 
 def recovery(result: Any) -> Findings:
@@ -192,9 +191,9 @@ def donoho_tanner(result: Any) -> Findings:
     figure, ((panel,),) = panels(1, 1, 7)
     curves(panel, rows, "T / m", "p_support", ["K/m"], "P(ℓ1 finds the support)")
     for k, group in rows.groupby("k"):
-        panel.axvline(_L1_TRANSITIONS[k], **REFERENCE)
+        panel.axvline(theory := l1_transition(k / 400), **REFERENCE)
         yield (
-            f"K/m = {k / 400}: T/m = {crossing(group, 'T / m')}, against {_L1_TRANSITIONS[k]}; "
+            f"K/m = {k / 400}: T/m = {crossing(group, 'T / m')}, against {theory:.4f}; "
             f"{group['iteration_limit'].sum()} at the iteration limit"
         )
     panel.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))

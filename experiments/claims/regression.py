@@ -9,7 +9,11 @@ import pcsg_jax as pcsg
 from experiments.claims.drawing import COLOURS, REFERENCE, Findings, curves, estimate
 from pcsg_jax.report.style import draw_curve, line_style, panels, title_of
 
-_NAMES = {"bgcp": "BGCP (stepwise)", "fista": "the Lasso", "ols": "OLS"}
+_NAMES = {"stepwise": "forward stepwise", "bgcp": "BGCP", "fista": "the Lasso", "ols": "OLS"}
+_CR_SPARSE = {
+    "niht": {40: 0.998, 50: 0.824, 60: 0.222},
+    "subspace_pursuit": {40: 1.0, 50: 0.978, 60: 0.622},
+}
 
 
 def hastie(result: Any) -> Findings:
@@ -18,11 +22,31 @@ def hastie(result: Any) -> Findings:
     curves(panel, rows.assign(name=rows["method"].map(_NAMES)), "snr", "test_error", ["name"])
     panel.axhline(1 + 10 / 89, **REFERENCE)
     yield figure
-    for _, row in result.differences.query("method == 'bgcp' and versus == 'fista'").iterrows():
+    for _, row in result.differences.query("method == 'stepwise' and versus == 'fista'").iterrows():
         yield f"SNR {row['snr']}: stepwise minus Lasso is {estimate(row, 'test_error_diff')}"
     row = rows[rows["method"] == "ols"].iloc[0]
     low, high = (row["test_error_mean"] + z * row["test_error_se"] for z in (-1.96, 1.96))
     yield f"OLS: {row['test_error_mean']:.4f} [{low:.4f}, {high:.4f}], against {1 + 10 / 89:.4f}"
+
+
+def cr_sparse(result: Any) -> Findings:
+    figure, ((panel,),) = panels(1, 1)
+    curves(panel, result.summary, "k", "p_recovered", ["method"])
+    for row in result.summary.to_dict("records"):
+        published = _CR_SPARSE[row["method"]][row["k"]]
+        panel.plot(row["k"], published, "kx")
+        yield f"{row['method']}, K = {row['k']}: {estimate(row, 'p_recovered')}; theirs {published}"
+    panel.set_title("Crosses: cr-sparse's 500 trials", fontsize=10)
+    yield figure
+
+
+def standard_methods(result: Any) -> Findings:
+    yield result.plot("curves")
+    for row in result.summary.to_dict("records"):
+        yield (
+            f"{row['kind']}, T = {row['episodes']}, {row['method']}: exact support "
+            f"{estimate(row, 'p_support')}; gap {estimate(row, 'gap')}; {row['diverged']} diverged"
+        )
 
 
 def _coherence_bound(episodes: int, size: int, k: int, sigma: float) -> float:

@@ -15,11 +15,21 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from pcsg_jax.device.inspection import is_lapack, ranks
+from pcsg_jax.device.inspection import ranks
 from pcsg_jax.device.programs import Staged
 
 _TESTED_RELEASES = ("0.10.", "0.11.", "0.12.")
-_NEEDS_THE_RUNTIME = ("scatter", "sort", "top_k")
+# Any other operation, such as a sort, a scatter or a LAPACK call, may need XLA's runtime.
+_OPERATIONS = """
+    abs add and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp closed_call complex
+    concatenate cond convert_element_type copy cos custom_jvp_call div dot_general
+    dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt imag
+    integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg not or pad
+    population_count pow random_fold_in random_unwrap random_wrap real reduce_and reduce_max
+    reduce_min reduce_or reduce_sum rem reshape rev round rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
+    stop_gradient sub tanh transpose unstack while xor
+"""
 _OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}  # a library that it could not call
 
 
@@ -28,12 +38,12 @@ def is_wanted() -> bool:
 
 
 def can_hold(equations: Iterable[JaxprEqn]) -> bool:
-    def needs_the_runtime(equation: JaxprEqn) -> bool:
-        if equation.primitive.name == "dot_general":
-            return min(ranks(equation)) > 1
-        return is_lapack(equation) or equation.primitive.name.startswith(_NEEDS_THE_RUNTIME)
+    def is_simple(equation: JaxprEqn) -> bool:
+        is_matrix_product = equation.primitive.name == "dot_general" and min(ranks(equation)) > 1
+        return equation.primitive.name in known and not is_matrix_product
 
-    return not any(map(needs_the_runtime, equations))
+    known = set(_OPERATIONS.split())
+    return all(map(is_simple, equations))
 
 
 def staged(loop: Callable[..., Any], options: dict[str, Any]) -> Staged:

@@ -26,7 +26,7 @@ def subspace_pursuit(
     max_iter: ArrayLike = 1000,
     k_max: int | None = None,
 ) -> Fit:
-    """Fit the support and the K largest of Xᵀr, keep K and refit, while the residual falls.
+    """Fit the support and the K largest of Xᵀr, keep K and refit, while ‖r‖ falls.
 
     Args:
         X: The design, (T, m). Its columns are scaled to norm 1 for the fit.
@@ -41,7 +41,8 @@ def subspace_pursuit(
 
     >>> import numpy as np
     >>> X = np.random.default_rng(0).normal(size=(40, 100))
-    >>> print(subspace_pursuit(X, 3 * X[:, 7] - 2 * X[:, 42], k=2).theta[np.array([7, 42])].round(3))
+    >>> fit = subspace_pursuit(X, 3 * X[:, 7] - 2 * X[:, 42], k=2)
+    >>> print(fit.theta[np.array([7, 42])].round(3))
     [ 3. -2.]
     """
     return Pursuit(step, width=2).fit(X, y, k, intercept, max_iter, k_max)

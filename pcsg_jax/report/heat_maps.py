@@ -129,10 +129,10 @@ def draw_heat_map(
     if values.size <= _LABELLED_UP_TO and len(across.labels) <= 8:
         for (line, column), value in np.ndenumerate(values):
             # The outline, in the cell's colour, keeps a number readable where the contour passes.
-            outline = [withStroke(linewidth=2, foreground=image.to_rgba(value))]
+            outline = [withStroke(linewidth=2, foreground=image.to_rgba(np.array(value)))]
             colour = "white" if value < 0.4 * limits[0] + 0.6 * limits[1] else "black"
             style: dict[str, Any] = {"fontsize": 7, "color": colour, "path_effects": outline}
-            place = across.centres[column], up.centres[line]
+            place = float(across.centres[column]), float(up.centres[line])
             panel.text(*place, number_text(value), ha="center", va="center", **style)
     if in_doubt is not None:
         mark_doubts(panel, across.centres[across.codes[in_doubt]], up.centres[up.codes[in_doubt]])

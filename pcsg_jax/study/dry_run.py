@@ -78,7 +78,10 @@ def forecast(
         fits_missing=int(missing.sum()),
         memory_bytes=_RUNTIME_BYTES + thread_count() * max(memory),
         disk_bytes=fits
-        * (_DISK_BYTES_PER_FIT + _DISK_BYTES_PER_DIAGNOSTIC * sum(map(len, study.recorded))),
+        * (
+            _DISK_BYTES_PER_FIT
+            + _DISK_BYTES_PER_DIAGNOSTIC * (len(study.diagnostics) + len(study.metrics))
+        ),
         seconds=float(
             working / thread_count()
             # Trials that share a shape compile only once, so the slowest tells the cost.

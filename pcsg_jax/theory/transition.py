@@ -28,7 +28,7 @@ def l1_transition(sparsity: ArrayLike, positive: bool = False) -> float | NDArra
 
     epsilon = np.asarray(sparsity, float)
     if not np.all((epsilon >= 0) & (epsilon <= 1)):
-        raise InputError(f"The sparsity is K/m, from 0 to 1, not {sparsity}.")
+        raise InputError(f"The sparsity is K/m, from 0 to 1, not {sparsity!r}.")
     nulls = (1 if positive else 2) * (1 - epsilon)
 
     # The function is convex in τ, so its slope has one root.

@@ -8,6 +8,7 @@ from sklearn.linear_model import Lasso
 import pcsg_jax as pcsg
 from pcsg_jax.device.inspection import equations_of
 from pcsg_jax.device.pool import as_on_accelerator
+from pcsg_jax.device.single_function import can_hold
 from pcsg_jax.fitting import batch
 from pcsg_jax.study.engine.simulator import Simulator
 from tests.conftest import small_study
@@ -68,3 +69,13 @@ def test_only_searches_have_a_loop_whose_end_depends_on_data(kind):
             )
             found[method.name] = sum(each.primitive.name == "while" for each in equations)
     assert found == dict.fromkeys(METHODS, 0) | {"bayes": 1, "fista": 1}
+
+
+@pytest.mark.parametrize("kind", ["attendance", "gaussian"])
+def test_the_fastest_methods_fit_in_a_single_function_on_a_cpu(kind):
+    methods = ["bgcp", "stepwise", "bayes", "posterior", "fista", "lars", "amp", "epc"]
+    study = small_study(design={"kind": kind}, methods=methods, tolerance=0.1)
+    for method in study.methods:
+        point = Simulator(study.cells[1], study.recorded).point(method)
+        shared = point.replicates, point.plan.stages[0]
+        assert can_hold(equations_of(batch.fit_item, shared, np.int32(0))), method.name

@@ -1,4 +1,4 @@
-"""The Lasso at its defaults in float32, at every noise level, against LARS and a linear programme."""
+"""The Lasso at its defaults in float32, at any noise, against LARS and a linear programme."""
 
 from functools import partial
 

@@ -1,4 +1,4 @@
-"""A user's functions are taken as they are, are told what they ask for, and are known by their code."""
+"""A user's functions are taken as they are, told what they ask for, and known by their code."""
 
 import json
 import types

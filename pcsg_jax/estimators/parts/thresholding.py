@@ -11,7 +11,7 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from pcsg_jax.device.arrays import dot, epsilon, take_each
-from pcsg_jax.device.loops import repeat
+from pcsg_jax.device.loops import bounded_while_loop
 from pcsg_jax.device.padding import support_capacity
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.base import Arguments, Estimator, Setting, Tuning, refuse_with_tuning
@@ -28,7 +28,8 @@ from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.result import Fit, Status
 from pcsg_jax.ranges import Count
 
-_MOST_SOLVES = 12
+_MOST_SOLVES = 8  # on an accelerator
+_PANEL = 64
 
 
 class Sparsity(NamedTuple):
@@ -69,26 +70,37 @@ class Support(NamedTuple):
         return problem.X.columns(self.indices) * self.filled[:, None]
 
 
+class Refined(NamedTuple):
+    values: Float[Array, " k"]
+    residual: Float[Array, " T"]
+    length: Float[Array, ""]  # of the latest change in the residual
+    goes_on: Bool[Array, ""]
+
+
 def least_squares(problem: Problem, support: Support) -> Approximation:
-    """The fit on these columns; where they are dependent, about that of the least norm.
+    """The fit on these columns; where they are dependent, about that of least norm.
 
-    A slight ridge keeps the factor regular, and refinement against the residual removes its bias.
+    A slight ridge keeps the factor regular, and refinement against the residual undoes it.
     """
-    columns = support.columns(problem)
+    columns, size = support.columns(problem), len(support.indices)
     ridge = jnp.where(support.filled, 32 * epsilon(), 1)
-    factor = lax.linalg.cholesky(dot(columns, columns.T) + jnp.diag(ridge), symmetrize_input=False)
+    # The factorisation reads only the lower triangle, so only panels that hold some are computed.
+    tops = range(0, size, _PANEL)
+    panels = (dot(columns[top : top + _PANEL], columns[: top + _PANEL].T) for top in tops)
+    gram = jnp.concatenate([jnp.pad(each, ((0, 0), (0, size - each.shape[1]))) for each in panels])
+    factor = lax.linalg.cholesky(gram + jnp.diag(ridge), symmetrize_input=False)
 
-    def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        values, residual, _ = state
-        correction = cho_solve((factor, True), dot(columns, residual))
+    def refine(state: Refined) -> Refined:
+        correction = cho_solve((factor, True), dot(columns, state.residual))
         change = dot(correction, columns)
-        return values + correction, residual - change, jnp.linalg.norm(change)
+        length = jnp.linalg.norm(change)
+        # Each correction is to the one before as the next will be to it.
+        goes_on = (length**2 > epsilon() * state.length) & (length < 0.9 * state.length)
+        return Refined(state.values + correction, state.residual - change, length, goes_on)
 
-    # Each correction is to the one before about as the second is to the first.
-    state = refine(refine((0 * ridge, problem.y.unit, problem.y.norm)))
-    further = jnp.where(state[2] ** 2 > epsilon(), _MOST_SOLVES, 0)
-    values, residual, _ = repeat(further, _MOST_SOLVES, lambda _, state: refine(state), state)
-    return Approximation(support.scatter(values, problem.X.shape[1]), residual)
+    start = Refined(0 * ridge, problem.y.unit, 2 + 0 * ridge[0], jnp.bool(True))
+    end = bounded_while_loop(lambda state: state.goes_on, refine, start, _MOST_SOLVES)
+    return Approximation(support.scatter(end.values, problem.X.shape[1]), end.residual)
 
 
 Step = Callable[[Problem, Sparsity, Approximation], Approximation]
