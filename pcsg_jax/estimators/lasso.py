@@ -45,6 +45,7 @@ _LIPSCHITZ_MARGIN = 1.1
 _STEPS_PER_ROUND = 48  # on an accelerator; the next round takes up what is left
 _WARM_START_GAP = 3e-3  # enough where the steps only lead to a smaller λ
 _LARGEST_EXACT_SUPPORT = 2048
+_GAP_WITHOUT_PIVOTS = 1e-3  # as a share of the objective
 _WORKING_SETS = (32, 96, 192, 384)
 DEFAULT_C0 = math.sqrt(2)
 _PATH_LENGTH = 240
@@ -273,20 +274,19 @@ def _on_whole_library(
     if capacity > min(X.shape) or capacity == X.shape[1]:
         return iterate, status, steps
 
-    # A support too large to factor gets more steps, to a gap that is small beside the objective.
+    # A support too large to factor gets more steps, until rounding stops them.
     objective = penalty.objective(problem, penalty.lam)
 
-    def go_on(_: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
-        def wanted(at: Iterate) -> Array:
-            penalty_term = 2 * dot(objective.penalties, jnp.abs(at.coefficients))
-            return (objective.rss(at) + penalty_term) * lasso.tol
+    def value_at(point: Iterate) -> Array:
+        return objective.rss(point) + 2 * dot(objective.penalties, jnp.abs(point.coefficients))
 
-        last, more = descend(objective, iterate, wanted(iterate) / 8, lasso.max_iter - steps)
-        short = jnp.where(
-            steps + more < lasso.max_iter, Status.CAPACITY_REACHED, Status.ITERATION_LIMIT
-        )
-        is_certified = (objective.relative_gap(last) <= wanted(last)) & (penalty.lam > 0)
-        return last, jnp.int32(jnp.where(is_certified, Status.OK, short)), steps + more
+    def go_on(_: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
+        last, more = descend(objective, iterate, 0, lasso.max_iter - steps)
+        is_certified = objective.relative_gap(last) < _GAP_WITHOUT_PIVOTS * value_at(last)
+        status = jnp.where(is_certified, Status.OK, Status.PRECISION_LIMIT)
+        status = jnp.where(steps + more < lasso.max_iter, status, Status.ITERATION_LIMIT)
+        status = jnp.where(penalty.lam > 0, status, Status.CAPACITY_REACHED)
+        return last, jnp.int32(status), steps + more
 
     return when(status == Status.CAPACITY_REACHED, go_on, (iterate, status, steps))
 

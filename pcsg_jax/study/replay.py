@@ -45,7 +45,8 @@ class MethodReplay:
 class Replay:
     """One replicate: its data, the truth with its best `structure`, and each method's answer.
 
-    Only a result's `replay` makes one. `Y` is float64 if any method was fitted in float64.
+    Only a result's `replay` makes one. `Y`, and a matrix's `X`, are float64 if any
+    method was fitted in float64.
     """
 
     replicate: int
@@ -123,7 +124,9 @@ def replay(
             design = Dense(design.to_matrix(), design.row_scale)
     if manifest.dtype == "float32" and any(fit.in_float64[0] for fit in fits):
         with jax.enable_x64(True):
-            payoffs = simulator.in_float64.replicate(number).payoffs
+            precise, payoffs, *_ = simulator.in_float64.replicate(number)
+        if cell.sections["design"]["kind"] == "matrix":  # every other is drawn in float32
+            design = jax.device_get(precise)
     scorer, methods = Scorer(cell, manifest.metrics), {}
     for method, fit, error in zip(study.methods, fits, errors, strict=True):
         scores = first(scorer(fit))

@@ -82,7 +82,9 @@ def test_fits_on_the_edge_of_a_path_are_counted():
         methods=["bgcp"], options={"bgcp": TUNED | {"k_max": 1}}, noise={"sigma": 0.1}
     )
     with pytest.warns(UserWarning, match="path_edge: extend the tuning path"):
-        assert (pcsg.run_study(study).summary["path_edge"] > 280).all()
+        result = pcsg.run_study(study)
+    steps = result.replicates.groupby("episodes")["iterations"].sum()
+    assert result.summary["path_edge"].tolist() == steps.tolist() and steps.min() > 150
 
 
 def test_the_table_the_plot_and_the_report_warn_with_the_cure(tmp_path):

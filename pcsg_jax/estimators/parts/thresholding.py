@@ -78,16 +78,19 @@ class Refined(NamedTuple):
 
 
 def least_squares(problem: Problem, support: Support) -> Approximation:
-    """The fit on these columns; where they are dependent, about that of least norm.
+    """The fit on these columns. Of copies only the first counts; other ties go to the least norm.
 
     A slight ridge keeps the factor regular, and refinement against the residual undoes it.
     """
     columns, size = support.columns(problem), len(support.indices)
-    ridge = jnp.where(support.filled, 32 * epsilon(), 1)
     # The factorisation reads only the lower triangle, so only panels that hold some are computed.
     tops = range(0, size, _PANEL)
     panels = (dot(columns[top : top + _PANEL], columns[: top + _PANEL].T) for top in tops)
     gram = jnp.concatenate([jnp.pad(each, ((0, 0), (0, size - each.shape[1]))) for each in panels])
+    # Copies of a column would share its value, and H_K might then keep only a part of it.
+    is_first = ~jnp.any(jnp.tril(jnp.abs(gram) > 1 - 16 * epsilon(), -1), axis=1)
+    columns, gram = columns * is_first[:, None], gram * (is_first[:, None] & is_first)
+    ridge = jnp.where(support.filled & is_first, 32 * epsilon(), 1)
     factor = lax.linalg.cholesky(gram + jnp.diag(ridge), symmetrize_input=False)
 
     def refine(state: Refined) -> Refined:
