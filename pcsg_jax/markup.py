@@ -31,8 +31,8 @@ def html_table(
         return f"<tr>{''.join(f'<{tag}>{escape(text)}</{tag}>' for text in texts)}</tr>"
 
     body = [line("td", row) for row in rows]
-    more = f" The first {most} of {len(body):,} rows:" * (len(body) > most)
+    more = f" The first {most} of {len(body):,} rows:" if len(body) > most else ""
     table = (
         f"<table><thead>{line('th', header)}</thead><tbody>{''.join(body[:most])}</tbody></table>"
     )
-    return without_maths(f"<p>{escape(caption)}{more}</p>{table * bool(body)}")
+    return without_maths(f"<p>{escape(caption)}{more}</p>{table if body else ''}")

@@ -38,11 +38,11 @@ class Vectors(NamedTuple):
 def fetch(results: Any) -> Any:
     """A batch's results as NumPy arrays. An accelerator keeps the spare slots to itself."""
 
-    def packed_if_roomy(part: Any) -> Any:
-        is_roomy = isinstance(part, Vectors) and part.indices is not None
-        if not (is_roomy and part.values.shape[-1] > _PACKED_ABOVE and on_accelerator()):
+    def compacted(part: Any) -> Any:
+        has_spare_slots = isinstance(part, Vectors) and part.indices is not None
+        if not (has_spare_slots and part.values.shape[-1] > _PACKED_ABOVE and on_accelerator()):
             return part
-        counts, flat = _end_to_end(part)
+        counts, flat = _concatenated(part)
         used = np.arange(part.values.shape[-1]) < jax.device_get(counts)[..., None]
         total = np.count_nonzero(used)
         length = total + -total % counts.size  # one of few, since each length compiles
@@ -51,12 +51,12 @@ def fetch(results: Any) -> Any:
             whole[used] = jax.device_get(leaf[:length])[:total]
         return unpacked
 
-    parts = jax.tree.map(packed_if_roomy, results, is_leaf=lambda part: isinstance(part, Vectors))
+    parts = jax.tree.map(compacted, results, is_leaf=lambda part: isinstance(part, Vectors))
     return jax.device_get(parts)
 
 
 @jax.jit
-def _end_to_end(vectors: Vectors) -> tuple[Array, list[Array]]:
+def _concatenated(vectors: Vectors) -> tuple[Array, list[Array]]:
     used = vectors.values != 0
     (places,) = jnp.nonzero(used.ravel(), size=used.size)
     return used.sum(axis=-1, dtype=jnp.int32), [leaf.ravel()[places] for leaf in vectors]

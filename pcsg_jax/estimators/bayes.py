@@ -88,6 +88,8 @@ def _checked_prior(prior: Any, coalitions: int) -> Any:
 
 
 class Search(NamedTuple):
+    """The state of the local search."""
+
     sweep: Sweep
     column_terms: Float[Array, ""]
     moves: Int[Array, ""]
@@ -99,6 +101,8 @@ class Search(NamedTuple):
 
 
 class Attempt(NamedTuple):
+    """A search from the greedy support, or a second one from the empty support."""
+
     search: Search
     last_move: Int[Array, ""]
     is_first: Bool[Array, ""]

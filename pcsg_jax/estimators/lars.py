@@ -137,19 +137,19 @@ def add(problem: Problem, weights: Array, column: Array, sign: Array, knot: Knot
     slot = jnp.min(jnp.where(knot.signs == 0, slots, len(slots) - 1))
     overlaps = take(knot.table, column, axis=1)
     squared_distance = 1 - dot(overlaps, overlaps)
-    is_independent, has_room = squared_distance > span_tolerance(), take(knot.signs, slot) == 0
-    scale = jnp.where(is_independent & has_room, lax.rsqrt(squared_distance), 0)
+    is_independent, has_free_slot = squared_distance > span_tolerance(), take(knot.signs, slot) == 0
+    scale = jnp.where(is_independent & has_free_slot, lax.rsqrt(squared_distance), 0)
     own = jnp.concatenate([problem.X.gram_row(column), slots == slot])
     row = scale * (own - sum_of_rows(overlaps, knot.table, slots, knot.used))
     shortfall = sign * take(weights, column) - take(knot.velocity, column)
     return knot._replace(
-        indices=put(knot.indices, slot, jnp.where(has_room, column, take(knot.indices, slot))),
+        indices=put(knot.indices, slot, jnp.where(has_free_slot, column, take(knot.indices, slot))),
         signs=put(knot.signs, slot, take(knot.signs, slot) + sign * (scale > 0)),
         can_enter=put(knot.can_enter, column, False),
         velocity=knot.velocity + shortfall * scale * row,
         table=put(knot.table, slot, take(knot.table, slot) + row),
         used=jnp.maximum(knot.used, slot + 1),
-        is_full=is_independent & ~has_room & (len(slots) < problem.X.episodes),
+        is_full=is_independent & ~has_free_slot & (len(slots) < problem.X.episodes),
     )
 
 

@@ -160,20 +160,20 @@ def _sample(
     max_size, steps, warm_up = posterior.max_size(capacity), sweeps * capacity, kept // 2
 
     def run(number: Array) -> tuple[GibbsState, GibbsDraw]:
-        def advance(chain: GibbsState, turn: Array) -> tuple[GibbsState, GibbsDraw]:
-            turn_key = subkey(subkey(key, number), turn)
-            uniforms = random_uniforms(turn_key, (steps,))
+        def advance(chain: GibbsState, index: Array) -> tuple[GibbsState, GibbsDraw]:
+            draw_key = subkey(subkey(key, number), index)
+            uniforms = random_uniforms(draw_key, (steps,))
 
             def step(i: Array, chain: GibbsState) -> GibbsState:
-                slot = ((turn * steps + i) % max_size).astype(jnp.int32)
+                slot = ((index * steps + i) % max_size).astype(jnp.int32)
                 return gibbs.refill(problem, posterior, chain, slot, take(uniforms, i))
 
-            counts = turn > warm_up  # so that the totals start again as the warm-up ends
+            counts = index > warm_up  # so that the totals start again as the warm-up ends
             chain = chain._replace(
                 inclusion_total=counts * chain.inclusion_total,
                 value_total=counts * chain.value_total,
             )
-            return gibbs.draw(problem, posterior, lax.fori_loop(0, steps, step, chain), turn_key)
+            return gibbs.draw(problem, posterior, lax.fori_loop(0, steps, step, chain), draw_key)
 
         start = GibbsState.start(problem, posterior, capacity)
         chain, drawn = lax.scan(advance, start, jnp.arange(warm_up + kept, dtype=jnp.int32))

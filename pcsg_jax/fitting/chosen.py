@@ -23,7 +23,7 @@ CANDIDATE_GROUPS = 1024  # random groups, among which a batch is chosen
 MOST_CHOSEN_EPISODES = 1024
 
 _CAPACITY = 16
-_TURNS = 1 << 20  # above the subkeys that attendance takes
+_BATCH_KEYS = 1 << 20  # above the subkeys that attendance takes
 
 
 class PredictiveCovariance(NamedTuple):
@@ -83,7 +83,7 @@ class Chosen:
     def moments(self, theta: Array) -> Moments:
         return self.attendance.moments(theta)
 
-    def draw_in_turns(
+    def draw_adaptively(
         self, key: Key, episodes: Int[Any, ""], rows: int, run: Callable[[Design], Array]
     ) -> Design:
         """`run` gives a design's payoffs, which are all that the chooser learns of the truth."""
@@ -92,15 +92,15 @@ class Chosen:
             whole = Packed.from_presence(present, self.attendance.member_table, rows)
             return Padded(whole, count).first_rows(count)
 
-        def add_batch(turn: Array, present: Array) -> Array:
-            count = self.first + turn * self.batch
-            design, turn_key = design_of(present, count), subkey(subkey(key, _TURNS), turn)
+        def add_batch(number: Array, present: Array) -> Array:
+            count = self.first + number * self.batch
+            design, batch_key = design_of(present, count), subkey(subkey(key, _BATCH_KEYS), number)
             stop = jnp.minimum(count + self.batch, episodes)
-            return self._extended(turn_key, design, run(design), present, count, stop)
+            return self._extended(batch_key, design, run(design), present, count, stop)
 
-        turns = -((self.first - episodes) // self.batch)
+        batches = -((self.first - episodes) // self.batch)
         start = self._presence(key, rows)
-        return design_of(lax.fori_loop(jnp.int32(0), turns, add_batch, start), episodes)
+        return design_of(lax.fori_loop(jnp.int32(0), batches, add_batch, start), episodes)
 
     def _extended(
         self,

@@ -57,8 +57,8 @@ def tuned_fit(call: Call, X: Matrix, y: Vector, held_out: HeldOut) -> Fit:
         return state.latest.status == Status.CAPACITY_REACHED
 
     def unfinished(state: PathState) -> Bool[Array, ""]:
-        is_hopeful = (state.visited - state.best_at <= PATIENCE) | jnp.isinf(state.least_error)
-        return (state.visited < len(values)) & is_hopeful & ~is_full(state)
+        is_improving = (state.visited - state.best_at <= PATIENCE) | jnp.isinf(state.least_error)
+        return (state.visited < len(values)) & is_improving & ~is_full(state)
 
     def step(state: PathState) -> PathState:
         fit = fit_at(state.visited, state.latest)

@@ -74,9 +74,9 @@ class DataModel:
         def observe(design: Design) -> Replicate:
             return self._observed(design, theta, sigma, *noise_keys)
 
-        if hasattr(self.design, "draw_in_turns"):
+        if hasattr(self.design, "draw_adaptively"):
             sizes = self.episodes, self.rows
-            shared = self.design.draw_in_turns(design_key, *sizes, lambda X: observe(X).payoffs)
+            shared = self.design.draw_adaptively(design_key, *sizes, lambda X: observe(X).payoffs)
         return observe(self.design_from(design_key) if shared is None else shared)
 
     def draw_fresh(self, replicate: ArrayLike, data: Replicate) -> Replicate:

@@ -212,8 +212,8 @@ class Fixed:
         index_of = {frozenset(map(str, members)): j for j, members in enumerate(library)}
         planted: dict[int, float] = {}
         for members, value in zip(coalitions, values, strict=True):
-            for name in sorted(set(map(str, members)).difference(names)):
-                raise InputError(f"There is no agent {name!r}. {suggest(name, names)}")
+            if unknown := sorted(set(map(str, members)).difference(names)):
+                raise InputError(f"There is no agent {unknown[0]!r}. {suggest(unknown[0], names)}")
             index = index_of.get(frozenset(map(str, members)))
             if index is None:
                 raise InputError(f"{list(members)} is not in the library. Is max_size too low?")

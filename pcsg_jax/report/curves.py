@@ -36,7 +36,8 @@ def plot_curves(overview: Overview) -> Picture:
             _draw_panel(panel, facet, along, measure, styles, in_doubt)
             panel.set_title(literal(setting), fontsize=9)
     note = "bands: 95% intervals" if along else "bars: 95% intervals"
-    note += f"; {len(shown)} of {len(facets)} settings shown" * (len(shown) < len(facets))
+    if len(shown) < len(facets):
+        note += f"; {len(shown)} of {len(facets)} settings shown"
     handles, names = grid[0, 0].get_legend_handles_labels()
     figure.legend(
         handles,

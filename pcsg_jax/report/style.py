@@ -138,7 +138,8 @@ def scale_x(axes: Axes, values: Any) -> None:
         # From the top down, skipping values too close to the last tick to be read.
         least_ratio, ticks = (distinct[-1] / distinct[0]) ** (1 / 10), [distinct[-1]]
         for value in distinct[::-1]:
-            ticks += [value] * bool(value * least_ratio <= ticks[-1])
+            if value * least_ratio <= ticks[-1]:
+                ticks.append(value)
         axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.xaxis.set_tick_params(which="minor", bottom=False, labelbottom=False)
 

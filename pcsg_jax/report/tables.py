@@ -89,7 +89,7 @@ class Overview(NamedTuple):
     def measures(self) -> list[str]:
         """What is worth a column of a table."""
         has_welfare = "p_optimal" in self.summary and self.summary["p_optimal"].notna().any()
-        return ["p_support", *["p_optimal", "gap"] * bool(has_welfare), *self.metrics]
+        return ["p_support", *(["p_optimal", "gap"] if has_welfare else []), *self.metrics]
 
     @property
     def plotted_measures(self) -> list[str]:
@@ -115,7 +115,7 @@ class Overview(NamedTuple):
     def phase_axes(self) -> list[str]:
         """The two axes of a phase diagram, or none."""
         long = [axis for axis in self.varying_axes if self._is_long(axis)]
-        return long[:2] * (len(long) >= 2)
+        return long[:2] if len(long) >= 2 else []
 
     def is_numeric(self, axis: str) -> bool:
         return self.summary[axis].dtype.kind in "iuf" and bool(self.summary[axis].notna().all())
@@ -222,7 +222,7 @@ def readable_tables(overview: Overview) -> dict[str, pd.DataFrame]:
                 grid = texts.pivot(index=down, columns=across, values="value").fillna("–")
                 grid = grid.rename(columns=value_text, index=value_text)[::-1]
                 grid = grid.rename_axis(index=f"{down} \\ {across}", columns=None).reset_index()
-                tables[title + f" ({failures})" * bool(failures)] = grid
+                tables[f"{title} ({failures})" if failures else title] = grid
     return tables
 
 

@@ -85,7 +85,7 @@ class Posterior:
         total -= xlog1py(size / 2, g)
         if self.noise_variance is not None:
             return total + g / (1 + g) * explained / (2 * self.noise_variance)
-        return total - self.degrees / 2 * jnp.log(misfit(evidence.rss, g))
+        return total - self.degrees / 2 * jnp.log(penalized_rss(evidence.rss, g))
 
     def _likeliest_g(self, size: Array, rss: Array) -> Array:
         per_column = (1 - rss) / jnp.maximum(size, 1)
@@ -101,7 +101,7 @@ class Posterior:
         return jnp.clip(most.astype(jnp.int32), 1, capacity)
 
 
-def misfit(rss: Array, g: ArrayLike) -> Array:
+def penalized_rss(rss: Array, g: ArrayLike) -> Array:
     """The residual sum of squares, plus the g-prior's penalty on the fit."""
     return jnp.maximum(rss, resolution()) + (1 - rss) / (1 + g)
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from pcsg_jax.device.arrays import choose, take
 from pcsg_jax.device.loops import when
-from pcsg_jax.estimators.parts.evidence import Evidence, Posterior, misfit
+from pcsg_jax.estimators.parts.evidence import Evidence, Posterior, penalized_rss
 from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.parts.sweep import Sweep
 from pcsg_jax.model import sampling
@@ -65,7 +65,7 @@ def refill(
     ways = (posterior.max_size(len(sweep.indices)) - rest.size).astype(loss.dtype)
     log_odds = posterior.score(best, g) - posterior.score(rest, g) - jnp.log(ways)
     # Supports of one size differ only in their fit.
-    ratios = misfit(rest.rss - gains, g) / misfit(best.rss, g)
+    ratios = penalized_rss(rest.rss - gains, g) / penalized_rss(best.rss, g)
     weights = jnp.where(gains >= 0, jnp.exp(-posterior.degrees / 2 * jnp.log(ratios)), 0)
     filled_weight = jnp.sum(weights)
     total = filled_weight + jnp.exp(-jnp.clip(log_odds, -80, 80))
@@ -111,7 +111,9 @@ def draw(
         jnp.exp(scores - score), sampling.random_uniforms(g_key, (1,))[0]
     )
     g = take(_g_values(posterior), place)
-    variance = misfit(sweep.rss, g) / sampling.random_chi_square(sigma_key, posterior.degrees)
+    variance = penalized_rss(sweep.rss, g) / sampling.random_chi_square(
+        sigma_key, posterior.degrees
+    )
     shrinkage = g / (1 + g)
     coefficients = shrinkage * sweep.coefficients + jnp.sqrt(shrinkage * variance) * scatter
     return chain._replace(sweep=sweep, g=g), GibbsDraw(

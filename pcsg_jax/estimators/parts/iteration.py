@@ -48,8 +48,8 @@ def iterate(
         return jnp.linalg.norm(state.estimate.residual)
 
     def is_moving(state: Iteration) -> Array:
-        is_hopeful = state.steps - state.latest_low < PATIENCE
-        return ~state.has_converged & is_hopeful & (residual_norm(state) < _BLOWN_UP)
+        is_improving = state.steps - state.latest_low < PATIENCE
+        return ~state.has_converged & is_improving & (residual_norm(state) < _BLOWN_UP)
 
     def advance(state: Iteration) -> Iteration:
         new = step(state.estimate)

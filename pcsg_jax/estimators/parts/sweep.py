@@ -1,4 +1,4 @@
-"""A least-squares fit that gains or loses a column by rank-one updates."""
+"""A least-squares fit that gains or loses a column by rank-one updates: the sweep operator."""
 
 from typing import NamedTuple
 

@@ -24,7 +24,7 @@ _DENSE_BLOCK = 32
 class DesignSampler(Protocol):
     """It may also have `draw_whole` and `moments`, where it beats the functions here.
 
-    A design that depends on its own payoffs has `draw_in_turns`. One whose entries need not be of
+    A design that depends on its own payoffs has `draw_adaptively`. One whose entries need not be of
     the order of 1 sets `has_any_scale`.
     """
 

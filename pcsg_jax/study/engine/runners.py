@@ -109,10 +109,10 @@ def _run_on_cluster(client: Any, job: Any, tasks: Iterable[Task]) -> Iterator[Ta
     waiting, running = iter(tasks), as_completed(loop=client.loop)
     held: set[Any] = set()
     try:
-        for turn in itertools.count():
-            if turn % 16 == 0:  # workers may have come or gone
-                room = _TASKS_PER_THREAD * max(sum(client.nthreads().values()), 1)
-            for task in itertools.islice(waiting, max(room - len(held), 0)):
+        for done in itertools.count():
+            if done % 16 == 0:  # workers may have come or gone
+                most = _TASKS_PER_THREAD * max(sum(client.nthreads().values()), 1)
+            for task in itertools.islice(waiting, max(most - len(held), 0)):
                 future = client.submit(_run_task, job, *task, pure=False)
                 held.add(future)
                 running.add(future)

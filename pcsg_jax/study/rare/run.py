@@ -157,8 +157,9 @@ def _chain(cell: Cell, method: Method) -> Chain:
 
 def _cycle(cell: Cell) -> list[int]:
     is_noisy = cell.sigma != 0 or cell.sections["noise"]["value_sigma"]
-    data = [NOISE] * bool(is_noisy) + [DESIGN] * cell.redraw
-    return 2 * data + [TRUTH] * (cell.sections["truth"]["kind"] != "fixed" or not data)
+    data = [kind for kind, is_random in ((NOISE, is_noisy), (DESIGN, cell.redraw)) if is_random]
+    moves_truth = cell.sections["truth"]["kind"] != "fixed" or not data
+    return [*data, *data, TRUTH] if moves_truth else [*data, *data]
 
 
 def _case(chain: Chain, cell: Cell, method: str, particle: Any) -> FailingCase:

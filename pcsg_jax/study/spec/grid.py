@@ -38,7 +38,7 @@ def axes_of(table: Mapping[str, Any], place: str) -> dict[str, list[Any]]:
         if not values:
             raise InputError(f"{place}.{key} is an empty list. Give it at least one value.")
         if len(set(map(repr, values))) < len(values):
-            hint = " For a value per agent or coalition, use p_each." * (key == "p")
+            hint = " For a value per agent or coalition, use p_each." if key == "p" else ""
             raise InputError(f"{place}.{key} is a grid axis, but it repeats a value.{hint}")
     return axes
 

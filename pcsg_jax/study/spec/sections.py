@@ -162,7 +162,8 @@ def _describe(problem: Mapping[str, Any], model: type[Section], place: str, key:
         return f"{name} is missing."
     if problem["type"] == "extra_forbidden":
         homes = [f"[{home}]" for home in SECTIONS if key in model_of(home).model_fields]
-        homes += ["the top, before any section"] * (key in TOP_KEYS)
+        if key in TOP_KEYS:
+            homes.append("the top, before any section")
         hint = suggest(key, model.model_fields if place else TOP_KEYS)
         return f"Unknown key {name!r}. " + (
             f"It belongs in {' or '.join(homes)}." if homes else hint

@@ -176,7 +176,8 @@ class Manifest:
             "cores": cores,
         }
         is_new = entry not in self.environments
-        self.environments += [entry] * is_new
+        if is_new:
+            self.environments.append(entry)
         return is_new
 
     def conflicts_with(self, newer: Manifest) -> list[str]:
