@@ -41,17 +41,25 @@ def solve(
 ) -> Solution:
     """The best set of disjoint teams, exactly.
 
-    `coalitions` are tuples of agent names or numbers with one of `values` each, or a mapping
-    from the one to the other. A lone vector or function is a complete game: see `solve_complete`.
-    A lone square array or frame holds the values of pairs, and on its diagonal those of singles.
+    Args:
+        coalitions: Tuples of agents' names or numbers, or a mapping from those to values. A lone
+            vector or function is a complete game: see `solve_complete`. A lone square array or
+            frame holds the values of pairs, and on its diagonal those of singles.
+        values: One for each coalition.
+        cover: "packing" (the default), where agents may stay idle, or "partition".
+        agents: Those to be partitioned. By default, all who are mentioned.
+        rule: Under "listed" (the default) a team is a given coalition, and earns its value. Under
+            "contained" (the default for a matrix) it is any set, and earns every coalition inside
+            it.
+        team_size: The most agents in a team.
+        teams: The most teams.
+        time_limit: In seconds. The best structure so far is then returned, with `optimal` false.
+        k_best: Above 1, the next best structures go to `runners_up`.
+        method: "auto", or the name of one solver to insist on.
+        progress: Whether to show the welfare and the bound in a terminal.
 
-    `cover` is "packing" (the default), where agents may stay idle, or "partition" of `agents`,
-    by default all who are mentioned. Under the `rule` "listed" (the default) a team is a given
-    coalition and earns its value. Under "contained" (the default for a matrix) it is any set, and
-    earns every coalition inside it.
-
-    At `time_limit` seconds the best structure so far returns, with `optimal` false.
-    `k_best` above 1 fills `runners_up`. `progress` shows the welfare and the bound in a terminal.
+    Returns:
+        The `Solution`.
 
     >>> best = solve([(0, 1), (1, 2), (3,)], [2.0, 3.0, 1.0])
     >>> best.structure, best.welfare, best.optimal
@@ -106,8 +114,17 @@ def solve_complete(
 ) -> Solution:
     """The best partition where every coalition has a value.
 
-    `game` is a vector of 2ⁿ values, in which bit i of the index stands for agent i and entry 0
-    is ignored; or a function from a tuple of `agents` to its value.
+    Args:
+        game: A vector of 2ⁿ values, in which bit i of the index stands for agent i and entry 0 is
+            ignored; or a function from a tuple of agents to its value.
+        agents: Their number or their names.
+        time_limit: In seconds. The best structure so far is then returned, with `optimal` false.
+        k_best: Above 1, the next best structures go to `runners_up`.
+        method: "auto", or the name of one solver to insist on.
+        progress: Whether to show the welfare and the bound in a terminal.
+
+    Returns:
+        The `Solution`.
 
     >>> solve_complete([0, 1, 1, 3]).structure
     [(0, 1)]

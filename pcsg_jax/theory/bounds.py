@@ -18,7 +18,15 @@ def column_scales(X: Any, intercept: bool = False) -> Float[Array, " m"]:
 def minimum_signal(X: Any, theta: Any, intercept: bool = False) -> Float[Array, ""]:
     """θ_min on the paper's scale; infinite for an empty support.
 
-    That is the least |θ_j| ‖X_j‖/√T, for `X` of shape (T, m) and `theta` of (m,).
+    That is the least |θ_j| ‖X_j‖/√T.
+
+    Args:
+        X: The design, (T, m).
+        theta: θ*, (m,).
+        intercept: Whether to centre the columns, as a fit with an intercept does.
+
+    Returns:
+        That number, as a scalar array.
 
     >>> X = [[1, 1], [1, -1], [1, 1], [1, 1]]
     >>> print(minimum_signal(X, [3.0, -2.0]).round(2))
@@ -31,7 +39,13 @@ def minimum_signal(X: Any, theta: Any, intercept: bool = False) -> Float[Array, 
 def noise_level(X: Any, noise: Any, intercept: bool = False) -> Float[Array, ""]:
     """The largest |X_jᵀε|/T, which should be of the order of σ√(log m / T).
 
-    `X` is (T, m), and `noise` (T,).
+    Args:
+        X: The design, (T, m).
+        noise: ε, (T,).
+        intercept: Whether to centre the columns, as a fit with an intercept does.
+
+    Returns:
+        That number, as a scalar array.
 
     >>> X = [[1, 1], [1, -1], [1, 1], [1, 1]]
     >>> print(noise_level(X, [1, -1, 0, 0]).round(2))
@@ -44,7 +58,14 @@ def noise_level(X: Any, noise: Any, intercept: bool = False) -> Float[Array, ""]
 def noise_event(X: Any, noise: Any, lam: ArrayLike, intercept: bool = False) -> Bool[Array, ""]:
     """Whether ‖Xᵀε/T‖∞ ≤ λ/2: the premise of the Lasso's bounds.
 
-    `X` is (T, m), and `noise` (T,).
+    Args:
+        X: The design, (T, m).
+        noise: ε, (T,).
+        lam: λ.
+        intercept: Whether to centre the columns, as a fit with an intercept does.
+
+    Returns:
+        A boolean scalar.
 
     >>> bool(noise_event([[1], [1]], [0.1, 0.3], lam=0.5))
     True
@@ -55,7 +76,12 @@ def noise_event(X: Any, noise: Any, lam: ArrayLike, intercept: bool = False) -> 
 def cone_ratio(error: Any, support: Any) -> Float[Array, ""]:
     """‖Δ_Sᶜ‖₁ / ‖Δ_S‖₁. The cone condition says that it is at most 3.
 
-    The `error` Δ and the `support` S are both (m,).
+    Args:
+        error: Δ = θ̂ - θ*, (m,).
+        support: S, as an (m,) array that is not zero on it.
+
+    Returns:
+        That number, as a scalar array.
 
     >>> float(cone_ratio([2.0, -1.0], [True, False]))
     0.5
@@ -77,6 +103,17 @@ def greedy_guarantee(
 
     With Gaussian noise, θ_min (1 - (2K - 1)μ) ≥ 2σ√(2(1 + α) log m / T) gives at least
     1 - 1/(m^α √(π(1 + α) log m)). This takes the largest such α, and is 0 if none is above 0.
+
+    Args:
+        theta_min: The least true value, as `minimum_signal` gives it.
+        coherence: μ.
+        k: K.
+        sigma: σ.
+        coalitions: m.
+        episodes: T.
+
+    Returns:
+        That number, as a scalar array.
 
     >>> print(greedy_guarantee(1.0, 0.1, k=2, sigma=1.0, coalitions=100, episodes=100).round(2))
     0.95
@@ -104,6 +141,15 @@ def lasso_bounds(
 
     The count of false positives also needs the largest eigenvalue of XᵀX/T, which the paper omits.
 
+    Args:
+        lam: λ.
+        k: K.
+        kappa: The restricted eigenvalue κ, or a lower bound on it.
+        top_eigenvalue: The largest eigenvalue of XᵀX/T.
+
+    Returns:
+        The bounds on the prediction error, ‖Δ_S‖₂, ‖Δ‖₁ and the false positives.
+
     >>> float(lasso_bounds(lam=0.5, k=2, kappa=1.0).l1)
     24.0
     """
@@ -119,7 +165,12 @@ def lasso_bounds(
 def welfare_bound(estimate: Any, theta: Any) -> Float[Array, ""]:
     """‖θ̂ - θ*‖₁, which bounds the welfare gap. The paper has twice this.
 
-    Both arguments are (m,).
+    Args:
+        estimate: θ̂, (m,).
+        theta: θ*, (m,).
+
+    Returns:
+        That number, as a scalar array.
 
     >>> float(welfare_bound([1.5, 0.25], [2.0, 0.0]))
     0.75

@@ -22,7 +22,13 @@ def nearest_columns(
 ) -> tuple[Int[Array, " c"], Float[Array, " c"]]:
     """For each of `columns`, by default all, the other one most like it and their |correlation|.
 
-    `X` is (T, m); both results have an entry per column.
+    Args:
+        X: The design, (T, m).
+        intercept: Whether to centre the columns, as a fit with an intercept does.
+        columns: The columns to ask about. By default, all.
+
+    Returns:
+        The other columns, and the sizes of their correlations.
 
     >>> nearest_columns([[1, 1, 0], [1, 1, 0], [0, 1, 1]])[0].tolist()
     [1, 0, 1]
@@ -45,6 +51,13 @@ def _nearest_columns(design: Standardized, columns: Array) -> tuple[Array, Array
 def coherence(X: Any, intercept: bool = False) -> Float[Array, ""]:
     """μ, the largest correlation between two columns. The paper asks for μ < 1/(2K - 1).
 
+    Args:
+        X: The design, (T, m).
+        intercept: Whether to centre the columns, as a fit with an intercept does.
+
+    Returns:
+        That number, as a scalar array.
+
     >>> print(coherence([[1, 1], [1, 0], [1, 0], [1, 0]]).round(2))
     0.5
     """
@@ -54,7 +67,12 @@ def coherence(X: Any, intercept: bool = False) -> Float[Array, ""]:
 def gram_deviation(X: Any, population: Float[Array, "m m"]) -> Float[Array, ""]:
     """The largest entry of |XᵀX/T - Σ|, for the columns as they are.
 
-    `X` is (T, m), and the `population` Σ is (m, m).
+    Args:
+        X: The design, (T, m).
+        population: Σ, (m, m).
+
+    Returns:
+        That number, as a scalar array.
 
     >>> X = [[1, 1], [1, -1], [1, 1], [1, 1]]
     >>> float(gram_deviation(X, jnp.eye(2)))

@@ -27,6 +27,12 @@ def population_gram(sampler: DesignSampler) -> Float[Array, "m m"]:
 
     Exact where a closed form exists; else the mean over a million simulated episodes.
 
+    Args:
+        sampler: A cell's `design_sampler()`.
+
+    Returns:
+        Σ, (m, m).
+
     >>> from pcsg_jax import Study
     >>> library, design = {"agents": 6, "max_size": 2}, {"kind": "attendance", "episodes": 48}
     >>> study = Study(methods=["bgcp"], library=library, design=design, truth={"k": 3})

@@ -31,7 +31,14 @@ def restricted_eigenvalue_lower(
     One projects Xu on the span of S, where the cone limits what the other columns can cancel.
     The other drops the cone, and so needs T ≥ m.
 
-    `X` is (T, m), and `support` (m,).
+    Args:
+        X: The design, (T, m).
+        support: S, as an (m,) array that is not zero on it.
+        intercept: Whether to centre the columns, as a fit with an intercept does.
+        k_max: A static bound on the size of the support, for use under `jit`.
+
+    Returns:
+        That number, as a scalar array.
 
     >>> X = [[1, 1], [1, -1], [1, 1], [1, 1]]
     >>> print(restricted_eigenvalue_lower(X, [1, 0]).round(2))
@@ -58,7 +65,17 @@ def restricted_eigenvalue_upper(
 ) -> Float[Array, ""]:
     """An upper bound on κ: the lowest ratio that projected gradient descent meets in the cone.
 
-    κ is the least ‖Xu‖/(√T ‖u_S‖₂) over ‖u_Sᶜ‖₁ ≤ 3‖u_S‖₁. `X` is (T, m), and `support` (m,).
+    κ is the least ‖Xu‖/(√T ‖u_S‖₂) over ‖u_Sᶜ‖₁ ≤ 3‖u_S‖₁.
+
+    Args:
+        X: The design, (T, m).
+        support: S, as an (m,) array that is not zero on it.
+        intercept: Whether to centre the columns, as a fit with an intercept does.
+        k_max: A static bound on the size of the support, for use under `jit`.
+        steps: The steps of the descent.
+
+    Returns:
+        That number, as a scalar array.
 
     >>> X = [[1, 1], [1, -1], [1, 1], [1, 1]]
     >>> print(restricted_eigenvalue_upper(X, [1, 0]).round(2))

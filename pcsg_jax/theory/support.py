@@ -56,6 +56,15 @@ def exact_recovery(
 
     Below 1, BGCP finds every θ* on S from noiseless payoffs.
 
+    Args:
+        X: The design, (T, m).
+        support: S, as an (m,) array that is not zero on it.
+        intercept: Whether to centre the columns, as a fit with an intercept does.
+        k_max: A static bound on the size of the support, for use under `jit`.
+
+    Returns:
+        That number, as a scalar array.
+
     >>> print(exact_recovery([[1, 0, 3], [0, 1, 4]], [1, 1, 0]).round(2))
     1.4
     """
@@ -68,7 +77,16 @@ def irrepresentable(
 ) -> Float[Array, ""]:
     """The largest |G_jS G_SS⁻¹ sign(θ_S)| outside S. The Lasso's exact support needs it below 1.
 
-    G is the Gram matrix of `X`, of shape (T, m); `theta` is (m,).
+    G is the Gram matrix of `X`.
+
+    Args:
+        X: The design, (T, m).
+        theta: θ*, (m,).
+        intercept: Whether to centre the columns, as a fit with an intercept does.
+        k_max: A static bound on the size of the support, for use under `jit`.
+
+    Returns:
+        That number, as a scalar array.
 
     >>> X = [[1, 1], [1, -1], [1, 1], [1, 1]]
     >>> print(irrepresentable(X, [1.0, 0.0]).round(2))

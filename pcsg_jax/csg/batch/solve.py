@@ -56,6 +56,17 @@ def solve_many(
 ) -> Structures:
     """`solve` for each row of an (R, m) array of values, exactly and on every core.
 
+    Args:
+        coalitions: A `Library`, or tuples of agents' names or numbers.
+        values: An (R, m) array, with a game in each row.
+        cover: "packing" or "partition".
+        rule: "listed" or "contained".
+        team_size: The most agents in a team.
+        teams: The most teams.
+
+    Returns:
+        The `Structures`.
+
     >>> best = solve_many([(0, 1), (1, 2)], [[2.0, 3.0], [2.0, -1.0]])
     >>> best.welfare.tolist(), best.structure(1)
     ([3.0, 2.0], [(0, 1)])

@@ -55,6 +55,14 @@ def random_game(distribution: str, agents: int, seed: int = 0) -> Values:
     - `modified_uniform`: U(0, 10s), plus U(0, 50) with probability 0.2
     - `agent_based`: agent i has a power pᵢ ~ U(0, 10), and adds U(0, 2pᵢ) to each coalition
 
+    Args:
+        distribution: One of these names.
+        agents: n.
+        seed: For NumPy's generator.
+
+    Returns:
+        The values, for `solve_complete`.
+
     >>> random_game("ndcs", agents=3).shape
     (8,)
     """

@@ -1,6 +1,6 @@
 import pytest
 
-from pcsg_jax.study.engine import dry_run
+from pcsg_jax.study import dry_run
 from tests.conftest import small_study
 
 
