@@ -9,7 +9,8 @@ from sphinx.util import logging
 import pcsg_jax
 
 project, version = "pcsg-jax", pcsg_jax.__version__
-extensions = ["myst_nb", "sphinx.ext.autodoc"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+napoleon_use_ivar = True  # or the fields of a record would be listed twice
 root_doc = "docs/index"
 include_patterns = ["CHANGELOG.md", "docs/*.md", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "site", "results"]

@@ -90,5 +90,5 @@ def options(
 
 
 AMP = Estimator(
-    amp, takes="standardized", options=options, statuses=(Status.DIVERGED,), colour="#117733"
+    amp, takes="standardized", options=options, statuses=(Status.DIVERGED,), colour="#000000"
 )

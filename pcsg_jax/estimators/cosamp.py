@@ -55,4 +55,4 @@ def step(problem: Problem, sparsity: Sparsity, current: Approximation) -> Approx
     return Approximation(kept.restrict(merged.coefficients), problem.y.unit - fitted)
 
 
-COSAMP = pursuit_record(cosamp, colour="#44AA99")
+COSAMP = pursuit_record(cosamp, colour="#DDAA33")

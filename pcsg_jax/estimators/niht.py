@@ -92,4 +92,4 @@ def step(problem: Problem, sparsity: Sparsity, current: Approximation) -> Approx
     return Approximation(memory.support.scatter(values, len(theta)), new_residual, memory)
 
 
-NIHT = pursuit_record(niht, colour="#AA4499")
+NIHT = pursuit_record(niht, colour="#9467BD")

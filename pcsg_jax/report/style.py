@@ -89,12 +89,14 @@ def line_style(colour: str, variant: int = 0) -> dict[str, Any]:
 
 
 def method_styles(overview: Overview) -> dict[str, dict[str, Any]]:
-    """Variants of one method share its colour, and differ in dash and marker."""
+    """Variants of one method share its colour, and differ in dash. Neighbours differ in marker."""
     styles, used = {}, Counter[str | None]()
-    for name in overview.kinds:
+    for position, name in enumerate(overview.kinds):
         declared = overview.colours.get(name)
         colour = declared or _OTHER_COLOURS[used[None] % len(_OTHER_COLOURS)]
-        styles[name] = line_style(colour, used[declared])
+        styles[name] = line_style(colour, used[declared]) | {
+            "marker": _MARKERS[position % len(_MARKERS)]
+        }
         used[declared] += 1
     return styles
 
