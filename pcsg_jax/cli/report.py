@@ -27,6 +27,6 @@ def report(
         raise InputError(f"{folder} holds the results of pcsg rare, which are in its rare.csv.")
     write_file(path, result.to_html().encode())
     if json:
-        print_json({"report": str(path), "finished": result.finished, "warnings": result.warnings})
+        print_json({"report": str(path), "finished": result.finished})
     else:
         say(f"Wrote {path}.")

@@ -15,15 +15,18 @@ def test_the_chooser_knows_the_truth_only_by_its_payoffs():
     """Truths that differ in a coalition not yet seen get the same batch; then they part ways."""
     pairs = [[a, b] for a in range(6) for b in range(a)]
 
-    def data_model(pair, episodes):
+    def model_of(pair, episodes):
         truth = {"kind": "fixed", "coalitions": [[0], pair], "values": [2.0, 9.0]}
         spec = small_study(design=CHOSEN).spec | {"truth": truth}
         return replace(pcsg.Study(**spec).cells[0].data_model(), episodes=np.int32(episodes))
 
-    draw, key = jax.jit(lambda model: model.draw(0).design.to_matrix()), model([0, 1], 6).key_data
+    draw, key = (
+        jax.jit(lambda model: model.draw(0).design.to_matrix()),
+        model_of([0, 1], 6).key_data,
+    )
 
     def rows(pair, episodes):
-        return np.asarray(draw(replace(model(pair, episodes), key_data=key)))[:episodes]
+        return np.asarray(draw(replace(model_of(pair, episodes), key_data=key)))[:episodes]
 
     start = rows([0, 1], 6)
     unseen = [pair for pair in pairs if not start[:, pair].all(axis=1).any()][:2]

@@ -39,7 +39,9 @@ def greedy_fit(
         could_go_on = length < jnp.minimum(X.episodes - X.centred, jnp.sum(X.usable))
         status = jnp.where((best == length) & could_go_on, Status.PATH_EDGE, status)
 
-    by_rounding = jnp.any(wanted & (residual_norms < _CLEAR_OF_ROUNDING * rounding))
+    # Past T/2 columns almost any support fits, so the residual falls to rounding whatever y is.
+    is_informative = wanted & (2 * steps < X.episodes)
+    by_rounding = jnp.any(is_informative & (residual_norms < _CLEAR_OF_ROUNDING * rounding))
     by_rounding = when(
         stopped_early & ~by_rounding & (held_out is None),
         lambda _: _left_a_correlation(problem, factor, rounding),

@@ -43,8 +43,7 @@ def fault_in(
         is_suspect = can_be_regular and has_singular_fits()
         least = _RESOLVED_BY_OTHERS
     elif method["kind"] == "bgcp":
-        steps = option("k_max") or _truth(value, size)[0]
-        is_suspect, least = 2 * steps > value("design.episodes"), _RESOLVED_BY_OTHERS
+        is_suspect, least = False, _RESOLVED_BY_OTHERS
     else:
         is_suspect, least = False, _RESOLVED_BY_POSTERIORS
     if is_suspect or _finest_share(value, size) < least:

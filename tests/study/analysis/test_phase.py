@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.collections import QuadMesh
 from scipy.stats import norm
 
 import pcsg_jax as pcsg
@@ -16,14 +17,14 @@ def result():
 
 
 def test_two_long_axes_make_a_phase_diagram(result):
-    maps = [panel for panel in result.plot().axes if panel.images]
+    maps = [panel for panel in result.plot().axes if panel.get_title()][:6]
     assert [panel.get_title() for panel in maps] == 3 * ["bgcp"] + 3 * ["epc"]
     shares = result.summary.query("method == 'bgcp'").pivot(index="k", columns="episodes")[
         "p_support"
     ]
-    np.testing.assert_array_equal(maps[0].images[0].get_array(), shares)
-    assert maps[0].collections[0].levels == [0.5]
-    assert not any(panel.images for panel in result.plot("curves").axes)
+    np.testing.assert_array_equal(maps[0].collections[0].get_array(), shares)
+    assert maps[0].collections[1].levels == [0.5]
+    assert not result.plot("curves").findobj(QuadMesh)
     assert "Phase diagrams" in result.to_html()
     title, _, top, *_ = repr(result).splitlines()
     assert title.startswith("bgcp: exact support, each within ±0.05")

@@ -279,6 +279,21 @@ def thresholding(name, width):
     return reference
 
 
+def niht(case):
+    """Its step size is a ratio of vanishing terms, so it is also run with a blurred gradient."""
+    expected, random = thresholding("niht", 1)(case), np.random.default_rng(0)
+    if expected.theta is None or expected.is_tied:
+        return expected
+    for _ in range(8):
+        method, beta = Thresholding(case), np.zeros(case.X.shape[1])
+        for _ in range(300):
+            blur = case.rounding / 4 * random.normal(size=len(beta))
+            beta = method.niht(beta, (case.y - method.X @ beta) @ method.X + blur, case.k)
+        if np.any(((beta != 0) != (expected.theta != 0)) & (np.abs(beta) > 100 * case.rounding)):
+            return expected._replace(is_tied=True)
+    return expected
+
+
 def amp(case):
     X, y, (T, m) = case.unit, case.y, case.X.shape
 
@@ -313,7 +328,7 @@ REFERENCES = {
     "cosamp": thresholding("cosamp", 3),
     "htp": thresholding("htp", 1),
     "lars": lasso,
-    "niht": thresholding("niht", 1),
+    "niht": niht,
     "stepwise": lambda case: greedy(case, by_distance=True),
     "subspace_pursuit": thresholding("subspace_pursuit", 2),
     "bayes": bayes,
