@@ -268,7 +268,7 @@ def thresholding(name, width):
             residual = case.y - method.X @ beta
             new = getattr(method, name)(beta, residual @ method.X, case.k)
             beta, length = new, np.linalg.norm(new - beta)
-            if min(length * 100, np.linalg.norm(case.y - method.X @ beta)) <= case.rounding:
+            if min(length * 4, np.linalg.norm(case.y - method.X @ beta)) <= case.rounding:
                 condition = max(condition_of(method.X[:, beta != 0]) ** 2, method.condition)
                 undecided = np.abs(beta) < 4 * condition * case.rounding
                 return Expected(
