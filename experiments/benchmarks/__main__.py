@@ -33,11 +33,16 @@ def main() -> int:
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "names", nargs="*", default=[*"ABCDEFG", "H1", "H2", "H3", *"IJKLMN", "pairs", "ridge"]
+        "names",
+        nargs="*",
+        default=[*"ABCDEFG", "H1", "H2", "H3", *"IJKLMN", "pairs", "ridge", "best-team"],
     )
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument(
-        "--data", type=Path, default=Path("../shared/data"), help="with csg/, pairs/ and logs/"
+        "--data",
+        type=Path,
+        default=Path("../shared/data"),
+        help="with csg/, pairs/, logs/ and landscapes/",
     )
     arguments = parser.parse_args()
     ratios = {letter: getattr(workloads, f"workload_{letter.lower()}") for letter in "ABCDEFG"}
@@ -67,6 +72,8 @@ def main() -> int:
         "optimum": accuracy.global_optimum,
         "hard": partial(solvers.hard_games, arguments.data),
         "ridge": partial(learning.against_ridge, arguments.data / "logs"),
+        "landscapes": partial(learning.landscapes, arguments.data / "landscapes"),
+        "best-team": partial(learning.best_team_coverage, arguments.data / "landscapes"),
         "calibration": learning.calibration,
         "lineups": learning.lineups,
         "picks": partial(learning.picks, arguments.data / "logs"),

@@ -1,5 +1,6 @@
 """Does `learn` predict well, is its uncertainty honest, and do its proposals help?"""
 
+import itertools
 import tempfile
 import time
 import warnings
@@ -16,6 +17,8 @@ from experiments.benchmarks.scaling import in_fresh_process
 
 _SEEDS = 50
 _CALIBRATION_LOGS = 150
+_LANDSCAPES = "Poelwijk2019", "Phillips2021_CR6261_h1"
+_SPLITS, _SUBSAMPLES = 10, 25
 
 
 def _public_logs(folder: Path) -> dict[str, pd.DataFrame]:
@@ -73,6 +76,70 @@ def against_ridge(folder: Path) -> Iterator[str]:
         yield f"| {name} | {ours:.3f} | {theirs:.3f} | {error:.3f} | {verdict} |"
 
 
+def _landscapes(folder: Path) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Each as a 0/1 column per agent, and `y`."""
+    for name in _LANDSCAPES if folder.is_dir() else ():
+        table = pd.read_csv(folder / f"{name}.csv").dropna()
+        yield name.partition("2")[0], table.filter(like="pos").assign(y=table["fitness"])
+
+
+def landscapes(folder: Path) -> Iterator[str]:
+    """R² on the rows left out, as a mean over random splits."""
+    from sklearn.linear_model import LassoCV
+    from sklearn.metrics import r2_score
+    from sklearn.preprocessing import PolynomialFeatures
+
+    def scores(train: pd.DataFrame, test: pd.DataFrame) -> list[float]:
+        X = test.drop(columns="y")
+        sizes = [{}, *({"max_size": size} for size in (2, 3, 4))]
+        options = [*sizes, {"library": pcsg.Library.up_to_size(X.columns, 2)}]
+        fits = [pcsg.learn(train, "y", bootstrap=0, time_limit=0.01, **each) for each in options]
+        signs = PolynomialFeatures(3, interaction_only=True, include_bias=False)
+        with warnings.catch_warnings(action="ignore"):
+            lasso = LassoCV().fit(signs.fit_transform(2 * train[X.columns] - 1), train["y"])
+        predictions = [*(fit.predict(X) for fit in fits), lasso.predict(signs.transform(2 * X - 1))]
+        return [fits[0].r2, *(r2_score(test["y"], each) for each in predictions)]
+
+    if not folder.is_dir():
+        yield f"Skipped the landscapes: {folder} is absent."
+        return
+    yield (
+        "| Landscape | T | R² shown | Default | `--max-size` 2 | 3 | 4 | 0/1 pairs | `LassoCV` "
+        "| Targets met |\n|---|---|---|---|---|---|---|---|---|---|"
+    )
+    for (name, table), rows in itertools.product(_landscapes(folder), (100, 400)):
+        splits = (table.sample(frac=1, random_state=seed) for seed in range(_SPLITS))
+        means = np.mean([scores(each[:rows], each[rows:]) for each in splits], axis=0)
+        _, default, pairs, *larger, plain, lasso = means
+        is_met = default >= max(plain, lasso) - 0.02 and min(larger) >= max(pairs, plain) - 0.05
+        figures = " | ".join(f"{each:.3f}" for each in means)
+        yield f"| {name} | {rows} | {figures} | {'yes' if is_met else 'NO'} |"
+
+
+def best_team_coverage(folder: Path) -> Iterator[str]:
+    """How often the interval holds the payoff that the whole table has for the advised team."""
+    if not folder.is_dir():
+        yield f"Skipped the best team's coverage: {folder} is absent."
+        return
+    yield (
+        "| Landscape | T | Subsamples with a known answer | Covered | Mean width | At least 85% |\n"
+        "|---|---|---|---|---|---|"
+    )
+    for (name, table), rows in itertools.product(_landscapes(folder), (50, 100, 400)):
+        agents, covered, widths = table.columns[:-1], [], []
+        truth = {frozenset(agents[row[:-1] > 0]): row[-1] for row in table.to_numpy()}
+        for seed in range(_SUBSAMPLES):
+            subsample = table.sample(rows, random_state=1000 + seed)
+            best = pcsg.learn(subsample, "y", bootstrap=0, time_limit=1).best_team
+            if best and (payoff := truth.get(frozenset(best.members))) is not None:
+                covered.append(best.low <= payoff <= best.high)
+                widths.append(best.high - best.low)
+        figures = (
+            f"{len(covered)} of {_SUBSAMPLES} | {np.mean(covered):.0%} | {np.mean(widths):.2f}"
+        )
+        yield f"| {name} | {rows} | {figures} | {'yes' if np.mean(covered) >= 0.85 else 'NO'} |"
+
+
 def calibration() -> Iterator[str]:
     """Logs of 30 to 120 episodes, with σ from 0.2 to 1; 3 of 28 coalitions are worth ±0.5 to 2."""
     library, random = pcsg.Library.up_to_size(list("abcdefg"), 2), np.random.default_rng(0)
@@ -107,18 +174,48 @@ def calibration() -> Iterator[str]:
         yield f"| {source} | {len(claims)} | {' | '.join(f'{each:.3f}' for each in figures)} |"
 
 
-def _lineups(path: Path) -> tuple[int, float]:
-    began = time.perf_counter()
-    return pcsg.learn(path, "y").resamples, time.perf_counter() - began
+def _league(clubs: int = 30, players: int = 460, stints: int = 6200, transfers: int = 40) -> Any:
+    """Lineups of 5 within clubs. Some play far more than others, and some miss many games."""
+    random = np.random.default_rng(0)
+    first, skill = np.arange(players) % clubs, random.normal(0, 0.08, players)
+    second, moves = first.copy(), random.uniform(0.3, 0.7, players)
+    second[random.choice(players, transfers, replace=False)] = random.integers(
+        clubs, size=transfers
+    )
+    usage, injured = random.lognormal(0, 0.9, players), random.uniform(-0.6, 1, players)
+    rows = []
+    for club, day in zip(np.arange(stints) % clubs, random.random(stints), strict=True):
+        is_fit = (day < injured) | (day > injured + 0.3)
+        chances = usage * (np.where(day < moves, first, second) == club) * (is_fit + 1e-6)
+        lineup = np.sort(random.choice(players, 5, replace=False, p=chances / chances.sum()))
+        minutes = round(random.lognormal(1.8, 1), 1) + 0.5
+        points = round(minutes * skill[lineup].sum() + 1.6 * minutes**0.5 * random.normal())
+        rows.append(("+".join(f"p{player}" for player in lineup), minutes, points))
+    return pd.DataFrame(rows, columns=["lineup", "minutes", "y"])
+
+
+def _timed(path: Path, exposure: str | None) -> tuple[str, float, float]:
+    began, cpu = time.perf_counter(), time.process_time()
+    learned = pcsg.learn(path, "y", exposure=exposure)
+    cut = [note for note in learned.notes if "draws" in note] or ["All draws were solved."]
+    found = f"{len(learned.clubs)} clubs, {len(learned.structure)} teams. {' '.join(cut)}"
+    return found, time.perf_counter() - began, time.process_time() - cpu
 
 
 def lineups() -> Iterator[str]:
+    """Each at the defaults, in a new process."""
     log = _simulated(500, 5, 12_000, 0.12, 0)
     teams = ["+".join(log.columns[:-1][row]) for row in log.to_numpy()[:, :-1] > 0]
-    with tempfile.TemporaryDirectory() as folder:
-        pd.DataFrame({"lineup": teams, "y": log["y"]}).to_csv(path := Path(folder, "log.csv"))
-        (draws, seconds), peak = in_fresh_process(_lineups, path)
-    yield f"12,000 episodes of 5 among 500 agents, with {draws} draws: {duration(seconds)}, {peak}."
+    logs = {
+        "6,200 of 5 among 460 in 30 clubs, with exposure (limit: 45 s)": (_league(), "minutes"),
+        "12,000 of 5 among 500": (pd.DataFrame({"lineup": teams, "y": log["y"]}), None),
+    }
+    yield "| Lineups | Time | CPU time | Peak memory | Found |\n|---|---|---|---|---|"
+    for name, (frame, exposure) in logs.items():
+        with tempfile.TemporaryDirectory() as folder:
+            frame.to_csv(path := Path(folder, "log.csv"), index=False)
+            (found, seconds, cpu), peak = in_fresh_process(_timed, path, exposure)
+        yield f"| {name} | {duration(seconds)} | {duration(cpu)} | {peak} | {found} |"
 
 
 def picks(folder: Path) -> Iterator[str]:

@@ -34,6 +34,7 @@ def check(
     minimize: flags.Minimize = False,
     episode: flags.Episode = None,
     members: flags.Members = None,
+    factors: flags.Factors = None,
     ignore: flags.Ignore = None,
     layout: flags.Layout = None,
     separator: flags.Separator = None,

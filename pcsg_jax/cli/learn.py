@@ -11,9 +11,7 @@ from pcsg_jax.errors import InputError
 
 
 def learn(
-    log: Annotated[
-        Path, Argument(help="CSV, TSV, xlsx, Parquet or JSON Lines: a row per episode.")
-    ],
+    log: Annotated[Path, Argument(help="CSV, TSV, xlsx, Parquet or JSON: a row per episode.")],
     payoff: Annotated[str, Option(metavar="COL", help="The column of outcomes.")],
     max_size: flags.MaxSize = None,
     library: flags.LibraryFile = None,
@@ -43,6 +41,7 @@ def learn(
     minimize: flags.Minimize = False,
     episode: flags.Episode = None,
     members: flags.Members = None,
+    factors: flags.Factors = None,
     ignore: flags.Ignore = None,
     layout: flags.Layout = None,
     separator: flags.Separator = None,

@@ -1,5 +1,6 @@
 """`pcsg next`."""
 
+import codecs
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -29,7 +30,9 @@ def next_episodes(
     max_size: flags.MaxSize = None,
     library: flags.LibraryFile = None,
     seed: Annotated[int, Option(help="For the sampler, and the groups on offer.")] = 0,
-    out: Annotated[Path | None, Option(help="Write the rows to this new CSV file.")] = None,
+    out: Annotated[
+        Path | None, Option(help="Write the rows to this new CSV or .jsonl file.")
+    ] = None,
     control: flags.Control = None,
     exposure: flags.Exposure = None,
     versus: flags.Versus = None,
@@ -37,6 +40,7 @@ def next_episodes(
     minimize: flags.Minimize = False,
     episode: flags.Episode = None,
     members: flags.Members = None,
+    factors: flags.Factors = None,
     ignore: flags.Ignore = None,
     layout: flags.Layout = None,
     separator: flags.Separator = None,
@@ -53,7 +57,6 @@ def next_episodes(
     if log is None and not names:
         raise InputError("Give a log and --payoff; or, with no log yet, --agents.")
     from pcsg_jax.learning.advice.proposals import check_request, propose_first
-    from pcsg_jax.report.tables import to_csv
 
     check_request(count, team_size, seed)  # before the log is fitted
     if log is None or (names and not (log.exists() and log.stat().st_size)):
@@ -65,17 +68,41 @@ def next_episodes(
         if names:
             note("The log names the agents, so --agents is not used.")
         proposals = _after(log, payoff, count, among, team_size, seed, keywords)
-    delimiter = proposals.reading.delimiter or ","
-    text = to_csv(proposals.rows(), delimiter if delimiter in ",;|\t " else ",")
+    text, encoding = _as_text(proposals, out), proposals.reading.encoding
     if out is not None:
-        write_file(out, text)
+        write_file(out, _encoded(text, encoding))
     if json:
         print_json({"episodes": proposals.records()})
         return
     _describe(proposals)
     note(f"\nThe rows to fill in and append{f' are in {out}.' if out else ':'}")
     if out is None:
-        print("\t".join(map(printable, text.decode().split("\t"))), end="")
+        print("\t".join(map(printable, text.split("\t"))), end="")
+        if not codecs.lookup(encoding).name.startswith("utf-8"):
+            note(f"The log is in {encoding}. --out writes these rows in that encoding too.")
+
+
+def _as_text(proposals: "Proposals", out: Path | None) -> str:
+    """CSV with the log's delimiter; or JSON Lines, for a file of such a name."""
+    from pcsg_jax.report.tables import to_csv
+
+    rows, delimiter = proposals.rows(), proposals.reading.delimiter or ","
+    if out is not None and out.suffix.lower() in (".jsonl", ".ndjson"):
+        return str(rows.mask(rows == "").to_json(orient="records", lines=True, force_ascii=False))
+    if delimiter == " ":  # two spaces are one delimiter, so a blank needs a mark
+        rows = rows.mask(rows == "", "-")
+    return to_csv(rows, delimiter if delimiter in ",;|\t " else ",").decode()
+
+
+def _encoded(text: str, encoding: str) -> bytes:
+    has_no_mark = codecs.lookup(encoding).name.endswith(("-le", "-be"))
+    try:
+        return (("\ufeff" if has_no_mark else "") + text).encode(encoding)
+    except UnicodeEncodeError as error:
+        raise InputError(
+            f"The log is in {encoding}, which cannot hold {text[error.start : error.end]!r}. "
+            "Save it as UTF-8."
+        ) from None
 
 
 def _after(

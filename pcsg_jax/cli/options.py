@@ -8,7 +8,7 @@ from typer import Option
 
 _READING = "Reading the table"
 _MODEL = "What moves the payoff"
-_COLUMN_LISTS = ("members", "ignore", "control", "versus", "episode")
+_COLUMN_LISTS = ("members", "factors", "ignore", "control", "versus", "episode")
 _OTHER_LOG_FLAGS = (
     *("exposure", "weight", "max_size", "library"),
     *("layout", "separator", "decimal", "missing", "encoding", "sheet"),
@@ -20,6 +20,14 @@ Members = Annotated[
     Option(
         metavar="COL,...",
         help="A column of member lists, or several that each name one member.",
+        rich_help_panel=_READING,
+    ),
+]
+Factors = Annotated[
+    list[str] | None,
+    Option(
+        metavar="COL,...",
+        help="Columns of levels. Each column=level is an agent, and a team has one of each.",
         rich_help_panel=_READING,
     ),
 ]
@@ -74,14 +82,15 @@ Decimal = Annotated[str | None, Option(help="The decimal mark: . or ,", rich_hel
 Missing = Annotated[
     str | None,
     Option(
-        help="What a blank among 0s and 1s means: absent, or skip the row.",
+        help="What a blank among 0s and 1s, or an error cell, means: absent, or skip the row.",
         rich_help_panel=_READING,
     ),
 ]
 Encoding = Annotated[str | None, Option(help="Such as cp1252.", rich_help_panel=_READING)]
 Sheet = Annotated[str | None, Option(help="The sheet of a workbook.", rich_help_panel=_READING)]
 MaxSize = Annotated[
-    int | None, Option(help="Largest candidate coalition. Default: 2, or any that the log lists.")
+    int | None,
+    Option(help="Largest candidate coalition. Default: 2 or 3, or any that the log lists."),
 ]
 LibraryFile = Annotated[Path | None, Option(help="A file of candidate coalitions, one to a row.")]
 TeamSize = Annotated[int | None, Option(help="Most agents in a team.")]

@@ -11,8 +11,9 @@ from pcsg_jax.io.members.flags import is_flag_column
 from pcsg_jax.io.members.membership import read_membership
 from pcsg_jax.io.tables.grid import Grid
 from pcsg_jax.io.tables.header import header_row
-from pcsg_jax.io.tables.numbers import is_numeric, leave_out_total, parse_numbers, readings
+from pcsg_jax.io.tables.numbers import is_numeric, parse_numbers, readings
 from pcsg_jax.io.tables.table import ReadOptions, Table, open_grid, table_of
+from pcsg_jax.io.tables.totals import leave_out_totals
 from pcsg_jax.model.library import MAX_COALITIONS, Library
 
 _MEMBER_NAMES = ("members", "coalition", "coalitions", "team", "agents", "players", "bundle")
@@ -69,9 +70,8 @@ def valued_coalitions(
         label = column.labels[column.codes[np.argmax(np.isnan(values))]]
         raise InputError(f"{column.where(label)}: the value is missing or NaN ({quoted(label)}).")
     rows = table.rows
-    last_cells = (table.column(name) for name in table.names)
-    if _among([each.labels[each.codes[-1]] for each in last_cells], ("total", "sum")):
-        leave_out_total(table, values)
+    # The grand coalition of an additive game is worth the sum of the singles, and is no total.
+    leave_out_totals(table, values, only_labelled=True)
     library = _coalitions(table, members or _among(table.names, _MEMBER_NAMES)[:1], options)
     return library, values[np.isin(rows, table.rows)], table.notes
 

@@ -22,7 +22,7 @@ _MARK = re.compile(r" and |[\W_]+")
 
 def check_names(membership: Membership) -> None:
     """Members recombine; cells that were not parted, and identifiers, do not."""
-    if membership.layout.kind != "members":
+    if membership.layout.kind != "members" or membership.layout.factors:
         return
     names, column = membership.agents, quoted(membership.layout.columns[0])
     seen = sum(np.bincount(side.indices, minlength=len(names)) for side in membership.sides)
@@ -67,6 +67,8 @@ def check_not_long(
     membership: Membership, payoffs: NDArray[np.float64], others: Sequence[Column]
 ) -> None:
     """With a row for each episode and member, the rows of an episode repeat its payoff."""
+    if membership.layout.factors:
+        return
     matrix = membership.matrix
     rows = np.split(matrix.indices, matrix.indptr[1:-1])
     cells = pd.factorize(np.array([row.tobytes() for row in rows], object))[0]

@@ -1,6 +1,8 @@
 """A log: who took part in each episode, what it paid, and what else moved the payoff."""
 
 import contextlib
+import re
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -8,18 +10,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError, quoted
+from pcsg_jax.errors import InputError, listing, quoted
 from pcsg_jax.io import doubts
 from pcsg_jax.io.episodes import by_episode, episode_numbers, merged
 from pcsg_jax.io.members.columns import UnclearColumnsError
 from pcsg_jax.io.members.layout import Layout
 from pcsg_jax.io.members.lists import merge_spellings
 from pcsg_jax.io.members.membership import Membership, read_membership
-from pcsg_jax.io.tables.numbers import MISSING, is_numeric, leave_out_total, parse_numbers
+from pcsg_jax.io.tables.numbers import ERROR_CELLS, MISSING, is_numeric, parse_numbers
 from pcsg_jax.io.tables.table import Column, ReadOptions, Table, read_table
+from pcsg_jax.io.tables.totals import leave_out_totals
 
 MAX_EPISODES = 2_000_000
-_FEWEST_BEFORE_A_TOTAL = 4
+PROPOSED = "next-"  # and a number: the name of an episode that `next` wrote
 _MOST_SPARE_COLUMNS = 50
 
 Names = str | Iterable[str] | None
@@ -38,6 +41,7 @@ class Roles(NamedTuple):
     members: tuple[str, ...] = ()
     versus: tuple[str, ...] = ()
     ignore: tuple[str, ...] = ()
+    factors: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, **columns: Names) -> "Roles":
@@ -63,7 +67,11 @@ class Roles(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """How a log was read. `header` has all its columns, and `categories` the controls of names."""
+    """How a log was read. `header` has all its columns, and `categories` the controls of names.
+
+    `constants` are the columns left out that hold one text throughout. `last_proposed` is the
+    highest number among the episodes named by `next`.
+    """
 
     roles: Roles
     options: ReadOptions
@@ -71,15 +79,19 @@ class Reading(NamedTuple):
     header: list[str]
     delimiter: str | None = None
     categories: frozenset[str] = frozenset()
+    encoding: str = "utf-8"
+    constants: tuple[tuple[str, str], ...] = ()
+    last_proposed: int = 0
 
 
 @dataclass(frozen=True)
 class Log:
-    """`spare` holds the numeric columns that were left out."""
+    """`rows` numbers the episodes as the file does. `spare` has the numeric columns left out."""
 
     membership: Membership
     reading: Reading
     notes: list[str]
+    rows: NDArray[np.int64]
     payoffs: Floats | None = None
     weights: Floats | None = None
     exposures: Floats | None = None
@@ -101,7 +113,7 @@ class Log:
             return None if values is None else values[rows]
 
         membership = self.membership.with_sides([side[rows] for side in self.membership.sides])
-        by_row = self.payoffs, self.weights, self.exposures, self.controls, self.spare
+        by_row = self.rows, self.payoffs, self.weights, self.exposures, self.controls, self.spare
         return Log(membership, self.reading, self.notes, *map(part, by_row))
 
 
@@ -120,6 +132,7 @@ def read_log(
 def read_alike(source: Any, reading: Reading, members_only: bool = False) -> Log:
     """Every episode of another log in the same layout, which needs no payoffs or weights."""
     roles, options, layout = reading[:3]
+    roles = roles._replace(factors=tuple(factor.column for factor in layout.factors))
     table = _open(source, roles._replace(members=layout.columns), options)
     unneeded = [*roles.payoff, *roles.weight, *roles.ignore]
     if members_only:
@@ -134,7 +147,15 @@ def read_alike(source: Any, reading: Reading, members_only: bool = False) -> Log
         options = replace(options, layout=layout.kind, separator=layout.separator)
     elif not members_only:
         roles = roles._replace(members=reading.roles.members)
-    return _read(table, roles.found_in(table), options, reading)
+    log = _read(table, roles.found_in(table), options, reading)
+    for factor, known in zip(log.reading.layout.factors, layout.factors, strict=False):
+        if (new := factor.levels[len(known.levels) :]) and not members_only:
+            warnings.warn(
+                f"{quoted(factor.column)} has new levels: {listing(map(quoted, new))}. "
+                "They count as worth nothing.",
+                stacklevel=3,
+            )
+    return log
 
 
 def _open(source: Any, roles: Roles, options: ReadOptions) -> Table:
@@ -148,6 +169,8 @@ def _read(table: Table, roles: Roles, options: ReadOptions, like: Reading | None
     for name in roles.ignore:
         table.leave_out_column(name, "ignored, as asked")
     all_rows = table.rows
+    names = [label for name in roles.episode for label in table.column(name).labels]
+    proposed = [int(m[1]) for name in names if (m := re.fullmatch(rf"{PROPOSED}(\d{{1,9}})", name))]
     episodes = episode_numbers(table, roles.episode) if roles.episode else None
     categories = like.categories if like else _categories(table, roles.control)
 
@@ -159,7 +182,8 @@ def _read(table: Table, roles: Roles, options: ReadOptions, like: Reading | None
         cells = np.array(column.labels, object)[column.codes]
         usual, notes = merge_spellings([[cell]] for cell in cells)
         table.notes += notes
-        return np.array([usual[label] for label in column.labels], object)[column.codes]
+        names = ["" if x.casefold() in ERROR_CELLS else usual[x] for x in column.labels]
+        return np.array(names, object)[column.codes]
 
     named = [*roles.payoff, *roles.weight, *roles.exposure, *roles.control]
     values = {name: variable(table.take(name), name not in categories) for name in named}
@@ -177,6 +201,7 @@ def _read(table: Table, roles: Roles, options: ReadOptions, like: Reading | None
             roles.members,
             options,
             roles.versus,
+            factors=roles.factors,
             one_each=bool(roles.episode),
             like=like.layout if like else None,
         )
@@ -206,18 +231,19 @@ def _read(table: Table, roles: Roles, options: ReadOptions, like: Reading | None
     def single(names: Sequence[str]) -> Floats | None:
         return in_use(names[0])[rows] if names else None
 
-    reading = Reading(roles, options, membership.layout, table.header, table.delimiter, categories)
+    constants = tuple(
+        (column.name, column.labels[0]) for column in spare if len(column.labels) == 1
+    )
+    form = table.header, table.delimiter, categories, table.encoding, constants
+    reading = Reading(roles, options, membership.layout, *form, max(proposed, default=0))
     controls = {name: in_use(name)[rows] for name in roles.control}
     numbers = single(roles.payoff), single(roles.weight), single(roles.exposure)
-    return Log(membership, reading, table.notes, *numbers, controls, numeric)
+    return Log(membership, reading, table.notes, table.rows[rows], *numbers, controls, numeric)
 
 
 def _categories(table: Table, controls: Sequence[str]) -> frozenset[str]:
-    def holds_names(column: Column) -> Any:
-        is_filled = np.array([label.casefold() not in MISSING for label in column.labels])
-        return is_filled.any() and not is_numeric(
-            column.at(np.flatnonzero(is_filled[column.codes]))
-        )
+    def holds_names(column: Column) -> bool:
+        return not (MISSING.issuperset(map(str.casefold, column.labels)) or is_numeric(column))
 
     return frozenset(name for name in controls if holds_names(table.column(name)))
 
@@ -228,8 +254,8 @@ def _leave_out_unusable(table: Table, roles: Roles, in_use: Any) -> None:
             values = in_use(name)
             is_missing = values == "" if values.dtype == object else np.isnan(values)
             table.leave_out_rows(is_missing, f"no {role} in column {quoted(name)}")
-            if role == "payoff" and len(table) > _FEWEST_BEFORE_A_TOTAL:
-                leave_out_total(table, in_use(name))
+            if role == "payoff" and len(table):
+                leave_out_totals(table, in_use(name))
     for noun, names in (("a weight", roles.weight), ("an exposure", roles.exposure)):
         for name in names:
             for row in table.rows[in_use(name) < 0][:1]:

@@ -10,6 +10,7 @@ from pcsg_jax.io.log import Variable
 from pcsg_jax.io.members.membership import Membership
 from pcsg_jax.learning.advice.teams import TeamRules
 from pcsg_jax.learning.fit.data import Data, Effects
+from pcsg_jax.learning.fit.models import Fitted
 from pcsg_jax.model.library import Library
 
 
@@ -18,7 +19,7 @@ class Basis(NamedTuple):
 
     data: Data
     agents: tuple[str, ...]
-    alphas: tuple[float, ...]
+    fitted: Fitted
     effects: Effects
     team_rules: TeamRules
     team_size: int | None

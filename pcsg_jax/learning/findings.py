@@ -1,23 +1,27 @@
-"""The chosen model's fit to the whole log, with its uncertainty."""
+"""The chosen model's fit to the whole log, with its uncertainty, as values of coalitions."""
 
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy.sparse import block_diag, eye_array
 
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.result import Status
 from pcsg_jax.learning.advice.teams import TeamRules
 from pcsg_jax.learning.fit import draws as drawing
 from pcsg_jax.learning.fit.choice import Choice
+from pcsg_jax.learning.fit.coding import as_coalitions, expansion
 from pcsg_jax.learning.fit.data import Effects, Floats, Indices
 from pcsg_jax.learning.fit.equations import Reduced
-from pcsg_jax.learning.fit.fitter import Fitter, Model
+from pcsg_jax.learning.fit.fitter import Fitter
+from pcsg_jax.learning.fit.models import Fitted
 
 _RESAMPLES = 200
 _POSTERIOR_RUNS = 5
 _WORTH_SHOWING = 0.05
+_ROUNDING = 1e-7  # of the largest value
 _CAVEATS = {
     Status.CAPACITY_REACHED: (
         "The search stopped at the most coalitions that it takes from this log."
@@ -31,17 +35,18 @@ _CAVEATS = {
 
 @dataclass(frozen=True)
 class Findings:
-    """`effects` predict, and `shown` are those worth listing. `errors` are held-out ones.
+    """`effects` predict, and `shown` are those worth listing. `held_out` are residuals.
 
     `reduced` and `covariance`, of the fixed terms and the effects, are those of least squares.
-    `source` says where the `draws` came from.
+    `source` says where the `draws` came from. `support` and `reduced` keep the fit's own coding.
     """
 
-    model: Model
+    fitted: Fitted
     effects: Effects
     shown: Effects
     support: Indices
-    errors: Floats
+    held_out: Floats
+    offset_ratio: float
     sigma: float = math.nan
     reduced: Reduced | None = None
     covariance: Floats | None = None
@@ -51,9 +56,10 @@ class Findings:
     notes: list[str] = field(default_factory=list)
 
     def selected(self, indices: Indices) -> Floats:
+        """NaN without draws, and under hierarchical ridge, which selects nothing."""
         if self.probability is not None:
             return self.probability.over(indices).values
-        if self.draws is None:
+        if self.draws is None or self.fitted.hierarchy:
             return np.full(len(indices), np.nan)
         return np.mean(self.draws.over(indices).values != 0, axis=0)
 
@@ -67,7 +73,8 @@ class Findings:
     @property
     def standard_errors(self) -> Floats:
         if self.covariance is not None:
-            return np.sqrt(np.abs(np.diag(self.covariance)[len(self.effects.fixed) :]))
+            errors = np.sqrt(np.abs(np.diag(self.covariance)[len(self.effects.fixed) :]))
+            return self.effects._replace(values=errors).over(self.shown.indices).values
         if self.draws is None:
             return np.full(len(self.shown.indices), np.nan)
         return self.draws.over(self.shown.indices).values.std(axis=0)
@@ -85,33 +92,36 @@ class Findings:
 def find(
     choice: Choice, method: str, team_rules: TeamRules, bootstrap: int | None, seed: int
 ) -> Findings:
-    model, errors, fitter, _, alphas = choice
-    estimate = fitter.fit(model)
-    if not estimate.status.has_estimate:
-        raise InputError(f"{method} gives no estimate on this log. {estimate.status.advice}")
-    found = Findings(model, estimate.effects, estimate.effects, estimate.support, errors)
-    if 0 < len(fitter.pool) < len(fitter.data.library):
-        found.notes.append(f"The fit chose among the {len(fitter.pool):,} strongest contenders.")
-    if model.selector and model.selector.is_sparse and math.isinf(model.alpha):
-        values = estimate.effects.over(estimate.support).values
-        baselines, support = team_rules.baselines(fitter.data.library, estimate.support, values)
-        if len(baselines) and np.isin(support, fitter.pool).all():
-            fitter = Fitter(fitter.terms, np.setdiff1d(fitter.pool, baselines), fitter.uses)
-            choice, found = choice._replace(fitter=fitter), replace(found, support=support)
+    fitted, ratio = choice.fitted, choice.weighting.ratio
+    if not (status := fitted.estimate.status).has_estimate:
+        raise InputError(f"{method} gives no estimate on this log. {status.advice}")
+    pool, notes = fitted.fitter.pool, []
+    if 0 < len(pool) < len(fitted.fitter.data.library):
+        notes.append(f"The fit chose among the {len(pool):,} strongest contenders.")
+    fitted = _with_baselines(fitted, team_rules)
+    effects, support, _ = fitted.estimate
+    found = Findings(fitted, effects, effects, support, choice.held_out, ratio, notes=notes)
     if method == "posterior":
-        return _averaged(found, choice, seed)
-    _note_status(found, estimate.status)
-    if model.selector is None or model.selector.is_least_squares:
-        found = _least_squares(found, fitter)
-    if bootstrap is None and method == "bayes":
-        sampled = drawing.sample(fitter, alphas, len(estimate.support), seed)
-        _note_status(found, sampled.status)
-        return replace(found, draws=sampled.draws, source="posterior")
-    count = _RESAMPLES if bootstrap is None else bootstrap
-    draws = drawing.bootstrap(fitter, model, count, seed)
-    if lost := count - (len(draws.values) if draws else 0):
-        found.notes.append(f"{lost} resamples gave no estimate, and are left out.")
-    return replace(found, draws=draws, source="bootstrap" if draws else None)
+        found = _averaged(found, seed)
+    else:
+        _note_status(found, status)
+        if fitted.model.selector is None or fitted.model.selector.is_least_squares:
+            found = _least_squares(found)
+        found = _with_draws(found, bootstrap is None and method == "bayes", bootstrap, seed)
+    return _without_rounding(_centred(_in_presence_coding(found), team_rules))
+
+
+def _with_baselines(fitted: Fitted, team_rules: TeamRules) -> Fitted:
+    """The same fit, with a required group's values measured from its worst member."""
+    fitter, (selector, _, alpha), estimate = fitted[:3]
+    if not (selector and selector.is_sparse) or alpha < math.inf or fitter.data.candidates.parity:
+        return fitted
+    values = estimate.effects.over(estimate.support).values
+    baselines, support = team_rules.baselines(fitter.data.library, estimate.support, values)
+    if not (len(baselines) and np.isin(support, fitter.pool).all()):
+        return fitted
+    fitter = Fitter(fitter.terms, np.setdiff1d(fitter.pool, baselines), fitter.uses)
+    return fitted._replace(fitter=fitter, estimate=fitter.refit(support, alpha))
 
 
 def _note_status(found: Findings, status: Status) -> None:
@@ -119,9 +129,10 @@ def _note_status(found: Findings, status: Status) -> None:
         found.notes.append(_CAVEATS[status])
 
 
-def _least_squares(found: Findings, fitter: Fitter) -> Findings:
+def _least_squares(found: Findings) -> Findings:
     """The standard errors take the support as given, and the noise as even."""
-    reduced, places = fitter.reduced(found.model.alpha), np.searchsorted(fitter.pool, found.support)
+    reduced = found.fitted.reduced
+    places = np.searchsorted(reduced.pool, found.support)
     theta = reduced.least_squares(places)
     effects, variance = reduced.effects(theta), reduced.variance(theta, len(places))
     return replace(
@@ -134,24 +145,111 @@ def _least_squares(found: Findings, fitter: Fitter) -> Findings:
     )
 
 
-def _averaged(found: Findings, choice: Choice, seed: int) -> Findings:
-    model, _, fitter, folds, alphas = choice
-    size = len(found.support)
-    sampled = drawing.sample(fitter, alphas, size, seed, _POSTERIOR_RUNS)
+def _with_draws(
+    found: Findings, from_posterior: bool, bootstrap: int | None, seed: int
+) -> Findings:
+    if from_posterior:
+        sampled = drawing.sample(found.fitted, seed)
+        _note_status(found, sampled.status)
+        return replace(found, draws=sampled.draws, source="posterior")
+    count, data = _RESAMPLES if bootstrap is None else bootstrap, found.fitted.fitter.data
+    units = data.groups if found.offset_ratio else np.arange(len(data))
+    draws = drawing.bootstrap(found.fitted, units, count, seed)
+    if lost := count - (len(draws.values) if draws else 0):
+        found.notes.append(f"{lost} resamples gave no estimate, and are left out.")
+    return replace(found, draws=draws, source="bootstrap" if draws else None)
+
+
+def _averaged(found: Findings, seed: int) -> Findings:
+    sampled = drawing.sample(found.fitted, seed, _POSTERIOR_RUNS)
     _note_status(found, sampled.status)
-    probability = sampled.probability
-    is_shown = (probability.values >= _WORTH_SHOWING) | np.isin(
-        probability.indices, sampled.support
-    )
+    data, probability, support = found.fitted.fitter.data, sampled.probability, sampled.support
+    if data.candidates.parity:
+        indices, values, _ = as_coalitions(data, sampled.draws)
+        probability = Effects(indices, np.mean(values != 0, axis=0), np.zeros(0))
+        support = expansion(data, support)[0]
+    is_shown = (probability.values >= _WORTH_SHOWING) | np.isin(probability.indices, support)
     return replace(
         found,
         effects=sampled.mean,
         shown=sampled.mean.over(probability.indices[is_shown]),
         support=sampled.support,
-        errors=folds.errors(lambda each: drawing.sample(each, alphas, size, seed).mean),
         sigma=sampled.sigma,
-        reduced=fitter.reduced(model.alpha),
+        reduced=found.fitted.reduced,
         draws=sampled.draws,
         source="posterior",
         probability=probability,
     )
+
+
+def _in_presence_coding(found: Findings) -> Findings:
+    data, covariance = found.fitted.fitter.data, found.covariance
+    if not data.candidates.parity:
+        return found
+    effects = as_coalitions(data, found.effects)
+    if covariance is not None:
+        shares = expansion(data, found.effects.indices)[1]
+        spread = block_diag([eye_array(len(effects.fixed)), shares], format="csr")
+        covariance = spread.T @ covariance @ spread
+    shown = effects if found.probability is None else effects.over(found.shown.indices)
+    draws = found.draws and as_coalitions(data, found.draws)
+    return replace(found, effects=effects, shown=shown, covariance=covariance, draws=draws)
+
+
+def _centred(found: Findings, team_rules: TeamRules) -> Findings:
+    """With dense singles as differences from their mean, where every episode has as many of them.
+
+    The log cannot tell that mean from the intercept, and its doubt would swamp theirs.
+    """
+    data, effects, draws, covariance = (
+        found.fitted.fitter.data,
+        found.effects,
+        found.draws,
+        found.covariance,
+    )
+    if math.isinf(found.fitted.model.alpha) or data.log.membership.against is not None:
+        return found
+    groups = [(group, 1) for group in team_rules.exclusion.required]
+    if (
+        not groups
+        and team_rules.sizes.min() == team_rules.sizes.max()
+        and not data.log.membership.coalitions
+    ):
+        groups = [(np.arange(len(team_rules.agents)), team_rules.sizes[0])]
+    agent_of = data.library.members[data.library.starts[data.singles]]
+    for group, present in groups:
+        singles = data.singles[np.isin(agent_of, group)]
+        if len(singles) < len(group) or not np.isin(singles, effects.indices).all():
+            continue
+        if covariance is not None:
+            is_single: Any = np.pad(np.isin(effects.indices, singles), (len(effects.fixed), 0))
+            move = np.eye(1, len(is_single))[0] * present - is_single
+            shift = np.eye(len(move)) + np.outer(move, is_single) / len(singles)
+            covariance = shift @ covariance @ shift.T
+        effects = _less_mean(effects, singles, present)
+        draws = draws and _less_mean(draws, singles, present)
+    shown = effects.over(found.shown.indices)
+    return replace(found, effects=effects, shown=shown, draws=draws, covariance=covariance)
+
+
+def _less_mean(effects: Effects, singles: Indices, present: int) -> Effects:
+    is_single = np.isin(effects.indices, singles)
+    mean = effects.values[..., is_single].mean(axis=-1, keepdims=True)
+    intercept = np.eye(1, effects.fixed.shape[-1])[0]
+    return Effects(
+        effects.indices,
+        effects.values - mean * is_single,
+        effects.fixed + present * mean * intercept,
+    )
+
+
+def _without_rounding(found: Findings) -> Findings:
+    """An exact fit leaves values such as 1e-15, which are no reason to form a team."""
+    spread = found.fitted.fitter.data.payoffs.std()
+    least = _ROUNDING * max(np.abs(found.effects.values).max(initial=0), 1e-2 * spread)
+
+    def cleaned(effects: Effects) -> Effects:
+        values = np.where(np.abs(effects.values) > least, effects.values, 0)
+        return effects._replace(values=values).without_zeros()
+
+    return replace(found, shown=cleaned(found.shown), draws=found.draws and cleaned(found.draws))

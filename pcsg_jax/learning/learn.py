@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,16 +15,20 @@ from pcsg_jax.errors import InputError, require_choice
 from pcsg_jax.fitting.registry import ESTIMATORS
 from pcsg_jax.io.log import Log, Names, read_log
 from pcsg_jax.io.tables.table import ReadOptions
+from pcsg_jax.learning.advice.best_team import advise_team
+from pcsg_jax.learning.advice.measured import Measured
+from pcsg_jax.learning.advice.stability import Stability, stability
 from pcsg_jax.learning.advice.teams import TeamRules
-from pcsg_jax.learning.advice.trust import Stability, judge_team, stability
 from pcsg_jax.learning.basis import Basis
 from pcsg_jax.learning.findings import Findings, find
 from pcsg_jax.learning.fit.candidates import DEFAULT_MAX_SIZE
-from pcsg_jax.learning.fit.choice import choose_model, predicts_anything
+from pcsg_jax.learning.fit.choice import BAYESIAN, Choice, choose_model
+from pcsg_jax.learning.fit.coding import up_to, widened
 from pcsg_jax.learning.fit.data import Data
 from pcsg_jax.learning.fit.equations import residuals
 from pcsg_jax.learning.fit.look_alikes import indistinguishable, overlooked_columns
 from pcsg_jax.learning.result import Learned
+from pcsg_jax.learning.wording import weighting_notes
 from pcsg_jax.report.progress import stages
 
 MAX_RESAMPLES = 100_000
@@ -38,6 +42,7 @@ def learn(
     payoff: str,
     *,
     members: Names = (),
+    factors: Names = (),
     ignore: Names = (),
     weight: str | None = None,
     control: Names = (),
@@ -61,7 +66,9 @@ def learn(
 
     The model is payoff / exposure = intercept + controls + Σ θ_C over the coalitions C on our side,
     less that over those on the `versus` side. The candidates are the coalitions seen in the log, up
-    to `max_size` (2 unless the log lists them), or those of `library`: a file or a list of tuples.
+    to `max_size`, or those of `library`: a file or a list of tuples. By default the log chooses
+    between pairs and triples, and between 0/1 and ±1 coding. Each column of `factors` makes an
+    agent of each `column=level`, and a team takes one level of each.
 
     Uncertainty comes from the posterior, or for methods without one from 200 resamples. `bootstrap`
     asks for so many resamples instead, or with 0 for neither. `time_limit` bounds each search for
@@ -81,31 +88,61 @@ def learn(
         raise InputError("The method 'posterior' has its own uncertainty. Leave out bootstrap.")
     Rules(team_size=team_size, teams=teams), Clock(time_limit)  # refused now, and not after the fit
     columns = {"members": members, "ignore": ignore, "weight": weight, "control": control}
-    columns |= {"exposure": exposure, "versus": versus, "episode": episode}
+    columns |= {"exposure": exposure, "versus": versus, "episode": episode, "factors": factors}
     with stages(progress) as stage, limit_native_threads():
         stage("Reading the log")
         episodes = read_log(log, payoff, ReadOptions.of(reading), **columns)
         data = Data.of(episodes, max_size, library)
         team_rules = TeamRules.of(data.log.membership, team_size, teams, minimize)
-        stage(f"Fitting and cross-validating {len(data.library):,} candidates")
-        choice = choose_model(data, method, folds, seed)
+        may_recode = method in BAYESIAN and library is None and not episodes.membership.coalitions
+        widest = widened(data) if may_recode and max_size is None else data
+        stage(f"Fitting and cross-validating {len(widest.library):,} candidates")
+        choice = choose_model(widest, method, may_recode, folds, seed)
+        data = up_to(
+            widest, max(each.library.sizes.max() for each in (data, choice.fitted.fitter.data))
+        )
         stage("Measuring the uncertainty")
         found = find(choice, method, team_rules, bootstrap, seed)
-        fitted = data, episodes.membership.agents, choice.alphas, found.effects
+        scores, seen = _scores(choice, found, data), Measured.of(data, choice, found.effects)
+        advice = (
+            _advise(found, data, seen, team_rules, time_limit, stage) if scores.reliable else {}
+        )
+        notes = [*episodes.notes, *weighting_notes(data, choice.weighting), *found.notes]
+        notes += [
+            *advice.pop("notes", ()),
+            *overlooked_columns(data, residuals(data, found.effects)),
+        ]
         unseen_size = (max_size or DEFAULT_MAX_SIZE) if library is None else 0
-        reliable = bool(len(found.shown.indices)) and predicts_anything(choice, found.errors)
-        advice = _advise(found, data, team_rules, time_limit, stage) if reliable else {}
-        notes = [*episodes.notes, *found.notes, *advice.pop("notes", ())]
-        notes += overlooked_columns(data, residuals(data, found.effects))
+        fitted = data, episodes.membership.agents, choice.fitted, found.effects
         return Learned(
-            **_description(episodes, data, team_rules) | _estimates(found, data) | advice,
-            reliable=reliable,
-            r2=choice.folds.r_squared(found.errors),
-            r2_singles=choice.folds.r_squared(choice.folds.singles_only_errors()),
+            **_description(episodes, data, team_rules) | _estimates(found, data, scores) | advice,
+            **scores._asdict(),
+            best_seen=seen.best(team_rules.sign),
+            outliers=sorted(data.log.rows[choice.weighting.outliers].tolist()),
             method=method,
             notes=notes,
             basis=Basis(*fitted, team_rules, team_size, unseen_size, seed),
         )
+
+
+class _Scores(NamedTuple):
+    reliable: bool
+    r2: float
+    r2_singles: float
+    r2_controls: float | None
+
+    def bear_out(self, sizes: Any) -> Any:
+        """Whether the held-out groups speak for coalitions of these sizes."""
+        return self.reliable & ((sizes == 1) | (self.r2 > self.r2_singles))
+
+
+def _scores(choice: Choice, found: Findings, data: Data) -> _Scores:
+    """A fit is reliable if knowing the members beats knowing only the controls."""
+    folds = choice.folds
+    r2, baseline = folds.r_squared(found.held_out), folds.controls_only()
+    reliable = bool(len(found.shown.indices)) and r2 > 0 and folds.beats(found.held_out, baseline)
+    r2_controls = folds.r_squared(baseline) if data.log.controls else None
+    return _Scores(reliable, r2, folds.r_squared(folds.singles_only()), r2_controls)
 
 
 def _description(log: Log, data: Data, team_rules: TeamRules) -> dict[str, Any]:
@@ -123,19 +160,27 @@ def _description(log: Log, data: Data, team_rules: TeamRules) -> dict[str, Any]:
         "minimize": team_rules.sign < 0,
         "exclusive": named(team_rules.exclusion.groups),
         "one_of_each": named(team_rules.exclusion.required),
+        "clubs": named(team_rules.exclusion.clubs),
     }
 
 
-def _estimates(found: Findings, data: Data) -> dict[str, Any]:
-    indices, values, fixed = found.shown
+def _estimates(found: Findings, data: Data, scores: _Scores) -> dict[str, Any]:
+    def selected(indices: Any) -> Any:
+        """The draws trust the model, so they get no say on what the held-out groups reject."""
+        is_borne_out = scores.bear_out(data.library.sizes[indices])
+        return np.where(is_borne_out, found.selected(indices), np.nan)
+
+    (indices, values, fixed), model = found.shown, found.fitted.model
     table = pd.DataFrame({"members": pd.Series(list(data.library.take(indices)), dtype=object)})
-    table = table.assign(value=values, se=found.standard_errors, selected=found.selected(indices))
+    table = table.assign(value=values, se=found.standard_errors, selected=selected(indices))
     table = table.assign(episodes=data.counts[indices], **found.credible(indices))
+    if "probability" in table:
+        table["probability"] = table["selected"]
     units = data.controls.to_own_units
     intercept, *controls = units @ fixed
     errors = np.sqrt(np.abs(np.diag(units @ found.fixed_covariance @ units.T)))
     others = np.setdiff1d(found.draws.indices if found.draws else indices, indices)
-    shares = zip(data.library.take(others), found.selected(others), strict=True)
+    shares = zip(data.library.take(others), selected(others), strict=True)
     return {
         "coalitions": table.sort_values(
             "value", key=abs, ascending=False, kind="stable", ignore_index=True
@@ -145,8 +190,10 @@ def _estimates(found: Findings, data: Data) -> dict[str, Any]:
             {"name": data.controls.names, "value": controls, "se": errors[1:]}
         ),
         "sigma": found.sigma,
-        "singles_alpha": found.model.alpha if math.isfinite(found.model.alpha) else None,
-        "setting": {"k" if k == "steps" else k: v.item() for k, v in found.model.options.items()},
+        "singles_alpha": model.alpha if math.isfinite(model.alpha) else None,
+        "setting": {"k" if k == "steps" else k: v.item() for k, v in model.options.items()},
+        "coding": "±1" if found.fitted.fitter.data.candidates.parity else "0/1",
+        "hierarchical": found.fitted.hierarchy is not None,
         "uncertainty": found.source,
         "resamples": len(found.draws.values) if found.draws else 0,
         "near_misses": {c: float(share) for c, share in shares if share >= _OFTEN_SELECTED},
@@ -155,7 +202,12 @@ def _estimates(found: Findings, data: Data) -> dict[str, Any]:
 
 
 def _advise(
-    found: Findings, data: Data, team_rules: TeamRules, time_limit: float, stage: Callable[..., Any]
+    found: Findings,
+    data: Data,
+    seen: Measured,
+    team_rules: TeamRules,
+    time_limit: float,
+    stage: Callable[..., Any],
 ) -> dict[str, Any]:
     stage("Forming teams")
     library, values = data.library.take(found.shown.indices), found.shown.values
@@ -166,7 +218,7 @@ def _advise(
     team = team_rules.best_team(library, values, time_limit)
     stage("Trying the teams on each draw")
     trust = stability(best, team_rules, data.library, found.draws) if found.draws else Stability()
-    best_team = judge_team(team, team_rules, data, found.effects, found.draws, found.covariance)
+    best_team = advise_team(team, team_rules, data, found, seen)
     return {"solution": best, "best_team": best_team, **trust._asdict()}
 
 

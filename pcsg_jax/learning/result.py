@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 from pcsg_jax.csg.game import Rules, Solution
 from pcsg_jax.io.log import Reading, read_alike
 from pcsg_jax.learning import wording
-from pcsg_jax.learning.advice.trust import BestTeam
+from pcsg_jax.learning.advice.best_team import BestTeam
+from pcsg_jax.learning.advice.measured import BestSeen
 from pcsg_jax.learning.basis import Basis
 from pcsg_jax.markup import without_maths
 from pcsg_jax.model.library import Coalition
@@ -34,9 +35,13 @@ class Learned:
     and `se`.
 
     `selected`, `stays_best`, `team_probabilities` and `near_misses` are shares of `resamples`
-    draws, from the `uncertainty` "posterior" or "bootstrap". `r2` and `r2_singles` are
-    cross-validated. Unless `reliable`, there is no `structure` and no `best_team`. The intercept
-    counts for no team, and is not in `welfare`.
+    draws, from the `uncertainty` "posterior" or "bootstrap". `r2`, `r2_singles` and `r2_controls`
+    are cross-validated, and `selected` is NaN for what they do not bear out. Unless `reliable`,
+    there is no `structure` and no `best_team`. The intercept counts for no team, and is not in
+    `welfare`.
+
+    The values are those of coalitions, whichever `coding` the fit used. A `hierarchical` fit gives
+    every candidate a value, and selects none. `outliers` numbers the rows left out of the fit.
     """
 
     coalitions: pd.DataFrame
@@ -70,6 +75,12 @@ class Learned:
     stays_best: float = math.nan
     expected_loss: float = math.nan
     team_probabilities: tuple[float, ...] = ()
+    best_seen: BestSeen | None = None
+    r2_controls: float | None = None
+    coding: str = "0/1"
+    hierarchical: bool = False
+    outliers: list[int] = field(default_factory=list)
+    clubs: list[list[str]] = field(default_factory=list)
 
     @property
     def structure(self) -> list[Coalition]:
@@ -126,6 +137,7 @@ class Learned:
             "controls": self.controls.to_dict("records"),
             "near_misses": [{"members": c, "selected": s} for c, s in self.near_misses.items()],
             "best_team": self.best_team and self.best_team._asdict(),
+            "best_seen": self.best_seen and self.best_seen._asdict(),
         }
         return plain | tables | solved | vars(self.rules)
 

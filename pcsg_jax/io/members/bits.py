@@ -55,8 +55,11 @@ def parse_bits(column: Column, width: int = 0) -> Bits:
     """`width` is the number of agents, where that is known."""
     alphabet, texts = _alphabet(column) or "01", [_bare(label) for label in column.labels]
     lengths = np.array(list(map(len, texts)))
-    # A program that took the cells for numbers has dropped every leading zero.
-    were_numbers = alphabet == "01" and not any(re.match("0.", text) for text in texts)
+    # A program that took the cells for numbers has dropped the leading zeros, but not those of
+    # rows appended since. One short cell among padded ones is a mistake.
+    padded_lengths = lengths[[bool(re.match("0.", text)) for text in texts]]
+    were_numbers = alphabet == "01" and all(padded_lengths == max(lengths.max(), width))
+    were_numbers &= not len(padded_lengths) or sum(lengths < lengths.max()) > 1
     usual = lengths.max() if were_numbers else np.bincount(lengths, column.counts).argmax()
     width = width or int(usual)
     for label, text in zip(column.labels, texts, strict=True):

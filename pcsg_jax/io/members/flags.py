@@ -39,6 +39,11 @@ def is_flag_column(column: Column) -> bool:
     if len(column.labels) > _MOST_LABELS:
         return False
     meanings = _meanings(column)
+    names = column.counts[
+        [m == OTHER and not readings(x) for m, x in zip(meanings, column.labels, strict=True)]
+    ]
+    if names.max(initial=0) >= max(0.1 * len(column.codes), 3):
+        return False  # too common for a stray: `no`, `matt` and `gloss` are levels
     if len(meanings) > 1 and not np.isin(meanings, (ABSENT, MINUS_ONE, UNKNOWN)).any():
         # Such as x, y and z: several words for "present" and none for "absent" are categories.
         words = {label.casefold() for label in np.array(column.labels)[meanings == PRESENT]}
@@ -58,17 +63,42 @@ def on_other_side(column: Column) -> NDArray[np.bool_]:
     return (_meanings(column) == MINUS_ONE)[column.codes]
 
 
-def usual_flags(columns: Sequence[Column]) -> tuple[str, str]:
-    """How these columns write absent and present."""
-    label_of = {_meaning(label): label for column in columns for label in column.labels}
-    return label_of.get(ABSENT, label_of.get(MINUS_ONE, "")), label_of.get(PRESENT, "1")
+def is_flag_word(label: str) -> bool:
+    return _meaning(label) < UNKNOWN
+
+
+def written_flags(columns: Sequence[Column]) -> tuple[tuple[str, str], ...]:
+    """How each column writes absent and present; what it lacks, as the others do."""
+
+    def by_meaning(labels: list[str]) -> dict[int, str]:
+        label_of = {_meaning(label): label for label in labels if label}
+        absent = label_of.get(ABSENT, label_of.get(MINUS_ONE, "" if "" in labels else None))
+        found = {ABSENT: absent, PRESENT: label_of.get(PRESENT)}
+        return {meaning: label for meaning, label in found.items() if label is not None}
+
+    usual = {ABSENT: "0", PRESENT: "1"} | by_meaning([x for c in columns for x in c.labels])
+    own = (usual | by_meaning(column.labels) for column in columns)
+    return tuple((each[ABSENT], each[PRESENT]) for each in own)
+
+
+def require_settled(
+    column: Column, unknown: NDArray[np.bool_], missing: str | None
+) -> NDArray[np.bool_]:
+    """The rows to skip, given the labels that may mean absent or not recorded."""
+    require_choice("--missing", missing or "skip", ("absent", "skip"))
+    if unknown.any() and missing is None:
+        label = column.labels[int(np.argmax(unknown))]
+        raise InputError(
+            f"{column.where(label)}: {quoted(label) if label else 'the blank cell'} could mean "
+            "absent or not recorded. Settle it with --missing absent or --missing skip."
+        )
+    return (unknown & (missing == "skip"))[column.codes]
 
 
 def parse_flags(
     column: Column, missing: str | None, two_sided: bool = False
 ) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
     """Where the agent was present, and which rows to skip because that is not known."""
-    require_choice("--missing", missing or "skip", ("absent", "skip"))
     meanings = _meanings(column)
 
     def first(meaning: int) -> str:
@@ -83,10 +113,4 @@ def parse_flags(
     unknown = meanings == UNKNOWN
     if ABSENT not in meanings and MINUS_ONE not in meanings:  # marks against blanks
         unknown &= np.array(column.labels) != ""
-    if unknown.any() and missing is None:
-        label = column.labels[int(np.argmax(unknown))]
-        raise InputError(
-            f"{column.where(label)}: {quoted(label) if label else 'the blank cell'} could mean "
-            "absent or not recorded. Settle it with --missing absent or --missing skip."
-        )
-    return (meanings == PRESENT)[column.codes], (unknown & (missing == "skip"))[column.codes]
+    return (meanings == PRESENT)[column.codes], require_settled(column, unknown, missing)

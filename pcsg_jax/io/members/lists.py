@@ -10,15 +10,17 @@ from typing import NamedTuple
 
 from pcsg_jax.errors import InputError, listing, quoted
 from pcsg_jax.io.members.marks import separators, split
-from pcsg_jax.io.tables.numbers import is_numeric
+from pcsg_jax.io.tables.numbers import ERROR_CELLS, is_mostly, is_numeric
 from pcsg_jax.io.tables.table import Column, ReadOptions
-from pcsg_jax.io.tables.text import parse_json
+from pcsg_jax.io.tables.text import parse_json, unescaped
 
 Groups = list[list[str]]
 
 _DATE_OR_DECIMAL = re.compile(
-    r"\d{4}[-/]\d\d[-/]\d\d|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?:\d\d(:\d\d)?\b(?!:)|-?\d*\.\d+(e-?\d+)?$"
+    r"\d{4}[-/]\d\d[-/]\d\d|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?:\d\d(:\d\d)?\b(?!:)|"
+    r"[-+]?\d*\.\d+ ?%?$|[-+]?\d+([.,]\d+)?[eE][-+]\d+\b|[-+]?\d*\.\d+[eE]\d+$"
 )
+_EXPONENTIAL = re.compile(r"\d+\.\d+[eE][-+]\d+")
 _BRACKETS = ("[]", "()", "{}")
 _LIST_NAMES = re.compile(
     r"members?|teams?|coalitions?|agents|players|line.?up|groups?|active|crew|paths?\b", re.I
@@ -26,12 +28,16 @@ _LIST_NAMES = re.compile(
 
 
 class Lists(NamedTuple):
-    """The groups in each label of a column. A member list is one group."""
+    """The groups in each label of a column. A member list is one group.
+
+    `are_literals` says that some are written as JSON or Python lists.
+    """
 
     groups: list[Groups]
     are_coalitions: bool
     separator: str | None
     outer: str | None
+    are_literals: bool
 
 
 def parse_lists(column: Column, options: ReadOptions) -> Lists:
@@ -49,11 +55,16 @@ def parse_lists(column: Column, options: ReadOptions) -> Lists:
     are_coalitions = options.layout == "coalitions" or (
         options.layout is None and (nested or outer is not None)
     )
-    return Lists([groups_of(label) for label in column.labels], are_coalitions, inner, outer)
+    are_literals = any(groups and label[0] in "[({" for label, groups in literals.items())
+    return Lists(list(map(groups_of, column.labels)), are_coalitions, inner, outer, are_literals)
 
 
 def _literal(label: str) -> Groups | None:
     """The groups of a JSON or Python list, or None if the label is neither."""
+    if label.casefold() in ERROR_CELLS:
+        return []
+    if _EXPONENTIAL.fullmatch(label):  # its sign parts nothing
+        return [[label]]
     if not label.startswith("[") and not (label[:1] in "({" and re.search("['\"]", label)):
         return None
     try:
@@ -68,7 +79,10 @@ def _literal(label: str) -> Groups | None:
     if not isinstance(value, list | tuple | set):
         return None
     groups = value if all(isinstance(item, list | tuple) for item in value) else [value]
-    return [[str(name).strip() for name in group if name not in ("", None)] for group in groups]
+    return [
+        [unescaped(str(name).strip()) for name in group if name not in ("", None)]
+        for group in groups
+    ]
 
 
 def _unwrapped(text: str) -> str:
@@ -90,8 +104,7 @@ def looks_like_lists(column: Column, options: ReadOptions) -> bool:
 
 
 def is_date_or_measurement(column: Column) -> bool:
-    matching = [_DATE_OR_DECIMAL.match(label) is not None for label in column.labels]
-    return bool(2 * column.counts[matching].sum() > len(column.codes))
+    return is_mostly(column, _DATE_OR_DECIMAL.match)
 
 
 def natural_key(name: str) -> tuple[list[object], str]:

@@ -6,6 +6,7 @@ from collections.abc import Collection
 
 from pcsg_jax.errors import InputError, quoted
 from pcsg_jax.io.tables.table import Column, ReadOptions
+from pcsg_jax.io.tables.text import unescaped
 
 NOBODY = frozenset(["", "-", "–", "—", "∅"])
 
@@ -30,7 +31,7 @@ def is_mark(name: str) -> bool:
 
 def split(text: str, mark: str | None) -> list[str]:
     parts = [text] if mark is None else text.split(mark) if mark else list(text)
-    return [part.strip() for part in parts if part.strip() not in NOBODY]
+    return [unescaped(part.strip()) for part in parts if part.strip() not in NOBODY]
 
 
 def separators(

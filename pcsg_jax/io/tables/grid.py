@@ -1,14 +1,12 @@
 """Any table file as a grid of text cells. Nothing is interpreted yet, so `NA` and `007` survive."""
 
 import csv
-import io
-import itertools
 import json
 import math
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,20 +14,23 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError, suggest
+from pcsg_jax.errors import InputError
+from pcsg_jax.io.tables.documents import json_rows
 from pcsg_jax.io.tables.text import (
     PARQUET_SIGNATURE,
     WORKBOOK_SIGNATURES,
     decode,
-    parse_json,
     read_bytes,
+    unescaped,
 )
+from pcsg_jax.io.tables.workbooks import read_sheet
 
 MAX_CELLS = 200_000_000
 BLANK = 0
 
 _DELIMITERS = "\t;,|"
 _NO_DELIMITER = "\x1f"
+_JSON_START = re.compile(r'\s*((\[\s*)?\{\s*"|\[\s*\[\s*"[^]]*\]\s*,\s*\[)')
 _SAMPLE_LINES = 200
 _CELLS_PER_CHUNK = 1 << 20
 _SPACE = " \t\n\xa0\u2009\u202f\u200b\ufeff"
@@ -49,6 +50,7 @@ class Grid:
     delimiter: str | None = None
     header: int | None = None  # its last row, where the format says which that is
     notes: list[str] = field(default_factory=list)
+    encoding: str = "utf-8"
 
     def row(self, index: int) -> list[str]:
         return [self.texts[code] for code in self.codes[index]]
@@ -64,15 +66,15 @@ def read_grid(
     if data.startswith(PARQUET_SIGNATURE):
         return _from_parquet(data, name)
     if data.startswith(WORKBOOK_SIGNATURES):
-        return _from_workbook(data, name, hints, sheet)
-    text, notes = decode(data, name, encoding)
+        rows, notes = read_sheet(data, name, sheet, lambda r: _mentions(r[:_SAMPLE_LINES], hints))
+        return replace(_from_rows(enumerate(rows, 1)), notes=notes)
+    text, notes, encoding = decode(data, name, encoding)
     del data
-    if re.match(r'\s*(\[\s*)?\{\s*"', text):
-        grid = _from_json(text, name)
+    if _JSON_START.match(text):
+        grid = replace(_from_rows(json_rows(text, name)), header=0)
     else:
         grid = _from_delimited(text, name, hints)
-    grid.notes[:0] = notes
-    return grid
+    return replace(grid, notes=notes + grid.notes, encoding=encoding)
 
 
 def as_text(value: Any) -> str:
@@ -87,7 +89,7 @@ def as_text(value: Any) -> str:
         # The exponent marks the point as a decimal one, whatever the text cells beside it use.
         text = str(int(value)) if value.is_integer() else repr(float(value))
         return f"{text}e0" if text[-4:-3] == "." else text
-    return str(value).strip(_SPACE)
+    return unescaped(str(value).strip(_SPACE))
 
 
 def _as_nested_text(value: Any) -> Any:
@@ -103,14 +105,27 @@ class _Vocabulary:
     def encode(self, cells: Any) -> NDArray[np.int32]:
         try:
             local, distinct = pd.factorize(cells)
+            # Python takes True for 1, and False for 0.
+            is_mixed = cells.dtype == object and any(_is_bit(cell) for cell in distinct)
         except TypeError:  # lists cannot be hashed
-            local, distinct = pd.factorize(np.array([as_text(cell) for cell in cells], object))
+            is_mixed = True
+        if is_mixed:
+            texts = (str(c) if isinstance(c, bool | np.bool_) else _hashable(c) for c in cells)
+            local, distinct = pd.factorize(np.fromiter(texts, object, len(cells)))
         codes = [self._code_of.setdefault(as_text(cell), len(self._code_of)) for cell in distinct]
         return np.array([*codes, BLANK], np.int32)[local]
 
     @property
     def texts(self) -> list[str]:
         return list(self._code_of)
+
+
+def _hashable(cell: Any) -> Any:
+    return as_text(cell) if isinstance(cell, np.ndarray | list | tuple | set | dict) else cell
+
+
+def _is_bit(cell: Any) -> bool:
+    return isinstance(cell, int | float | np.number | np.bool_) and cell in (0, 1)
 
 
 def _check_size(cells: int) -> None:
@@ -161,53 +176,6 @@ def _from_parquet(data: bytes, name: str) -> Grid:
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{name} is a damaged or truncated Parquet file: {error}") from None
     return _from_frame(frame.reset_index(drop=frame.index.names == [None]))
-
-
-def _from_workbook(data: bytes, name: str, hints: Collection[str], sheet: str | None) -> Grid:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        if sheet is not None and sheet not in book.sheet_names:
-            raise InputError(f"{name} has no sheet {sheet!r}. {suggest(sheet, book.sheet_names)}")
-        titles = book.sheet_names if sheet is None else [sheet]
-        sheets = {t: book.get_sheet_by_name(t).to_python(skip_empty_area=False) for t in titles}
-    except CalamineError as error:
-        raise InputError(f"{name} is not a readable workbook: {error}") from None
-    filled = [title for title, rows in sheets.items() if rows]
-    likely = [t for t in filled if _mentions(sheets[t][:_SAMPLE_LINES], hints)] or filled
-    if len(likely) != 1:
-        problem = (
-            f"tables on the sheets {likely}. Choose one with --sheet" if likely else "no table"
-        )
-        raise InputError(f"{name} has {problem}.")
-    grid = _from_rows(enumerate(sheets[likely[0]], 1))
-    if len(filled) > 1:
-        grid.notes.append(f"Only the sheet {likely[0]!r} was read; --sheet chooses another.")
-    return grid
-
-
-def _from_json(text: str, name: str) -> Grid:
-    """JSON Lines, or one array of the same records."""
-
-    def parsed(part: str, place: str) -> Any:
-        try:
-            return parse_json(part)
-        except ValueError as error:
-            raise InputError(f"{place}: not valid JSON ({error}).") from None
-
-    if text.lstrip().startswith("["):
-        records = list(enumerate(parsed(text, name), 1))
-    else:
-        lines = enumerate(text.split("\n"), 1)
-        records = [(n, parsed(line, f"{name}, line {n}")) for n, line in lines if line.strip()]
-    for number in (number for number, record in records if not isinstance(record, dict)):
-        raise InputError(f"{name}, record {number}: each record must be a JSON object.")
-    keys = dict.fromkeys(key for _, record in records for key in record)
-    body = ((number, [record.get(key) for key in keys]) for number, record in records)
-    grid = _from_rows(itertools.chain([(0, list(keys))], body))
-    grid.header = 0
-    return grid
 
 
 def _from_delimited(text: str, name: str, hints: Collection[str]) -> Grid:

@@ -2,14 +2,18 @@
 
 import math
 import re
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pcsg_jax.errors import InputError, quoted, require_choice
-from pcsg_jax.io.tables.table import Column, Table
+from pcsg_jax.io.tables.table import Column
+from pcsg_jax.io.tables.workbooks import UNCALCULATED
 
-MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "–", "—", "?", "."])
+_ERRORS = "#n/a #ref! #div/0! #value! #name? #num! #null! #spill! #calc! #error! #wert! #bezug! #nv"
+ERROR_CELLS = frozenset([*_ERRORS.split(), UNCALCULATED.casefold()])
+MISSING = ERROR_CELLS | {"", "na", "n/a", "nan", "null", "none", "-", "--", "–", "—", "?", "."}
 
 _SIGNS = str.maketrans(
     {"−": "-", "–": "-"} | dict.fromkeys("$€£¥") | dict.fromkeys("\xa0\u202f\u2009'’", " ")
@@ -46,9 +50,15 @@ def readings(label: str) -> dict[str, float]:
 
 
 def is_numeric(column: Column) -> bool:
-    """Whether most cells are numbers; a stray one then deserves an error, not silence."""
-    numeric = [bool(readings(label)) for label in column.labels]
-    return bool(2 * column.counts[numeric].sum() > len(column.codes))
+    """Whether most filled cells are numbers; a stray one then deserves an error, not silence."""
+    return is_mostly(column, readings)
+
+
+def is_mostly(column: Column, test: Callable[[str], object]) -> bool:
+    """Whether over half of the cells that hold anything pass the test."""
+    filled = [label.casefold() not in MISSING for label in column.labels]
+    passing = [bool(test(label)) for label in column.labels]
+    return bool(2 * column.counts[passing].sum() > column.counts[filled].sum())
 
 
 def parse_numbers(
@@ -70,13 +80,6 @@ def parse_numbers(
     return np.array([found.get(label, {}).get(mark, np.nan) for label in column.labels])[
         column.codes
     ]
-
-
-def leave_out_total(table: Table, values: NDArray[np.float64]) -> None:
-    """A spreadsheet's last row often sums the others, and would pass for a huge value."""
-    others, last = values[:-1], values[-1]
-    if np.count_nonzero(others) > 1 and last and np.isclose(last, others.sum(), rtol=1e-4, atol=0):
-        table.leave_out_rows(np.arange(len(values)) == len(others), "the total of the rows above")
 
 
 def _evident_mark(column: Column, found: dict[str, dict[str, float]], delimiter: str | None) -> str:

@@ -1,5 +1,6 @@
 """The one table reader: find the header and the data in a grid, and say what was left out."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -73,7 +74,7 @@ class Table:
         self.header = names[: max(self._position_of.values(), default=-1) + 1]
         self.left_out: list[Column] = []
         self.notes = grid.notes
-        self.delimiter = grid.delimiter
+        self.delimiter, self.encoding = grid.delimiter, grid.encoding
 
     def __len__(self) -> int:
         return len(self._body)
@@ -111,6 +112,13 @@ class Table:
         codes, distinct = pd.factorize(self._grid.codes[self._body, self._position_of[name]])
         labels = [self._grid.texts[code] for code in distinct]
         return Column(name, codes.astype(np.min_scalar_type(len(labels))), labels, self.rows)
+
+    def rows_with(self, label: re.Pattern[str]) -> NDArray[np.bool_]:
+        """Whether each row has such a cell, in any column."""
+        is_match = np.array([bool(label.fullmatch(text)) for text in self._grid.texts])
+        if not is_match.any():
+            return np.zeros(len(self), bool)
+        return np.asarray(is_match[self._grid.codes].any(axis=1))[self._body]
 
     def take(self, name: str) -> Column:
         """A column that has found its purpose, and is no longer among the `names`."""
@@ -164,18 +172,33 @@ def table_of(grid: Grid, header: int | None) -> Table:
     if has_two_rows:
         pairs = zip(names, aliases, strict=True)
         names = [alias if name in twice or not name else name for name, alias in pairs]
-    names = _column_names(grid, names, header, body[filled[body]])
+    repeats = _header_again(grid, header, names, body)
+    names = _column_names(grid, names, header, body[filled[body] & ~repeats])
     above = Table(grid, names, np.flatnonzero(filled[: header - has_two_rows]))
     above.leave_out_rows(np.ones(len(above), bool), "above the header")
     table = Table(grid, names, body, aliases)
-    repeats = np.count_nonzero(grid.codes != grid.codes[header], axis=1) == 0
     table.leave_out_rows(~filled[body], "empty")
-    table.leave_out_rows(repeats[body[filled[body]]], "the header again")
+    table.leave_out_rows(repeats[filled[body]], "the header again")
     if not len(table):
         raise InputError(
             f"The table has a header in row {grid.rows[header]}, but no rows below it."
         )
     return table
+
+
+def _header_again(
+    grid: Grid, header: int, names: list[str], body: NDArray[np.int64]
+) -> NDArray[np.bool_]:
+    """The rows that hold the names as they stand above, or as `next` writes them."""
+    code_of = {text: code for code, text in enumerate(grid.texts)}
+    again = np.zeros(len(body), bool)
+    for row in (grid.row(header), names, ["", *names[:-1]] * (not names[-1])):
+        named = [position for position, name in enumerate(row) if name]
+        if named and all(row[position] in code_of for position in named):
+            first = np.flatnonzero(grid.codes[body, named[0]] == code_of[row[named[0]]])
+            wanted = [code_of[row[position]] for position in named]
+            again[first] |= (grid.codes[body[first]][:, named] == wanted).all(axis=1)
+    return again
 
 
 def _fills_gaps(grid: Grid, header: int, body: NDArray[np.int64]) -> bool:
@@ -189,7 +212,9 @@ def _column_names(grid: Grid, names: list[str], header: int, body: NDArray[np.in
     width = grid.widths[header]
 
     def is_index(position: int) -> bool:
-        return len(np.unique(grid.codes[body, position])) == len(body)
+        """Rows that were added later may have no name."""
+        cells = grid.codes[body, position]
+        return len(np.unique(cells[cells != BLANK])) == np.count_nonzero(cells)
 
     # R writes row names without a header cell, so its rows are one field longer.
     one_longer = len(names) == width + 1 and np.all(grid.widths[body] == width + 1)

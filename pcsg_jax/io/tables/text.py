@@ -1,6 +1,5 @@
 """From a path to bytes, and from bytes to text."""
 
-import codecs
 import itertools
 import json
 import re
@@ -9,6 +8,7 @@ from typing import Any
 
 from pcsg_jax.errors import InputError, suggest
 from pcsg_jax.host import describe_bytes
+from pcsg_jax.io.tables.encodings import decoded, evident_encoding, likely_code_page
 
 PARQUET_SIGNATURE = b"PAR1"
 WORKBOOK_SIGNATURES = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -16,14 +16,8 @@ WORKBOOK_SIGNATURES = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 MAX_FILE_BYTES = 1 << 30
 MAX_NESTING = 32
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_SAMPLE_BYTES = 1 << 16
+# A spreadsheet would run such a cell as a formula, so our own files put an apostrophe before it.
+_ESCAPE = re.compile(r"^'+(?=[=+\-@])")
 
 
 def read_bytes(path: Path) -> bytes:
@@ -45,56 +39,39 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
-def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, list[str]]:
-    """The text with plain line ends, and a note if its encoding had to be guessed."""
+def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, list[str], str]:
+    """The text with plain line ends, a note if its encoding had to be guessed, and the encoding."""
     notes = []
-    encoding = encoding or _evident_encoding(data)
+    encoding = encoding or evident_encoding(data)
     if encoding is None:
-        encoding = _likely_code_page(data)
+        encoding = likely_code_page(data)
         notes.append(
             f"The file is not UTF-8. It was read as {encoding}; --encoding overrules that."
         )
     try:
-        text = data.decode(encoding)
+        text = decoded(data, encoding)
     except LookupError:
         raise InputError(f"Unknown encoding {encoding!r}. Try utf-8 or cp1252.") from None
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
+        line = error.object.count(b"\n", 0, error.start) + 1
         raise InputError(
             f"{name}, line {line}: the text is not valid {encoding}. Name its encoding with "
             "--encoding."
         ) from None
     if "\0" in text:
         raise InputError(f"{name} is neither text, xlsx nor Parquet, or it is damaged.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a"), notes
+    # A file that was appended to another brings its byte-order mark along.
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+    return text, notes, encoding
 
 
-def _evident_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    sample = data[:_SAMPLE_BYTES]
-    if sample.count(0) > len(sample) // 4:
-        return "utf-16-le" if sample[1::2].count(0) > sample[::2].count(0) else "utf-16-be"
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        # UTF-8 with a stray byte must fail at that byte, or every other accent would be garbled.
-        text = data.decode("utf-8", "replace")
-        invalid = text.count("\ufffd")
-        return "utf-8" if len(re.findall(r"[^\0-\x7f]", text)) >= 2 * invalid else None
-    return "utf-8"
+def unescaped(text: str) -> str:
+    """Without the apostrophe that kept it from being a formula.
 
-
-def _likely_code_page(data: bytes) -> str:
-    # Statistics mislead on a few accents in short names; other scripts show as longer runs.
-    words = re.findall(rb"[\x80-\xff]{3,}", data)
-    if not words:
-        return "cp1252"
-    from charset_normalizer import from_bytes
-
-    guess = from_bytes(b" ".join(words)[:_SAMPLE_BYTES]).best()
-    return guess.encoding if guess else "cp1252"
+    >>> unescaped("'-O2"), unescaped("'tis")
+    ('-O2', "'tis")
+    """
+    return _ESCAPE.sub("", text) if text.startswith("'") else text
 
 
 def parse_json(text: str) -> Any:

@@ -1,6 +1,6 @@
 """The groups among which the next episodes are chosen: random ones, or the user's."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +22,8 @@ class Limits:
     """What a group may be. Its items are `agents`, or the `coalitions` that a log lists.
 
     It has one of `sizes` items, at most one of each `exclusive` set and one of each `required`.
-    The `constant` agents are in every group, and count for no size.
+    The `constant` agents are in every group, and count for no size. With `clubs`, a random
+    group comes from one of them.
     """
 
     layout: Layout
@@ -34,6 +35,7 @@ class Limits:
     required: list[set[str]]
     constant: set[str]
     sides: int = 1
+    clubs: Sequence[set[str]] = ()
 
     def random(self, count: int, random: np.random.Generator) -> Membership:
         items = (
@@ -54,14 +56,23 @@ class Limits:
             if j not in constant and len(item) <= (self.team_size or np.inf)
         ]
 
+        pools = [[j for j in free if items[j] <= club] for club in self.clubs] or [free]
+        chances = np.array([len(pool) * (len(pool) >= self.sizes.min()) for pool in pools]) + 1e-9
+
         def episode() -> list[list[int]]:
             busy, groups = set[Any](), list[list[int]]()
             for size in random.choice(self.sizes, self.sides):
                 group, claimed = list[int](), set(busy)
+                pool = (
+                    pools[random.choice(len(pools), p=chances / chances.sum())]
+                    if self.clubs
+                    else free
+                )
                 wanted = [j for options in first for j in random.permutation(options)]
+                wanted = [j for j in wanted if not self.clubs or j in pool]
                 for j in [
                     *wanted,
-                    *random.choice(free, min(len(free), 4 * size + 8), replace=False),
+                    *random.choice(pool, min(len(pool), 4 * size + 8), replace=False),
                 ]:
                     if len(group) < max(size, len(first)) and not claims[j] & claimed:
                         group.append(j)
@@ -75,9 +86,7 @@ class Limits:
             return csr_array((np.ones(len(members), bool), members, starts), (count, len(items)))
 
         sides = list(map(matrix, zip(*(episode() for _ in range(count)), strict=True)))
-        rows = Membership(
-            self.agents, sides[0], None, self.coalitions, self.layout, np.ones(count, bool)
-        )
+        rows = Membership(self.agents, sides[0], None, self.coalitions, self.layout)
         return rows.with_sides(sides)
 
     def allows(self, rows: Membership) -> Any:

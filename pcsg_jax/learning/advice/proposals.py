@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,17 +14,16 @@ from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.programs import program
 from pcsg_jax.errors import InputError, listing, quoted
 from pcsg_jax.fitting.chosen import OFFERS, Doubt
-from pcsg_jax.io.log import Log, Reading, Roles
+from pcsg_jax.io.log import PROPOSED, Log, Reading, Roles
 from pcsg_jax.io.members.layout import Group, Layout
 from pcsg_jax.io.members.membership import Membership
 from pcsg_jax.io.tables.table import ReadOptions
 from pcsg_jax.learning.advice.offers import Limits, distinct, read_offers
 from pcsg_jax.learning.basis import Basis, activity
+from pcsg_jax.learning.fit.coding import as_coalitions
 from pcsg_jax.learning.fit.data import Floats, Indices
 from pcsg_jax.learning.fit.draws import Sampled, sample
-from pcsg_jax.learning.fit.fitter import Model
-from pcsg_jax.learning.fit.screening import fitter_for
-from pcsg_jax.learning.fit.selectors import selector_for
+from pcsg_jax.learning.fit.models import Fitted, Models
 from pcsg_jax.model.library import Library, agent_names
 from pcsg_jax.model.storage.padded import snug_size
 
@@ -54,9 +53,10 @@ class Proposals:
     def rows(self) -> pd.DataFrame:
         """With just the log's columns, as text. The index numbers the episodes."""
         layout, records, index = self.reading.layout, [], []
+        first = max(self.logged, self.reading.last_proposed) + 1
         for place, (number, sides) in enumerate(zip(self.numbers, self.groups, strict=True)):
-            name = dict.fromkeys(layout.episode, f"next-{self.logged + place + 1}")
-            rows = [cells | name for cells in layout.rows(*sides)]
+            name = dict.fromkeys(layout.episode, f"{PROPOSED}{first + place}")
+            rows = [dict(self.reading.constants) | cells | name for cells in layout.rows(*sides)]
             records += [[row.get(column, "") for column in self.reading.header] for row in rows]
             index += [number] * len(rows)
         return pd.DataFrame(records, index, self.reading.header)
@@ -65,7 +65,8 @@ class Proposals:
         """With numbers for flags, NaN in the cells to fill in, and `predicted` and `sd`."""
         frame, layout = self.rows().drop(columns="", errors="ignore"), self.reading.layout
         written = {*layout.columns, *(layout.versus.columns if layout.versus else ())}
-        for name in frame.columns.difference([*written, *layout.episode]):
+        texts = [*layout.episode, *(factor.column for factor in layout.factors)]
+        for name in frame.columns.difference([*written, *texts, *dict(self.reading.constants)]):
             frame[name] = np.nan
         for name in written if layout.kind in ("agents", "sides") else ():
             if frame[name].isin(["0", "1", "-1"]).all():
@@ -125,14 +126,22 @@ def propose_first(
         names = tuple(map(str, agent_names(numbered)))
         if not 1 <= len(names) <= MAX_FIRST_AGENTS or payoff in names:
             raise InputError(f"Give 1 to {MAX_FIRST_AGENTS:,} agents, none named like the payoff.")
-        layout, logged, coalitions, sides = Layout("agents", names, names), 0, None, 1
+        layout, logged, coalitions, sides = (
+            Layout("agents", names, names, (("0", "1"),) * len(names)),
+            0,
+            None,
+            1,
+        )
         reading = Reading(Roles.of(payoff=payoff), ReadOptions(), layout, [*names, payoff])
     check_request(count, team_size, seed)
     random = np.random.default_rng(seed)
     sizes = random.binomial(len(names) // sides, 0.5, OFFERS).clip(
         1, _most(reading.layout, team_size)
     )
-    limits = Limits(reading.layout, names, coalitions, sizes, team_size, [], [], set(), sides)
+    levels = [set(factor.agents) for factor in reading.layout.factors]
+    required = [set(factor.agents) for factor in reading.layout.factors if factor.off is None]
+    groups = levels, required, set[str]()
+    limits = Limits(reading.layout, names, coalitions, sizes, team_size, *groups, sides)
     rows, numbers = _offers(limits, reading, among, random, report)
     deviations = _unseen(rows, set(), 2, random)
     picked = _pick(deviations, 1.0, numbers, count, among is None, report)
@@ -148,10 +157,8 @@ def propose_after(
     random, reading = np.random.default_rng(seed), data.log.reading
     limits = _limits_of(basis, team_size or basis.team_size)
     rows, numbers = _offers(limits, reading, among, random, report)
-    selector, alpha = selector_for("bayes", data), basis.alphas[0]
-    fitter = fitter_for(data, selector, np.ones(len(data)), alpha)
-    size = len(fitter.fit(Model(selector, {}, alpha)).support)
-    sampled = sample(fitter, basis.alphas, size, seed, _RUNS)
+    sampled = sample(_bayesian(basis), seed, _RUNS)
+    sampled = sampled._replace(draws=as_coalitions(basis.fitted.fitter.data, sampled.draws))
     predictions = basis.predict(rows, sampled.draws)
     mean, seen = predictions.mean(axis=1), set(data.library.take(np.flatnonzero(data.counts)))
     unseen = _unseen(rows, seen, basis.unseen_size, random, limits.constant)
@@ -159,6 +166,13 @@ def propose_after(
     picked = _pick(predictions, sampled.sigma, numbers, count, among is None, report)
     spread = predictions[picked].std(axis=1)
     return _proposals(reading, rows, picked, mean[picked], spread, len(data), among is None)
+
+
+def _bayesian(basis: Basis) -> Fitted:
+    """The fit, or Bayesian pursuit's where another method made it."""
+    if not math.isnan(basis.fitted.score):
+        return basis.fitted
+    return Models(basis.data, may_recode=False, may_be_dense=False).best(basis.fitted.fitter.uses)
 
 
 def check_request(count: int, team_size: int | None, seed: int) -> None:
@@ -172,6 +186,7 @@ def check_request(count: int, team_size: int | None, seed: int) -> None:
 def _most(layout: Layout, team_size: int | None) -> int | None:
     """Items in a group: no more than the team size, or than the log has columns for."""
     caps = [len(layout.columns)] * (layout.kind == "members" and len(layout.columns) > 1)
+    caps = [cap + len(layout.factors) for cap in caps]
     caps += [team_size] if team_size and layout.kind != "coalitions" else []
     return min(caps, default=None)
 
@@ -181,7 +196,7 @@ def _limits_of(basis: Basis, team_size: int | None) -> Limits:
     rows, layout, sizes = data.log.membership, data.log.reading.layout, rules.sizes
     if team_size and team_size > sizes.max() and rows.coalitions is None:
         sizes = np.arange(sizes.min(), team_size + 1)
-    exclusive, required = (
+    exclusive, required, clubs = (
         [{rules.agents[agent] for agent in group} for group in groups] for groups in rules.exclusion
     )
     if team_size and team_size < len(required):
@@ -200,6 +215,7 @@ def _limits_of(basis: Basis, team_size: int | None) -> Limits:
         required,
         constant,
         sides,
+        clubs,
     )
 
 
@@ -284,9 +300,11 @@ def _proposals(
         return () if side is None else tuple(items[j] for j in side[[row]].indices)
 
     groups = [(group(rows.matrix, row), group(rows.against, row)) for row in picked]
-    layout = reading.layout
+    layout = replace(reading.layout, factors=rows.layout.factors)  # offers may have new levels
+    reading = reading._replace(layout=layout)
     if strangers := layout.agents and {a for ours, _ in groups for a in ours} - {
         *layout.agents,
+        *(agent for factor in layout.factors for agent in factor.agents),
         *(layout.versus.agents if layout.versus else ()),
     }:
         raise InputError(f"The log has no column for {listing(map(quoted, sorted(strangers)))}.")

@@ -36,13 +36,16 @@ Words = NDArray[np.uint32]
 class Candidates:
     """Coalition j is active on a side in the episodes set in all of `bits[side, factors[:, j]]`.
 
-    On the second side, if there is one, it counts as -1.
+    On the second side, if there is one, it counts as -1. With `parity`, its column is instead 1
+    where an odd number of its members are present. Up to scale and shift, that is the product of
+    their signs: the ±1 coding.
     """
 
     library: Library
     bits: Words
     factors: NDArray[np.int32]
     episodes: int
+    parity: bool = False
 
     @classmethod
     def of(
@@ -76,7 +79,11 @@ class Candidates:
 
     def words(self, columns: Any = slice(None), rows: slice = slice(None)) -> Words:
         """For each side, a row of packed episodes for each of these coalitions."""
-        words = np.bitwise_and.reduce(self.bits[:, self.factors[:, columns], rows], axis=1)
+        factors = self.factors[:, columns]
+        members = self.bits[:, factors, rows]
+        if self.parity:
+            members[:, 1:][:, factors[1:] == factors[:-1]] = 0  # a small coalition repeats its last
+        words = (np.bitwise_xor if self.parity else np.bitwise_and).reduce(members, axis=1)
         return words if len(words) == 1 else words & ~words[::-1]
 
     def chunks(self) -> Iterator[tuple[slice, Words]]:

@@ -1,84 +1,136 @@
-"""Which model the log supports: sparse, or with a small effect for everyone."""
+"""A log's model: what each row counts for, the fit to all of them, and its held-out errors."""
 
 import math
+from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from pcsg_jax.learning.fit.data import Data, Floats
-from pcsg_jax.learning.fit.equations import NONE, Terms, likeliest_shrinkage
+from pcsg_jax.learning.fit import coding, influence
+from pcsg_jax.learning.fit.data import Data, Floats, Indices
+from pcsg_jax.learning.fit.draws import sample
+from pcsg_jax.learning.fit.equations import NONE, Reduced, Terms, residuals
 from pcsg_jax.learning.fit.fitter import Fitter, Model
+from pcsg_jax.learning.fit.models import Fitted, Models
 from pcsg_jax.learning.fit.screening import fitter_for
 from pcsg_jax.learning.fit.selectors import selector_for
-from pcsg_jax.learning.fit.validation import Folds
+from pcsg_jax.learning.fit.validation import Folds, splits_by_row
 
-# In log likelihood. Where singles are sparse, about 1 log in 140 has the latter.
-_SOME_EVIDENCE, _STRONG_EVIDENCE = 0.5, 3.0
+BAYESIAN = ("bayes", "posterior")
+
+_MOST_ROUNDS = 4
+_SAME_SHARE = 0.05
+_FOLDS_KEPT = 32
+
+
+class Weighting(NamedTuple):
+    """`shares` say what each row counts for, given the variance `ratio` of the groups' offsets.
+
+    The rows `outliers` are left out of every fit, but not of the held-out errors.
+    """
+
+    ratio: float
+    shares: Floats
+    outliers: Indices
+
+    @property
+    def uses(self) -> Floats:
+        return self.shares * ~np.isin(np.arange(len(self.shares)), self.outliers)
 
 
 class Choice(NamedTuple):
-    """A model with its held-out `errors`, and the `fitter` of the whole log.
+    """`held_out` has each row's residual, from a fit that saw nothing of its fold."""
 
-    `alphas` are the singles' penalties to sample under: its own, and ∞ too if that is plausible.
-    """
-
-    model: Model
-    errors: Floats
-    fitter: Fitter
+    fitted: Fitted
+    weighting: Weighting
     folds: Folds
-    alphas: tuple[float, ...]
+    held_out: Floats
 
 
-def choose_model(data: Data, method: str, folds: int | None, seed: int) -> Choice:
-    is_bayesian = method in ("bayes", "posterior")
-    selector, everything = (
-        selector_for("bayes" if is_bayesian else method, data),
-        np.ones(len(data)),
+def choose_model(data: Data, method: str, may_recode: bool, folds: int | None, seed: int) -> Choice:
+    """With `may_recode`, the log chooses the order and the coding: anew in each fold,
+    so that the choice cannot flatter the errors."""
+    models = Models(data, may_recode, may_be_dense=method == "bayes")
+    fitted, weighting = _with_weighting(data, models.best)
+    splits = Folds(data, weighting.shares, weighting.uses, folds, seed)
+    if method not in BAYESIAN:
+        return _tuned(data, method, splits, weighting)
+
+    def of_fold(fold: int) -> Floats:
+        best = models.best(splits.uses(fold))
+        if method == "bayes":
+            return best.residuals
+        best = _trimmed(best)
+        return residuals(best.fitter.data, sample(best, seed).mean)
+
+    return Choice(_trimmed(fitted), weighting, splits, splits.held_out(of_fold))
+
+
+def _with_weighting(data: Data, fit: Callable[[Floats], Fitted]) -> tuple[Fitted, Weighting]:
+    """The fit and the weighting, each given the other.
+
+    At first all that the singles leave between the groups is taken for offsets. From the other end,
+    a fit to the rows could spend a coalition on each offset, and leave no sign of them.
+    """
+    has_offsets, everything = not splits_by_row(data), np.ones(len(data))
+    ratio = _first_ratio(data) if has_offsets else 0.0
+    weighting = Weighting(ratio, influence.row_shares(data, ratio), NONE)
+    fitted = fit(weighting.uses)
+    for _ in range(_MOST_ROUNDS):
+        (effects, support, _), errors = fitted.estimate, fitted.residuals
+        values = effects.over(support).values
+        found = influence.outliers(fitted.fitter.data, support, values, errors, weighting.uses)
+        ratio, outliers = weighting.ratio, np.union1d(weighting.outliers, found)
+        if has_offsets:
+            kept = everything * ~np.isin(np.arange(len(data)), outliers)
+            latest = influence.offset_variance(data, errors, fitted.parameters, kept)
+            ratio = ratio if latest is None else latest
+        shares = influence.row_shares(data, ratio)
+        is_same = np.allclose(shares, weighting.shares, _SAME_SHARE, 0)
+        if is_same and bool(ratio) == bool(weighting.ratio) and not len(found):
+            break
+        weighting = Weighting(ratio, shares, outliers)
+        fitted = fit(weighting.uses)
+    return fitted, weighting
+
+
+def _first_ratio(data: Data) -> float:
+    """Without the singles, where they would leave too few groups to tell by."""
+    everything, groups = np.ones(len(data)), data.groups.max() + 1
+    if groups == len(data):
+        return 0.0
+    singles = data.singles if 1.5 * len(data.singles) <= groups else NONE
+    terms = Terms(data, singles)
+    errors = terms.residuals(
+        Reduced(terms.equations(everything), NONE, singles).effects(np.zeros(0))
     )
-    alone, evidence = likeliest_shrinkage(
-        Terms(data, data.singles).equations(everything), data.singles
-    )
-    alone = alone if evidence > _SOME_EVIDENCE else math.inf
-    fitter = fitter_for(data, selector, everything, alone)
-    if len(fitter.pool) == len(data.library):
-        held_out = Folds(data, folds, seed, lambda uses: Fitter(fitter.terms, fitter.pool, uses))
-    else:
-        held_out = Folds(data, folds, seed, lambda uses: fitter_for(data, selector, uses, alone))
-    model, errors = held_out.tune(selector)
-    if not is_bayesian:
-        return Choice(model, errors, fitter, held_out, (math.inf,))
-    beyond_sparse = likeliest_shrinkage(fitter.equations, data.singles, fitter.fit(model).support)
-    is_evident = beyond_sparse.evidence > _STRONG_EVIDENCE
-    model, errors = _with_dense_singles(model, errors, alone, is_evident, fitter, held_out)
-    alphas = dict.fromkeys([model.alpha] if is_evident else [model.alpha, math.inf])
-    return Choice(model, errors, fitter, held_out, tuple(alphas))
+    return influence.offset_variance(data, errors, 1 + len(singles), everything) or 0.0
 
 
-def _with_dense_singles(
-    sparse: Model, errors: Floats, alone: float, is_evident: bool, fitter: Fitter, folds: Folds
-) -> tuple[Model, Floats]:
-    """The sparse model, unless the log speaks for more. `alone` suits singles by themselves."""
-    equations, singles = fitter.equations, fitter.data.singles
-    ridge = Model(None, {}, alone)
-    ridge_errors = folds.errors_of(ridge)
-
-    def falls_short(rival: Floats) -> bool:
-        """A few wild errors widen the standard error as well, so a useless fit needs no margin."""
-        is_useless = folds.r_squared(rival) < min(folds.r_squared(ridge_errors), 0)
-        return is_useless or folds.beats(ridge_errors, rival)
-
-    if not (falls_short(errors) or is_evident):
-        return sparse, errors
-    beyond = fitter.fit(sparse._replace(alpha=alone)).support
-    mixed = sparse._replace(alpha=likeliest_shrinkage(equations, singles, beyond).alpha)
-    mixed_errors = folds.errors_of(mixed)
-    if folds.beats(errors, mixed_errors) and not falls_short(errors):
-        return sparse, errors
-    return (ridge, ridge_errors) if falls_short(mixed_errors) else (mixed, mixed_errors)
+def _trimmed(fitted: Fitted) -> Fitted:
+    """Without sizes beyond those selected, which would only thin the prior of the draws."""
+    data, pool, uses = fitted.fitter.data, fitted.fitter.pool, fitted.fitter.uses
+    size = data.library.sizes[fitted.estimate.support].max(initial=0)
+    if not fitted.is_recoded or fitted.hierarchy or size == data.library.sizes.max():
+        return fitted
+    data = coding.up_to(data, size)
+    return fitted._replace(fitter=Fitter.among(data, pool[pool < len(data.library)], uses))
 
 
-def predicts_anything(choice: Choice, errors: Floats) -> bool:
-    """Whether knowing the members beats knowing only the controls, on episodes held out."""
-    folds = choice.folds
-    baseline = folds.errors(lambda fitter: fitter.refit(NONE, math.inf).effects)
-    return folds.r_squared(errors) > 0 and folds.beats(errors, baseline)
+def _tuned(data: Data, method: str, folds: Folds, weighting: Weighting) -> Choice:
+    selector = selector_for(method, data)
+    fitter = fitter_for(data, selector, weighting.uses, math.inf)
+
+    @lru_cache(_FOLDS_KEPT)
+    def fitter_of(fold: int) -> Fitter:
+        if len(fitter.pool) == len(data.library):
+            return Fitter(fitter.terms, fitter.pool, folds.uses(fold))
+        return fitter_for(data, selector, folds.uses(fold), math.inf)
+
+    def held_out(model: Model) -> Floats:
+        return folds.held_out(lambda fold: Fitted.of(fitter_of(fold), model).residuals)
+
+    models = [Model(selector, {selector.option or "": value}) for value in selector.grid]
+    model, errors = folds.tune(models or [Model(selector, {})], held_out)
+    return Choice(Fitted.of(fitter, model), weighting, folds, errors)

@@ -126,6 +126,14 @@ class Data:
     def library(self) -> Library:
         return self.candidates.library
 
+    @property
+    def rates(self) -> Floats:
+        """The payoffs as they were measured, for each unit of exposure."""
+        log = self.log
+        if log.payoffs is None:
+            return self.payoffs
+        return log.payoffs if log.exposures is None else log.payoffs / log.exposures
+
     @cached_property
     def singles(self) -> Indices:
         """The candidates of one agent; of very many, those seen most."""

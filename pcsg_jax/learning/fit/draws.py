@@ -1,8 +1,7 @@
 """Other values that the log would allow: from the posterior, or from resampled logs."""
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial, reduce
-from typing import Any, NamedTuple
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,11 +10,13 @@ from pcsg_jax.estimators.posterior import Samples, posterior
 from pcsg_jax.estimators.result import Status
 from pcsg_jax.fitting.call import Call
 from pcsg_jax.learning.fit.data import Effects, Indices
-from pcsg_jax.learning.fit.fitter import Estimate, Fitter, Model
+from pcsg_jax.learning.fit.fitter import Estimate, Fitter
+from pcsg_jax.learning.fit.models import Fitted
 from pcsg_jax.learning.fit.selectors import LEAST_CAPACITY, most_selected
 from pcsg_jax.model.storage.padded import snug_size
 
 _SWEEPS = 2
+_DRAWS_PER_RUN = 200
 
 
 class Sampled(NamedTuple):
@@ -29,32 +30,11 @@ class Sampled(NamedTuple):
     status: Status
 
 
-def sample(fitter: Fitter, alphas: Sequence[float], size: int, seed: int, runs: int = 1) -> Sampled:
-    """Each run gives 200 draws, shared equally by the models with these penalties for singles.
-
-    `size` is that of a likely support.
-    """
-    parts, indices = (
-        [_sample_one(fitter, a, size, seed, runs) for a in alphas],
-        fitter.terms.indices,
-    )
-
-    def pooled(effects: Iterable[Effects], join: Callable[..., Any]) -> Effects:
-        _, values, fixed = zip(*(each.over(indices) for each in effects), strict=True)
-        return Effects(indices, join(values), join(fixed)).without_zeros()
-
-    draws, means, probabilities, sigmas, supports, statuses = zip(*parts, strict=True)
-    return Sampled(
-        pooled(draws, lambda stack: np.concatenate(stack)[:: len(parts)]),
-        pooled(means, partial(np.mean, axis=0)),
-        pooled(probabilities, partial(np.mean, axis=0)),
-        float(np.mean(sigmas)),
-        supports[-1],
-        max(statuses),
-    )
-
-
-def _sample_one(fitter: Fitter, alpha: float, size: int, seed: int, runs: int) -> Sampled:
+def sample(fitted: Fitted, seed: int, runs: int = 1) -> Sampled:
+    """From the posterior of this model, in its own coding. Each run gives 200 draws."""
+    if fitted.hierarchy is not None:
+        return _sample_normal(fitted, seed, runs * _DRAWS_PER_RUN)
+    fitter, alpha, size = fitted.fitter, fitted.model.alpha, len(fitted.estimate.support)
     reduced, count = fitter.reduced(alpha), len(fitter.pool)
     found = _run_chains(fitter, alpha, size, seed, runs)
     thetas = np.concatenate([each.draws[:, :count] for each in found]).astype(float)
@@ -66,10 +46,21 @@ def _sample_one(fitter: Fitter, alpha: float, size: int, seed: int, runs: int) -
     return Sampled(
         draws=reduced.effects(thetas, reduced.scatter(sigmas, np.random.default_rng(seed))),
         mean=reduced.effects(np.mean([each.mean[:count] for each in found], axis=0, dtype=float)),
-        probability=probability,
+        probability=probability.without_zeros(),
         sigma=float(np.sqrt(np.mean(sigmas**2))),
         support=fitter.pool[np.flatnonzero(best.support)],
         status=Status(int(np.bincount([each.status for each in found]).argmax())),
+    )
+
+
+def _sample_normal(fitted: Fitted, seed: int, count: int) -> Sampled:
+    """Under ridge alone, the posterior is normal."""
+    reduced, (mean, support, status) = fitted.reduced, fitted.estimate
+    sigma = reduced.variance(np.zeros(0), 0) ** 0.5
+    scatter = reduced.scatter(np.full(count, sigma), np.random.default_rng(seed))
+    certain = mean._replace(values=np.ones(len(mean.indices)))
+    return Sampled(
+        reduced.effects(np.zeros((count, 0)), scatter), mean, certain, sigma, support, status
     )
 
 
@@ -85,14 +76,15 @@ def _run_chains(fitter: Fitter, alpha: float, size: int, seed: int, runs: int) -
     return with_capacity(snug_size(3 * size // 2, LEAST_CAPACITY))
 
 
-def bootstrap(fitter: Fitter, model: Model, count: int, seed: int) -> Effects | None:
-    """A draw for each resample of the episodes that gives an estimate."""
-    episodes = len(fitter.data)
+def bootstrap(fitted: Fitted, units: Indices, count: int, seed: int) -> Effects | None:
+    """A draw for each resample that gives an estimate. Rows of one unit are drawn together."""
+    fitter, total = fitted.fitter, units.max() + 1
 
     def refit(number: int) -> Estimate:
-        drawn = np.random.default_rng([seed, number]).integers(episodes, size=episodes)
-        uses = np.bincount(drawn, minlength=episodes).astype(float)
-        return Fitter(fitter.terms, fitter.pool, uses).fit(model)
+        drawn = np.random.default_rng([seed, number]).integers(total, size=total)
+        uses = fitter.uses * np.bincount(drawn, minlength=total)[units]
+        resampled = Fitter(fitter.terms, fitter.pool, uses)
+        return Fitted.of(resampled, fitted.model, fitted.hierarchy).estimate
 
     fits = [fit.effects for fit in map_in_order(refit, range(count)) if fit.status.has_estimate]
     if not fits:

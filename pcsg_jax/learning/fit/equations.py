@@ -80,11 +80,15 @@ class Equations(NamedTuple):
 class Reduced:
     """The equations for the candidates `pool`, given the fixed terms and the candidates `given`.
 
-    The latter have the ridge penalty `alpha`. `gram` has the payoffs last.
+    The latter have the ridge penalty `alpha`, or one each. `gram` has the payoffs last.
     """
 
     def __init__(
-        self, equations: Equations, pool: Indices, given: Indices = NONE, alpha: float = 0.0
+        self,
+        equations: Equations,
+        pool: Indices,
+        given: Indices = NONE,
+        alpha: float | Floats = 0.0,
     ) -> None:
         self.pool, self._equations = pool, equations
         self._given = np.append(np.arange(equations.fixed), equations.places(given))

@@ -35,14 +35,19 @@ def fitter_for(data: Data, selector: Selector, uses: Floats, alpha: float) -> Fi
     singles = by_fit[np.isin(by_fit, data.singles)][: MOST_IN_POOL // 2]
     estimate, earlier = fitter.refit(NONE, alpha), by_fit[: MOST_IN_POOL // 8]
     for _ in range(_MOST_ROUNDS):
-        fresh = _ranked(data, uses * residuals(data, estimate.effects))
-        wanted = np.concatenate([estimate.support, singles, earlier, fresh])
-        pool = np.sort(wanted[np.sort(np.unique(wanted, return_index=True)[1])[:MOST_IN_POOL]])
+        wanted = np.concatenate([estimate.support, singles, earlier])
+        pool = contenders(data, uses * residuals(data, estimate.effects), wanted)
         before, fitter = fitter.pool, Fitter.among(data, pool, uses)
         estimate = fitter.fit(pursuit)
         if np.isin(estimate.support, before).all():
             break
     return fitter
+
+
+def contenders(data: Data, errors: Floats, wanted: Indices) -> Indices:
+    """A full pool: the candidates `wanted`, and then those that would explain most of `errors`."""
+    ranked = np.concatenate([wanted, _ranked(data, errors)])
+    return np.sort(ranked[np.sort(np.unique(ranked, return_index=True)[1])[:MOST_IN_POOL]])
 
 
 def _ranked(data: Data, errors: Floats) -> Indices:

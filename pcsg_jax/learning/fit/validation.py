@@ -4,32 +4,42 @@ Repeats of one group are near copies. Split across folds, they would reward memo
 """
 
 import math
-from collections.abc import Callable
-from functools import lru_cache
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.sparse import hstack
+from scipy.sparse import csr_array, hstack
 
 from pcsg_jax.csg.contained.teams import incidence
 from pcsg_jax.device.pool import map_in_order
-from pcsg_jax.learning.fit.data import Data, Effects, Floats, Indices
-from pcsg_jax.learning.fit.equations import inverse, residuals
-from pcsg_jax.learning.fit.fitter import Fitter, Model
-from pcsg_jax.learning.fit.selectors import Selector
+from pcsg_jax.learning.fit.data import MOST_DENSE_SINGLES, Data, Floats, Indices
+from pcsg_jax.learning.fit.equations import (
+    NONE,
+    Equations,
+    Reduced,
+    Terms,
+    likeliest_shrinkage,
+)
+from pcsg_jax.learning.fit.fitter import Model
 
 _PATIENCE = 8  # settings past the best so far, before the search gives up
 _FEW_GROUPS, _MANY_REPEATS = 12, 3
 _FOLDS, _ONE_BY_ONE_UP_TO = 5, 32
-_FOLDS_KEPT = 32
-_DIRECT_UP_TO = 256
+_GROUPS_PER_TERM = 5  # for least squares to be a fair baseline
+
+
+def splits_by_row(data: Data) -> bool:
+    """Folds go by group; by row where the groups repeat, and are too few to hold one out.
+
+    That is so below a dozen, and with one group for each agent, as in an ablation.
+    """
+    groups, agents = data.groups.max() + 1, len(data.log.membership.agents)
+    is_few = groups < _FEW_GROUPS or agents <= groups <= agents + 1
+    return bool(is_few and len(data) >= _MANY_REPEATS * groups)
 
 
 def units_of(data: Data) -> Indices:
-    """What stays together. With few groups, often repeated, none can be spared: there, a row."""
-    count = data.groups.max() + 1
-    is_saturated = count < _FEW_GROUPS and len(data) >= _MANY_REPEATS * count
-    return np.arange(len(data)) if is_saturated else data.groups
+    """What stays together in a fold."""
+    return np.arange(len(data)) if splits_by_row(data) else data.groups
 
 
 def assign_folds(data: Data, folds: int | None, seed: int) -> Indices:
@@ -40,73 +50,96 @@ def assign_folds(data: Data, folds: int | None, seed: int) -> Indices:
     return (np.random.default_rng(seed).permutation(units.max() + 1) % folds)[units]
 
 
+def controls_only(data: Data, uses: Floats) -> Floats:
+    """The residuals of the intercept and the controls."""
+    terms = Terms(data, NONE)
+    return terms.residuals(Reduced(terms.equations(uses), NONE).effects(np.zeros(0)))
+
+
 class Folds:
-    """`fitter_of` takes how often each episode counts."""
+    """A row's error counts by its entry in `shares`, and the row in a fit by that in `uses`."""
 
     def __init__(
-        self, data: Data, folds: int | None, seed: int, fitter_of: Callable[[Floats], Fitter]
+        self, data: Data, shares: Floats, uses: Floats, folds: int | None, seed: int
     ) -> None:
         self._data, self._fold_of = data, assign_folds(data, folds, seed)
-        self._fitter = lru_cache(_FOLDS_KEPT)(lambda fold: fitter_of(1.0 * (self._fold_of != fold)))
+        self._weights, self._uses = shares * data.weights, uses
 
-    def errors(self, fit: Callable[[Fitter], Effects]) -> Floats:
-        """Each row's weighted squared error, from a fit that saw nothing of its fold."""
+    def uses(self, fold: int) -> Floats:
+        """How often each episode counts, in the fit that this fold tests."""
+        return self._uses * (self._fold_of != fold)
+
+    def held_out(self, residuals_of: Callable[[int], Floats]) -> Floats:
+        """Each row's residual, from the fit that saw nothing of its fold."""
 
         def of_fold(fold: int) -> Floats:
-            errors = residuals(self._data, fit(self._fitter(fold)))
-            return np.where(self._fold_of == fold, errors, 0)
+            return np.where(self._fold_of == fold, residuals_of(fold), 0)
 
-        errors = sum(map_in_order(of_fold, range(self._fold_of.max() + 1)))
-        return self._data.weights * np.square(errors)
+        return np.sum(map_in_order(of_fold, range(self._fold_of.max() + 1)), axis=0)
 
-    def errors_of(self, model: Model) -> Floats:
-        return self.errors(lambda fitter: fitter.fit(model).effects)
+    def beats(self, residuals: Floats, rival: Floats) -> bool:
+        """Whether their squares are smaller by more than a standard error."""
+        gains = np.bincount(units_of(self._data), self._weights * (rival**2 - residuals**2))
+        margin = math.sqrt(len(gains)) * gains.std() + 1e-9 * self._weights @ rival**2
+        return bool(gains.sum() > margin)
 
-    def beats(self, errors: Floats, rival: Floats) -> bool:
-        """Whether they are smaller by more than a standard error."""
-        gains = np.bincount(units_of(self._data), rival - errors)
-        return bool(gains.sum() > math.sqrt(len(gains)) * gains.std() + 1e-9 * rival.sum())
+    def r_squared(self, residuals: Floats) -> float:
+        payoffs = self._data.payoffs
+        total = self._weights @ (payoffs - np.average(payoffs, weights=self._weights)) ** 2
+        return float(1 - self._weights @ residuals**2 / total) if total > 0 else math.nan
 
-    def r_squared(self, errors: Floats) -> float:
-        total = self._data.weights @ self._data.payoffs**2
-        return float(1 - errors.sum() / total) if total > 0 else math.nan
-
-    def tune(self, selector: Selector) -> tuple[Model, Floats]:
-        """The simplest setting within one standard error of the best, and its errors."""
-        models = [Model(selector, {selector.option or "": value}) for value in selector.grid]
+    def tune(
+        self, models: Sequence[Model], held_out: Callable[[Model], Floats]
+    ) -> tuple[Model, Floats]:
+        """The first model within one standard error of the best, and its residuals."""
         tried: list[Floats] = []
+        losses: list[float] = []
         best = 0
-        for position, model in enumerate(models := models or [Model(selector, {})]):
-            tried.append(self.errors_of(model))
-            if not tried[position].sum() > tried[best].sum():  # on a level stretch, keep going
-                best = position if np.isfinite(tried[position].sum()) else best
+        for position, model in enumerate(models):
+            tried.append(held_out(model))
+            losses.append(float(self._weights @ tried[-1] ** 2))
+            if not losses[position] > losses[best]:  # on a level stretch, keep going
+                best = position if np.isfinite(losses[position]) else best
             elif position - best >= _PATIENCE:
                 break
-        is_as_good = [np.isfinite(e.sum()) and not self.beats(tried[best], e) for e in tried]
+        is_as_good = [bool(np.isfinite(r).all()) and not self.beats(tried[best], r) for r in tried]
         chosen = int(np.argmax(is_as_good))
         return models[chosen], tried[chosen]
 
-    def singles_only_errors(self) -> Floats:
-        """For least squares on the controls and on who was present, with no interactions."""
-        data, membership = self._data, self._data.log.membership
-        sides = [side.astype(np.int32) for side in membership.sides]
-        if membership.coalitions is not None:
-            sides = [
-                (side @ incidence(membership.coalitions) > 0).astype(np.int32) for side in sides
-            ]
-        present = sides[0] - sides[1] if len(sides) > 1 else sides[0]
-        features, errors = hstack([data.fixed, present], format="csr"), np.zeros(len(data))
-        for fold in range(self._fold_of.max() + 1):
-            held = self._fold_of == fold
-            roots = np.sqrt(data.weights[~held])
-            effects = _solved(features[~held] * roots[:, None], roots * data.payoffs[~held])
-            errors[held] = (data.payoffs[held] - features[held] @ effects) ** 2
-        return data.weights * errors
+    def controls_only(self) -> Floats:
+        return self.held_out(lambda fold: controls_only(self._data, self.uses(fold)))
+
+    def singles_only(self) -> Floats:
+        """For the controls and who was present, with no interactions.
+
+        By least squares where the groups are many enough for that, and else by ridge.
+        """
+        data, present = self._data, _presence(self._data)
+        terms = hstack([data.fixed, present, csr_array(data.payoffs[:, None])], format="csr")
+        agents = np.arange(present.shape[1])
+
+        def equations(uses: Floats) -> Equations:
+            gram = (terms.T @ (terms * (uses * data.weights)[:, None])).toarray()
+            return Equations(gram, data.fixed.shape[1], agents, float(uses.sum()))
+
+        def residuals(fold: int, alpha: float) -> Floats:
+            given = (agents, alpha) if math.isfinite(alpha) else ()
+            effects = Reduced(equations(self.uses(fold)), NONE, *given).effects(np.zeros(0))
+            return terms @ np.concatenate([-effects.fixed, -effects.over(agents).values, [1]])
+
+        if units_of(data).max() >= _GROUPS_PER_TERM * len(agents):
+            plain = self.held_out(lambda fold: residuals(fold, 0.0))
+            if self.r_squared(plain) > 0:
+                return plain
+        alpha = likeliest_shrinkage(equations(self._uses), agents).alpha
+        return self.held_out(lambda fold: residuals(fold, alpha))
 
 
-def _solved(matrix: Any, target: Floats) -> Floats:
-    if matrix.shape[1] <= _DIRECT_UP_TO:
-        return inverse((matrix.T @ matrix).toarray()) @ (matrix.T @ target)
-    from scipy.sparse.linalg import lsmr
-
-    return lsmr(matrix.tocsr(), target, atol=1e-9, btol=1e-9, maxiter=1000)[0]
+def _presence(data: Data) -> csr_array:
+    """Rows × agents, with -1 for the other side. Of very many agents, those seen most."""
+    membership = data.log.membership
+    sides = [side.astype(np.int32) for side in membership.sides]
+    if membership.coalitions is not None:
+        sides = [(side @ incidence(membership.coalitions) > 0).astype(np.int32) for side in sides]
+    present = csr_array(sides[0] - sides[1] if len(sides) > 1 else sides[0])
+    return present[:, np.argsort(-abs(present).sum(axis=0), kind="stable")[:MOST_DENSE_SINGLES]]
