@@ -1,11 +1,10 @@
-"""The chosen model's fit to the whole log, with its uncertainty, as values of coalitions."""
+"""The chosen model's fit to the whole log, with its uncertainty."""
 
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import block_diag, eye_array
 
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.result import Status
@@ -21,7 +20,6 @@ from pcsg_jax.learning.fit.models import Fitted
 _RESAMPLES = 200
 _POSTERIOR_RUNS = 5
 _WORTH_SHOWING = 0.05
-_ROUNDING = 1e-7  # of the largest value
 _CAVEATS = {
     Status.CAPACITY_REACHED: (
         "The search stopped at the most coalitions that it takes from this log."
@@ -38,7 +36,8 @@ class Findings:
     """`effects` predict, and `shown` are those worth listing. `held_out` are residuals.
 
     `reduced` and `covariance`, of the fixed terms and the effects, are those of least squares.
-    `source` says where the `draws` came from. `support` and `reduced` keep the fit's own coding.
+    `source` says where the `draws` came from. All is in the fit's own coding; once `restated`, only
+    `support` and `reduced` are.
     """
 
     fitted: Fitted
@@ -102,13 +101,11 @@ def find(
     effects, support, _ = fitted.estimate
     found = Findings(fitted, effects, effects, support, choice.held_out, ratio, notes=notes)
     if method == "posterior":
-        found = _averaged(found, seed)
-    else:
-        _note_status(found, status)
-        if fitted.model.selector is None or fitted.model.selector.is_least_squares:
-            found = _least_squares(found)
-        found = _with_draws(found, bootstrap is None and method == "bayes", bootstrap, seed)
-    return _without_rounding(_centred(_in_presence_coding(found), team_rules))
+        return _averaged(found, seed)
+    _note_status(found, status)
+    if fitted.model.selector is None or fitted.model.selector.is_least_squares:
+        found = _least_squares(found)
+    return _with_draws(found, bootstrap is None and method == "bayes", bootstrap, seed)
 
 
 def _with_baselines(fitted: Fitted, team_rules: TeamRules) -> Fitted:
@@ -180,76 +177,3 @@ def _averaged(found: Findings, seed: int) -> Findings:
         source="posterior",
         probability=probability,
     )
-
-
-def _in_presence_coding(found: Findings) -> Findings:
-    data, covariance = found.fitted.fitter.data, found.covariance
-    if not data.candidates.parity:
-        return found
-    effects = as_coalitions(data, found.effects)
-    if covariance is not None:
-        shares = expansion(data, found.effects.indices)[1]
-        spread = block_diag([eye_array(len(effects.fixed)), shares], format="csr")
-        covariance = spread.T @ covariance @ spread
-    shown = effects if found.probability is None else effects.over(found.shown.indices)
-    draws = found.draws and as_coalitions(data, found.draws)
-    return replace(found, effects=effects, shown=shown, covariance=covariance, draws=draws)
-
-
-def _centred(found: Findings, team_rules: TeamRules) -> Findings:
-    """With dense singles as differences from their mean, where every episode has as many of them.
-
-    The log cannot tell that mean from the intercept, and its doubt would swamp theirs.
-    """
-    data, effects, draws, covariance = (
-        found.fitted.fitter.data,
-        found.effects,
-        found.draws,
-        found.covariance,
-    )
-    if math.isinf(found.fitted.model.alpha) or data.log.membership.against is not None:
-        return found
-    groups = [(group, 1) for group in team_rules.exclusion.required]
-    if (
-        not groups
-        and team_rules.sizes.min() == team_rules.sizes.max()
-        and not data.log.membership.coalitions
-    ):
-        groups = [(np.arange(len(team_rules.agents)), team_rules.sizes[0])]
-    agent_of = data.library.members[data.library.starts[data.singles]]
-    for group, present in groups:
-        singles = data.singles[np.isin(agent_of, group)]
-        if len(singles) < len(group) or not np.isin(singles, effects.indices).all():
-            continue
-        if covariance is not None:
-            is_single: Any = np.pad(np.isin(effects.indices, singles), (len(effects.fixed), 0))
-            move = np.eye(1, len(is_single))[0] * present - is_single
-            shift = np.eye(len(move)) + np.outer(move, is_single) / len(singles)
-            covariance = shift @ covariance @ shift.T
-        effects = _less_mean(effects, singles, present)
-        draws = draws and _less_mean(draws, singles, present)
-    shown = effects.over(found.shown.indices)
-    return replace(found, effects=effects, shown=shown, draws=draws, covariance=covariance)
-
-
-def _less_mean(effects: Effects, singles: Indices, present: int) -> Effects:
-    is_single = np.isin(effects.indices, singles)
-    mean = effects.values[..., is_single].mean(axis=-1, keepdims=True)
-    intercept = np.eye(1, effects.fixed.shape[-1])[0]
-    return Effects(
-        effects.indices,
-        effects.values - mean * is_single,
-        effects.fixed + present * mean * intercept,
-    )
-
-
-def _without_rounding(found: Findings) -> Findings:
-    """An exact fit leaves values such as 1e-15, which are no reason to form a team."""
-    spread = found.fitted.fitter.data.payoffs.std()
-    least = _ROUNDING * max(np.abs(found.effects.values).max(initial=0), 1e-2 * spread)
-
-    def cleaned(effects: Effects) -> Effects:
-        values = np.where(np.abs(effects.values) > least, effects.values, 0)
-        return effects._replace(values=values).without_zeros()
-
-    return replace(found, shown=cleaned(found.shown), draws=found.draws and cleaned(found.draws))

@@ -18,6 +18,7 @@ from pcsg_jax.io.tables.table import ReadOptions
 from pcsg_jax.learning.advice.best_team import advise_team
 from pcsg_jax.learning.advice.measured import Measured
 from pcsg_jax.learning.advice.stability import Stability, stability
+from pcsg_jax.learning.advice.structure import best_structure, best_team
 from pcsg_jax.learning.advice.teams import TeamRules
 from pcsg_jax.learning.basis import Basis
 from pcsg_jax.learning.findings import Findings, find
@@ -27,6 +28,7 @@ from pcsg_jax.learning.fit.coding import up_to, widened
 from pcsg_jax.learning.fit.data import Data
 from pcsg_jax.learning.fit.equations import residuals
 from pcsg_jax.learning.fit.look_alikes import indistinguishable, overlooked_columns
+from pcsg_jax.learning.restating import restated
 from pcsg_jax.learning.result import Learned
 from pcsg_jax.learning.wording import weighting_notes
 from pcsg_jax.report.progress import stages
@@ -102,7 +104,7 @@ def learn(
             widest, max(each.library.sizes.max() for each in (data, choice.fitted.fitter.data))
         )
         stage("Measuring the uncertainty")
-        found = find(choice, method, team_rules, bootstrap, seed)
+        found = restated(find(choice, method, team_rules, bootstrap, seed), team_rules)
         scores, seen = _scores(choice, found, data), Measured.of(data, choice, found.effects)
         advice = (
             _advise(found, data, seen, team_rules, time_limit, stage) if scores.reliable else {}
@@ -211,22 +213,22 @@ def _advise(
 ) -> dict[str, Any]:
     stage("Forming teams")
     library, values = data.library.take(found.shown.indices), found.shown.values
-    best = team_rules.structure(library, values, time_limit)
+    best = best_structure(team_rules, library, values, time_limit)
     if found.probability is not None:
         is_likely = found.selected(found.shown.indices) >= _OFTEN_SELECTED
         best, values = _without_long_shots(best, team_rules, library, values, is_likely, time_limit)
-    team = team_rules.best_team(library, values, time_limit)
+    team = best_team(team_rules, library, values, time_limit)
     stage("Trying the teams on each draw")
     trust = stability(best, team_rules, data.library, found.draws) if found.draws else Stability()
-    best_team = advise_team(team, team_rules, data, found, seen)
-    return {"solution": best, "best_team": best_team, **trust._asdict()}
+    advised = advise_team(team, team_rules, data, found, seen)
+    return {"solution": best, "best_team": advised, **trust._asdict()}
 
 
 def _without_long_shots(
     best: Solution, rules: TeamRules, library: Any, values: Any, is_likely: Any, time_limit: float
 ) -> tuple[Solution, Any]:
     """Unlikely coalitions shape no team, unless they add much to the expected welfare."""
-    plain = rules.structure(library, values * is_likely, time_limit)
+    plain = best_structure(rules, library, values * is_likely, time_limit)
     earned = (rules.collected(plain.structure, library) @ values).tolist()
     welfare = math.fsum(earned)
     if abs(best.welfare - welfare) > _NEGLIGIBLE_WELFARE * abs(best.welfare):

@@ -115,6 +115,23 @@ def factors_of(columns: Sequence[Column], named: Sequence[str], bare: bool = Fal
     return factors
 
 
+def factors_among_members(columns: list[Column]) -> list[Factor]:
+    """Columns named as members may be switches or factors; their agents keep their own names."""
+    marks = switches(columns)
+    others = [column for column in columns if column.name not in marks]
+    if others and repeats_within_rows(others):
+        flag = ",".join(column.name for column in columns)
+        raise InputError(
+            "The columns of --members often hold the same name within a row, as levels such as "
+            f"low and high do. If they are levels, pass --factors {quoted(flag)} instead. If the "
+            "reading is right, confirm it with --layout members."
+        )
+    names = [x for c in columns for x in c.labels if x != marks.get(c.name)]
+    if len(set(names)) < len(names) or (others and not have_names_of_their_own(others)):
+        return []
+    return factors_of(columns, (), bare=True)
+
+
 def _is_unrecorded(label: str) -> bool:
     return label in _NOT_RECORDED or label.casefold() in ERROR_CELLS
 

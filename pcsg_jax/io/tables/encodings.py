@@ -17,10 +17,17 @@ _WORD = re.compile(
     rb"(?<![\x30-\x3a\x3c-\xff])[\x30-\x3a\x3c-\x7f]*+[\x80-\xff][\x30-\x3a\x3c-\xff]*"
 )
 _MOST_WORDS = 2000
-_CODE_PAGES = (
-    *("cp1252", "cp1250", "cp1251", "koi8_r", "cp1253", "cp1255", "cp1256", "cp874"),
-    *("cp932", "euc_jp", "gb18030", "big5", "cp949"),
-)
+_ALPHABETS = "cp1252", "cp1250", "cp1251", "koi8_r", "cp1253", "cp1255", "cp1256", "cp874"
+# The bytes of each standard's everyday characters, narrowest first: kana and first-level kanji,
+# hangul, and first-level hanzi. Most of these bytes are valid in the other standards too.
+_EVERYDAY = {
+    "cp932": rb"[\x81-\x83\x88-\x98][\x40-\xfc]",
+    "cp949": rb"[\xb0-\xc8][\xa1-\xfe]",
+    "gb18030": rb"[\xa1\xa3\xb0-\xd7][\xa1-\xfe]",
+    "euc_jp": rb"[\xa1-\xa5\xb0-\xcf][\xa1-\xfe]",
+    "big5": rb"[\xa1-\xc6][\x40-\x7e\xa1-\xfe]",
+}
+_NEARLY_ALL = 0.85
 
 
 def evident_encoding(data: bytes) -> str | None:
@@ -77,9 +84,14 @@ def _best_reading(words: list[bytes]) -> str:
     has_runs = re.search(r"[^\0-\x7f]{3}|[ƒ‚ˆ‰\ufffd]", western)
     if not has_runs and 2 * foreign <= len(western):
         return "cp1252"
+    text = b" ".join(words)
+    wide = re.findall(rb"[\x80-\xff].?", text)
+    for encoding, everyday in _EVERYDAY.items():
+        count = sum(re.fullmatch(everyday, character) is not None for character in wide)
+        if count >= _NEARLY_ALL * len(wide) and "\ufffd" not in text.decode(encoding, "replace"):
+            return encoding
     from charset_normalizer import from_bytes
 
-    text = b" ".join(words)
     text = b" ".join([text] * (1 + 512 // len(text)))[:_SAMPLE_BYTES].rpartition(b" ")[0] or text
-    guess = from_bytes(text, cp_isolation=list(_CODE_PAGES)).best()
+    guess = from_bytes(text, cp_isolation=[*_ALPHABETS, *_EVERYDAY]).best()
     return guess.encoding if guess else "cp1252"

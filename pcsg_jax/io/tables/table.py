@@ -120,6 +120,9 @@ class Table:
             return np.zeros(len(self), bool)
         return np.asarray(is_match[self._grid.codes].any(axis=1))[self._body]
 
+    def filled_cells(self, row: int) -> int:
+        return int(np.count_nonzero(self._grid.codes[self._body[row]]))
+
     def take(self, name: str) -> Column:
         """A column that has found its purpose, and is no longer among the `names`."""
         column = self.column(name)

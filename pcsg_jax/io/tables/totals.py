@@ -21,13 +21,14 @@ def leave_out_totals(
     """Wherever they stand: rows may have been appended below one.
 
     A value can equal a sum by chance, above all among whole numbers. So a total must be labelled,
-    or dwarf every other value, or be the last row and match to its decimals.
+    or dwarf every other value, or be the last row, and match to its decimals or stand alone there.
     """
     is_total = _labelled_totals(table, values)
     sizes = np.abs(values) * ~is_total
     largest, last = int(sizes.argmax()), len(values) - 1
     suspects = {largest} if len(values) > 1 and sizes[largest] > 2 * np.sort(sizes)[-2] else set()
-    if np.count_nonzero(values == values[last]) == 1 and np.any(values % 0.5):
+    is_telling = np.any(values % 1) or table.filled_cells(last) == 1
+    if is_telling and np.count_nonzero(values == values[last]) == 1:
         suspects.add(last)
     for row in () if only_labelled else suspects:
         parts = [p for p in _summed(values, is_total, row) if np.count_nonzero(p) >= _FEWEST_SUMMED]

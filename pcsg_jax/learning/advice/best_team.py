@@ -41,7 +41,7 @@ def advise_team(
 ) -> BestTeam:
     """`team` is the model's choice. The measurements may overrule it."""
     sign, error = rules.sign, seen.model_variance(rules.sign)
-    ends = _ends_of_scale(data, found.held_out)
+    ends, limits = _ends_of_scale(data, found.held_out)
     team = _overruled(team, _by_model(team, rules, data, found)[0], rules, seen, found, ends)
     predicted, variance = _by_model(team, rules, data, found)
     record = sign * np.max(sign * seen.adjusted[seen.is_sound])
@@ -57,7 +57,10 @@ def advise_team(
         bounds = [predicted + sign * reach, predicted - sign * (max(excess, 0) + reach)]
         margin = np.clip(math.sqrt(error + variance), *np.array([1e-6, 1]) * data.payoffs.std())
         is_beyond = sign * (np.clip(predicted, *ends) - record) > margin
-    predicted, low, high = np.clip([predicted, *sorted(bounds)], *ends).tolist()
+    predicted, (low, high) = (
+        float(np.clip(predicted, *ends)),
+        np.clip(sorted(bounds), *limits).tolist(),
+    )
     distance = _distance(team, data)
     own = () if group is None else (float(seen.means[group]), int(seen.episodes[group]))
     return BestTeam(
@@ -123,17 +126,22 @@ def _overruled(
     return seen.members(best) if scores[best] > to_beat + 1e-9 * np.ptp(seen.adjusted) else team
 
 
-def _ends_of_scale(data: Data, held_out: Floats) -> tuple[float, float]:
-    """The lowest and the highest payoff, where many groups pile up there; else ∓∞."""
-    rates, reach = data.rates, _AT_THE_END * math.sqrt(np.mean(held_out**2))
-    least = max(_PILED_UP * (data.groups.max() + 1), _FEWEST_PILED_UP)
+def _ends_of_scale(data: Data, held_out: Floats) -> tuple[tuple[float, float], ...]:
+    """The lowest and the highest payoff, where many groups pile up there; else ∓∞.
 
-    def end(extreme: float, otherwise: float) -> float:
-        groups = np.unique(data.groups[np.abs(rates - extreme) <= reach])
-        is_end = len(groups) >= least and reach > 1e-6 * rates.std()
-        return float(extreme) if is_end else otherwise
+    And how far the scale may reach beyond each: twice the width of the pile.
+    """
+    reach = _AT_THE_END * math.sqrt(np.mean(held_out**2))
+    count = int(max(_PILED_UP * (data.groups.max() + 1), _FEWEST_PILED_UP))
+    starts = np.unique(data.groups, return_index=True)[1]
 
-    return end(rates.min(), -math.inf), end(rates.max(), math.inf)
+    def end(sign: int) -> tuple[float, float]:
+        top = np.sort(np.maximum.reduceat(sign * data.rates, starts))[-count:]
+        if len(top) < count or np.ptp(top) > reach or reach <= 1e-6 * data.rates.std():
+            return sign * math.inf, sign * math.inf
+        return sign * top[-1], sign * (top[-1] + 2 * np.ptp(top))
+
+    return tuple(zip(end(-1), end(1), strict=True))
 
 
 def _distance(team: Coalition, data: Data) -> int:

@@ -172,7 +172,7 @@ def _bayesian(basis: Basis) -> Fitted:
     """The fit, or Bayesian pursuit's where another method made it."""
     if not math.isnan(basis.fitted.score):
         return basis.fitted
-    return Models(basis.data, may_recode=False, may_be_dense=False).best(basis.fitted.fitter.uses)
+    return Models(basis.data, may_recode=False, may_be_dense=False).plain(basis.fitted.fitter.uses)
 
 
 def check_request(count: int, team_size: int | None, seed: int) -> None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcsg_jax.csg.game import Solution
+from pcsg_jax.learning.advice.structure import best_structure
 from pcsg_jax.learning.advice.teams import TeamRules
 from pcsg_jax.learning.fit.data import Effects
 from pcsg_jax.model.library import Library
@@ -35,7 +36,7 @@ def stability(best: Solution, team_rules: TeamRules, library: Library, draws: Ef
         loss, rivals = 0.0, ours
         if (sign * values).clip(0).sum() > earned + margin:  # else it has every gain, and no loss
             used = np.flatnonzero(values)
-            rival = team_rules.structure(library.take(used), values[used], _SECONDS_PER_SOLVE)
+            rival = best_structure(team_rules, library.take(used), values[used], _SECONDS_PER_SOLVE)
             if sign * rival.welfare > earned + margin:
                 loss, rivals = sign * rival.welfare - earned, list(map(set, rival.structure))
             elif sign * rival.bound > earned + margin:

@@ -1,7 +1,6 @@
 """A log's model: what each row counts for, the fit to all of them, and its held-out errors."""
 
 import math
-from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -52,13 +51,13 @@ def choose_model(data: Data, method: str, may_recode: bool, folds: int | None, s
     """With `may_recode`, the log chooses the order and the coding: anew in each fold,
     so that the choice cannot flatter the errors."""
     models = Models(data, may_recode, may_be_dense=method == "bayes")
-    fitted, weighting = _with_weighting(data, models.best)
+    fitted, weighting = _with_weighting(data, models)
     splits = Folds(data, weighting.shares, weighting.uses, folds, seed)
     if method not in BAYESIAN:
         return _tuned(data, method, splits, weighting)
 
     def of_fold(fold: int) -> Floats:
-        best = models.best(splits.uses(fold))
+        best = models.best(models.plain(splits.uses(fold)))
         if method == "bayes":
             return best.residuals
         best = _trimmed(best)
@@ -67,7 +66,7 @@ def choose_model(data: Data, method: str, may_recode: bool, folds: int | None, s
     return Choice(_trimmed(fitted), weighting, splits, splits.held_out(of_fold))
 
 
-def _with_weighting(data: Data, fit: Callable[[Floats], Fitted]) -> tuple[Fitted, Weighting]:
+def _with_weighting(data: Data, models: Models) -> tuple[Fitted, Weighting]:
     """The fit and the weighting, each given the other.
 
     At first all that the singles leave between the groups is taken for offsets. From the other end,
@@ -76,23 +75,28 @@ def _with_weighting(data: Data, fit: Callable[[Floats], Fitted]) -> tuple[Fitted
     has_offsets, everything = not splits_by_row(data), np.ones(len(data))
     ratio = _first_ratio(data) if has_offsets else 0.0
     weighting = Weighting(ratio, influence.row_shares(data, ratio), NONE)
-    fitted = fit(weighting.uses)
-    for _ in range(_MOST_ROUNDS):
-        (effects, support, _), errors = fitted.estimate, fitted.residuals
-        values = effects.over(support).values
-        found = influence.outliers(fitted.fitter.data, support, values, errors, weighting.uses)
-        ratio, outliers = weighting.ratio, np.union1d(weighting.outliers, found)
+    for turn in range(_MOST_ROUNDS + 1):
+        fitted = models.best(plain := models.plain(weighting.uses))
+        # A richer model can hide an outlier among many terms, so the plain one is asked too.
+        found = [_outliers(each) for each in (plain, fitted)]
+        ratio, outliers = weighting.ratio, np.unique(np.concatenate([weighting.outliers, *found]))
         if has_offsets:
             kept = everything * ~np.isin(np.arange(len(data)), outliers)
-            latest = influence.offset_variance(data, errors, fitted.parameters, kept)
+            latest = influence.offset_variance(data, fitted.residuals, fitted.parameters, kept)
             ratio = ratio if latest is None else latest
         shares = influence.row_shares(data, ratio)
         is_same = np.allclose(shares, weighting.shares, _SAME_SHARE, 0)
-        if is_same and bool(ratio) == bool(weighting.ratio) and not len(found):
+        is_same &= bool(ratio) == bool(weighting.ratio) and len(outliers) == len(weighting.outliers)
+        if is_same or turn == _MOST_ROUNDS:
             break
         weighting = Weighting(ratio, shares, outliers)
-        fitted = fit(weighting.uses)
     return fitted, weighting
+
+
+def _outliers(fitted: Fitted) -> Indices:
+    (effects, support, _), fitter = fitted.estimate, fitted.fitter
+    values = effects.over(support).values
+    return influence.outliers(fitter.data, support, values, fitted.residuals, fitter.uses)
 
 
 def _first_ratio(data: Data) -> float:

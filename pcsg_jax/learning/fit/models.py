@@ -16,6 +16,7 @@ from pcsg_jax.learning.fit.hierarchical import Hierarchy, likeliest_hierarchy
 from pcsg_jax.learning.fit.screening import contenders, fitter_for
 from pcsg_jax.learning.fit.selectors import MOST_IN_POOL, selector_for
 from pcsg_jax.learning.fit.stepwise import Stepwise
+from pcsg_jax.learning.fit.validation import Folds
 
 # In log evidence. Where singles are sparse, about 1 log in 140 has the margin for dense ones.
 _SOME_EVIDENCE = 0.5
@@ -25,6 +26,7 @@ _MARGIN_FOR_HIERARCHY = 4.0
 # For each episode. In ±1 coding every value changes, which should remove a tenth of the misfit.
 _MARGIN_FOR_SIGNS = 0.05
 _MOST_ROUNDS = 3
+_RARE_BELOW, _INNER_FOLDS = 20, 4
 
 
 class Fitted(NamedTuple):
@@ -74,6 +76,30 @@ def _under_ridge(fitter: Fitter, hierarchy: Hierarchy) -> Reduced:
     return Reduced(fitter.equations, NONE, fitter.pool, hierarchy.penalties)
 
 
+def _beats_pairs(fitter: Fitter, alpha: float) -> bool:
+    """Whether the search predicts held-out groups better with the larger coalitions than without.
+
+    The evidence takes the noise as even. Where it is not, some of the many rare coalitions fit
+    the noisy rows, and the evidence for them is large and false.
+    """
+    library, folds = (
+        fitter.data.library,
+        Folds(fitter.data, fitter.uses, fitter.uses, _INNER_FOLDS, 0),
+    )
+
+    def both(fold: int) -> Floats:
+        part = Fitter(fitter.terms, fitter.pool, folds.uses(fold))
+        pairs = Stepwise(part.reduced(alpha), library, library.sizes <= DEFAULT_MAX_SIZE).search(
+            NONE
+        )
+        larger = Stepwise(part.reduced(alpha), library).search(pairs)
+        return np.array(
+            [part.terms.residuals(part.refit(s, alpha).effects) for s in (larger, pairs)]
+        )
+
+    return folds.beats(*folds.held_out(both))
+
+
 class Models:
     """Bayesian pursuit on the pairs of `data`; and, with `may_recode`, rivals on all of it.
 
@@ -103,9 +129,13 @@ class Models:
             if len(each.library) <= MOST_IN_POOL
         }
 
-    def best(self, uses: Floats) -> Fitted:
-        """`uses` says how often each episode counts."""
-        plain = max(self._by_pursuit(uses), key=lambda each: each.score)
+    def plain(self, uses: Floats) -> Fitted:
+        """The best without the rivals. `uses` says how often each episode counts."""
+        return max(self._by_pursuit(uses), key=lambda each: each.score)
+
+    def best(self, plain: Fitted) -> Fitted:
+        """That fit, or a rival on the same episodes."""
+        uses = plain.fitter.uses
         rivals = [each for data in self._recoded for each in self._by_steps(data, uses, plain)]
         if rivals:
             # A rival must not win by the singles and pairs that its prior lets in more easily.
@@ -151,7 +181,9 @@ class Models:
                 if data in self._terms or np.array_equal(support, before):
                     break
                 errors = residuals(data, fitter.refit(support, alpha).effects)
-            if data.library.sizes[support].max(initial=0) > (1 if is_signs else DEFAULT_MAX_SIZE):
+            new = support[data.library.sizes[support] > (1 if is_signs else DEFAULT_MAX_SIZE)]
+            is_rare = np.any(data.counts[new] * uses.mean() < _RARE_BELOW) and not is_signs
+            if len(new) and (not is_rare or _beats_pairs(fitter, alpha)):
                 found = self._scored(fitter, support, Status.OK, math.isfinite(alpha))
                 yield found._replace(score=found.score - margin, is_recoded=True)
 
