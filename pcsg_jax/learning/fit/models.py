@@ -20,7 +20,7 @@ from pcsg_jax.learning.fit.validation import Folds
 
 # In log evidence. Where singles are sparse, about 1 log in 140 has the margin for dense ones.
 _SOME_EVIDENCE = 0.5
-_MARGIN_FOR_LARGER = 2.0
+_MARGIN_FOR_LARGER = 2.0  # and again for each that is rare
 _MARGIN_FOR_DENSE_SINGLES = 3.0
 _MARGIN_FOR_HIERARCHY = 4.0
 # For each episode. In ±1 coding every value changes, which should remove a tenth of the misfit.
@@ -182,10 +182,11 @@ class Models:
                     break
                 errors = residuals(data, fitter.refit(support, alpha).effects)
             new = support[data.library.sizes[support] > (1 if is_signs else DEFAULT_MAX_SIZE)]
-            is_rare = np.any(data.counts[new] * uses.mean() < _RARE_BELOW) and not is_signs
-            if len(new) and (not is_rare or _beats_pairs(fitter, alpha)):
+            rare = 0 if is_signs else int(np.sum(data.counts[new] * uses.mean() < _RARE_BELOW))
+            if len(new) and (not rare or _beats_pairs(fitter, alpha)):
                 found = self._scored(fitter, support, Status.OK, math.isfinite(alpha))
-                yield found._replace(score=found.score - margin, is_recoded=True)
+                score = found.score - margin - rare * _MARGIN_FOR_LARGER
+                yield found._replace(score=score, is_recoded=True)
 
     def _scored(
         self, fitter: Fitter, support: Indices, status: Status, dense_singles: bool
