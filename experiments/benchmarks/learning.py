@@ -170,7 +170,7 @@ def calibration() -> Iterator[str]:
     )
     for source, claims in said.items():
         claimed, true, errors = np.array(claims).T
-        figures = claimed.mean(), true.mean(), np.mean((claimed - true) ** 2), errors.mean()
+        figures = claimed.mean(), true.mean(), np.mean((claimed - true) ** 2), np.nanmean(errors)
         yield f"| {source} | {len(claims)} | {' | '.join(f'{each:.3f}' for each in figures)} |"
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,13 +23,14 @@ from pcsg_jax.learning.advice.teams import TeamRules
 from pcsg_jax.learning.basis import Basis
 from pcsg_jax.learning.findings import Findings, find
 from pcsg_jax.learning.fit.candidates import DEFAULT_MAX_SIZE
-from pcsg_jax.learning.fit.choice import BAYESIAN, Choice, choose_model
+from pcsg_jax.learning.fit.choice import BAYESIAN, choose_model
 from pcsg_jax.learning.fit.coding import up_to, widened
 from pcsg_jax.learning.fit.data import Data
 from pcsg_jax.learning.fit.equations import residuals
 from pcsg_jax.learning.fit.look_alikes import indistinguishable, overlooked_columns
 from pcsg_jax.learning.restating import restated
 from pcsg_jax.learning.result import Learned
+from pcsg_jax.learning.scores import Scores, scores_of
 from pcsg_jax.learning.wording import weighting_notes
 from pcsg_jax.report.progress import stages
 
@@ -100,20 +101,20 @@ def learn(
         widest = widened(data) if may_recode and max_size is None else data
         stage(f"Fitting and cross-validating {len(widest.library):,} candidates")
         choice = choose_model(widest, method, may_recode, folds, seed)
-        data = up_to(
-            widest, max(each.library.sizes.max() for each in (data, choice.fitted.fitter.data))
-        )
+        largest = max(each.library.sizes.max() for each in (data, choice.fitted.fitter.data))
+        data = up_to(widest, largest)
         stage("Measuring the uncertainty")
         found = restated(find(choice, method, team_rules, bootstrap, seed), team_rules)
-        scores, seen = _scores(choice, found, data), Measured.of(data, choice, found.effects)
-        advice = (
-            _advise(found, data, seen, team_rules, time_limit, stage) if scores.reliable else {}
+        scores, seen = (
+            scores_of(choice.folds, found, data),
+            Measured.of(data, choice, found.effects),
         )
+        advice: dict[str, Any] = {}
+        if scores.reliable:
+            advice = _advise(found, data, seen, team_rules, time_limit, stage)
         notes = [*episodes.notes, *weighting_notes(data, choice.weighting), *found.notes]
-        notes += [
-            *advice.pop("notes", ()),
-            *overlooked_columns(data, residuals(data, found.effects)),
-        ]
+        notes += advice.pop("notes", ())
+        notes += overlooked_columns(data, residuals(data, found.effects))
         unseen_size = (max_size or DEFAULT_MAX_SIZE) if library is None else 0
         fitted = data, episodes.membership.agents, choice.fitted, found.effects
         return Learned(
@@ -125,26 +126,6 @@ def learn(
             notes=notes,
             basis=Basis(*fitted, team_rules, team_size, unseen_size, seed),
         )
-
-
-class _Scores(NamedTuple):
-    reliable: bool
-    r2: float
-    r2_singles: float
-    r2_controls: float | None
-
-    def bear_out(self, sizes: Any) -> Any:
-        """Whether the held-out groups speak for coalitions of these sizes."""
-        return self.reliable & ((sizes == 1) | (self.r2 > self.r2_singles))
-
-
-def _scores(choice: Choice, found: Findings, data: Data) -> _Scores:
-    """A fit is reliable if knowing the members beats knowing only the controls."""
-    folds = choice.folds
-    r2, baseline = folds.r_squared(found.held_out), folds.controls_only()
-    reliable = bool(len(found.shown.indices)) and r2 > 0 and folds.beats(found.held_out, baseline)
-    r2_controls = folds.r_squared(baseline) if data.log.controls else None
-    return _Scores(reliable, r2, folds.r_squared(folds.singles_only()), r2_controls)
 
 
 def _description(log: Log, data: Data, team_rules: TeamRules) -> dict[str, Any]:
@@ -166,7 +147,7 @@ def _description(log: Log, data: Data, team_rules: TeamRules) -> dict[str, Any]:
     }
 
 
-def _estimates(found: Findings, data: Data, scores: _Scores) -> dict[str, Any]:
+def _estimates(found: Findings, data: Data, scores: Scores) -> dict[str, Any]:
     def selected(indices: Any) -> Any:
         """The draws trust the model, so they get no say on what the held-out groups reject."""
         is_borne_out = scores.bear_out(data.library.sizes[indices])

@@ -67,6 +67,12 @@ def test_teams_of_the_one_size_seen_are_the_best_of_that_size(seed):
     assert best.values == pytest.approx([worth[team] for team in best.structure])
 
 
+def test_a_repeated_fraction_of_a_design_forbids_no_combination():
+    frame = design(wood=["oak", "elm", "ash"], hue=["red", "tan", "grey"])[1:]
+    exclusion = find_exclusion(read_log(pd.concat([frame] * 40), "y").membership)
+    assert [group.tolist() for group in exclusion.groups] == [[0, 1, 2], [3, 4, 5]]
+
+
 def test_another_size_is_advised_on_request():
     rules = TeamRules.of(of_groups(itertools.combinations("abcde", 2)), 3, None, False)
     library = pcsg.Library.of([("a",), ("b", "c", "d")], list("abcde"))

@@ -35,7 +35,7 @@ class Chosen(NamedTuple):
 
 
 def likely_columns(table: Table, options: ReadOptions, beside_factors: bool = False) -> Chosen:
-    """`beside_factors`, the user has named the columns of levels, and no others need be found."""
+    """With `beside_factors` the user has named the factors, and there may be no other column."""
     columns = [table.column(name) for name in table.names]
     wants_flags = options.layout in ("agents", "sides")
     flagged = [column for column in columns if column.labels != [""] and is_agent_column(column)]
@@ -89,9 +89,10 @@ def likely_columns(table: Table, options: ReadOptions, beside_factors: bool = Fa
 def _are_the_design(levels: list[Column], flags: int, lists: list[Column]) -> bool:
     """Beside flags or a team's name, a category or two more likely describes the episode."""
     settings = [column for column in levels if not is_bookkeeping(column)]
-    if any(is_named_like_lists(column.name) for column in (*lists, *settings)):
-        return False
     texts = [column for column in settings if not is_numeric(column)]
+    named = [column for column in (*lists, *settings) if is_named_like_lists(column.name)]
+    if named and (lists or len(texts) <= 3):
+        return False
     if lists or flags:
         return len(texts) > max(flags, 1 + len(lists))
     return len(settings) > 1

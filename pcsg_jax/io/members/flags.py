@@ -108,7 +108,8 @@ def parse_flags(
         label = first(OTHER if OTHER in meanings else MINUS_ONE)
         raise InputError(
             f"{column.where(label)}: {quoted(label)} is neither present nor absent, unlike the "
-            "rest of the column. Mend the cell; or if it is no agent, pass --control or --ignore."
+            "rest of the column. Mend the cell; or name the column with --factors if it holds "
+            "levels, and with --control or --ignore if it is no agent."
         )
     unknown = meanings == UNKNOWN
     if ABSENT not in meanings and MINUS_ONE not in meanings:  # marks against blanks

@@ -21,9 +21,11 @@ from pcsg_jax.io.members.factors import (
 from pcsg_jax.io.members.layout import LAYOUTS, Layout
 from pcsg_jax.io.members.lists import natural_key
 from pcsg_jax.io.members.sides import Side, from_bits, from_flags, from_names, with_factors
-from pcsg_jax.io.tables.numbers import ERROR_CELLS, is_numeric
+from pcsg_jax.io.tables.numbers import ERROR_CELLS
 from pcsg_jax.io.tables.table import Column, ReadOptions, Table
 from pcsg_jax.model.library import Library
+
+_FEW_LEVELS = 12
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,7 @@ def _leave_out_the_rest(table: Table, has_members: bool) -> None:
     for column in map(table.column, table.names):
         held = listing(map(quoted, column.labels[:3]))
         reason = f"it says nothing of who was there (it holds {held})"
-        if has_levels(column) and not is_bookkeeping(column) and not is_numeric(column):
+        if has_levels(column) and not is_bookkeeping(column) and len(column.labels) <= _FEW_LEVELS:
             reason = f"it holds levels such as {held}, which --factors or --control would use"
         table.leave_out_column(column.name, "not among --members" if has_members else reason)
 

@@ -50,8 +50,8 @@ def from_flags(
         if np.isin(signed, (0, len(present))).all() and not options.layout:
             raise InputError(
                 f"Row {table.rows[np.argmin(signed)]} is all 0 where the other rows are all -1 or "
-                "+1, like the centre point of a factorial design. Remove such rows, or pass "
-                "--layout sides if the signs are two sides."
+                "+1, like the centre point of a factorial design. Remove such rows, name the "
+                "columns with --factors, or pass --layout sides if the signs are two sides."
             )
         sides.append(sides[0]._replace(matrix=csr_array(against.T)))
     return sides

@@ -39,6 +39,10 @@ def find_exclusion(membership: Membership) -> Exclusion:
     """The levels of each factor; and agents who, coming independently, would hardly ever have kept
     so apart."""
     matrix = vstack(membership.sides, format="csr").astype(np.float32)
+    rows = replace(membership, against=None).with_sides([matrix])
+    distinct = matrix[np.unique(row_groups(rows), return_index=True)[1]]
+    if membership.layout.factors:  # a design's repeats say nothing more of what is possible
+        matrix = distinct
     levels = [
         np.flatnonzero([agent in factor.agents for agent in membership.agents])
         for factor in membership.layout.factors
@@ -54,8 +58,7 @@ def find_exclusion(membership: Membership) -> Exclusion:
         if sum(map(len, covers)) > _MOST_OVERLAP * len({a for cover in covers for a in cover}):
             return Exclusion(groups, required, clubs)
         groups, required = groups + covers, required + covers
-        rows = replace(membership, against=None).with_sides([matrix])
-        clubs = find_clubs(matrix[np.unique(row_groups(rows), return_index=True)[1]])
+        clubs = find_clubs(distinct)
         for club in clubs or [np.arange(matrix.shape[1])]:
             own = matrix * np.isin(np.arange(matrix.shape[1]), club)
             own = csr_array(own)[2 * own.sum(axis=1) >= matrix.sum(axis=1)]
