@@ -55,7 +55,22 @@ class Findings:
     notes: list[str] = field(default_factory=list)
 
     def selected(self, indices: Indices) -> Floats:
-        """NaN without draws, and under hierarchical ridge, which selects nothing."""
+        """The probability that each matters.
+
+        Every draw holds the singles that have a ridge prior. For those it comes from the
+        Savage-Dickey ratio, at even odds: how much the log has raised the density at 0.
+        """
+        shares, alpha = self.included(indices), self.fitted.model.alpha
+        if self.draws is None or math.isinf(alpha):
+            return shares
+        values = self.draws.over(indices).values
+        spread = np.maximum(values.std(axis=0), 1e-12 * np.abs(values).max(initial=1e-280))
+        at_zero = np.exp(-((values.mean(axis=0) / spread) ** 2) / 2) / spread
+        chances = 1 / (1 + at_zero * self.sigma / math.sqrt(alpha))
+        return np.where(np.isin(indices, self.fitted.fitter.data.singles), chances, shares)
+
+    def included(self, indices: Indices) -> Floats:
+        """The share of draws that hold each. NaN without draws, or under hierarchical ridge."""
         if self.probability is not None:
             return self.probability.over(indices).values
         if self.draws is None or self.fitted.hierarchy:

@@ -196,7 +196,7 @@ def _advise(
     library, values = data.library.take(found.shown.indices), found.shown.values
     best = best_structure(team_rules, library, values, time_limit)
     if found.probability is not None:
-        is_likely = found.selected(found.shown.indices) >= _OFTEN_SELECTED
+        is_likely = found.included(found.shown.indices) >= _OFTEN_SELECTED
         best, values = _without_long_shots(best, team_rules, library, values, is_likely, time_limit)
     team = best_team(team_rules, library, values, time_limit)
     stage("Trying the teams on each draw")

@@ -74,8 +74,8 @@ def _found(learned: Learned) -> str:
         return f"Nothing found: none of the {total} stands out from the noise ({how})."
     if learned.hierarchical:
         return (
-            f"Many small interactions fit best. So none of the {total} is selected, and each has "
-            f"a value, shrunk by hierarchical ridge ({how}).{shown}"
+            f"Many small interactions fit best. So none of the {total} is selected, and all are "
+            f"shrunk by hierarchical ridge ({how}).{shown}"
         )
     if learned.singles_alpha is not None:
         larger = int((learned.coalitions["members"].map(len) > 1).sum())

@@ -10,6 +10,12 @@ _MOST_AGENTS = 40
 _LONGEST_NAME = 18
 
 
+def _shortened(name: str) -> str:
+    """In the middle, since the levels of a factor differ only at the end."""
+    half = _LONGEST_NAME // 2
+    return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"
+
+
 def plot_coalitions(coalitions: pd.DataFrame, method: str, uncertainty: str | None) -> Picture:
     """A row per coalition: its members, its value, and how often the draws select it."""
     shown, colour = coalitions.head(_MOST_SHOWN), COLOURS[method]
@@ -39,7 +45,7 @@ def plot_coalitions(coalitions: pd.DataFrame, method: str, uncertainty: str | No
             markersize=5,
         )
     members.set_xticks(
-        range(len(agents)), [literal(str(a)[:_LONGEST_NAME]) for a in agents], rotation=90
+        range(len(agents)), [literal(_shortened(str(a))) for a in agents], rotation=90
     )
     members.set(
         xlabel="members",

@@ -107,7 +107,9 @@ def as_set(members):
 
 
 @pytest.mark.parametrize(("seed", "layout"), list(enumerate([*LAYOUTS] * 2)))
-def test_proposed_rows_read_back(tmp_path, seed, layout):
+def test_proposed_rows_read_back(tmp_path, monkeypatch, seed, layout):
+    if layout != "switches":  # the fit takes most of the time, and no part in the writing
+        monkeypatch.setattr("pcsg_jax.learning.fit.data.FEWEST_EPISODES", ROWS + 1)
     random, (columns, keywords) = np.random.default_rng(seed), LAYOUTS[layout]
     encoding, delimiter = list(NAMES)[seed % len(NAMES)], str(random.choice(list(",;\t")))
     names = random.choice(NAMES[encoding], 6, replace=False).tolist()

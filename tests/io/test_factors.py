@@ -76,7 +76,7 @@ def test_one_name_or_an_off_mark_is_a_switch(off, members):
 
 def test_levels_are_spelt_once_and_never_guessed():
     frame = pd.DataFrame({"dose": ["2", "2.0", "4", "4"], "gene": ["aa", "Aa", "AA", ""]})
-    frame = frame.assign(hue=["red", "Red", "red", "blue"], y=[1.5, 2, 4, 3])
+    frame = frame.assign(hue=["red", "Red.", "ｒｅｄ", "blue"], y=[1.5, 2, 4, 3])
     with pytest.raises(InputError, match=r"Row 4, column 'gene'.*--missing"):
         read_log(frame, "y", factors=["dose", "gene", "hue"])
     log = read_log(frame, "y", ReadOptions(missing="skip"), factors=["dose", "gene", "hue"])

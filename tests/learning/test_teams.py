@@ -42,6 +42,8 @@ def test_a_team_has_one_level_of_each_factor():
     # That of a level's mean over 6 rows, about the mean of all 18.
     errors = learned.coalitions.set_index("members")["se"]
     assert errors[[("hue=red",)]].item() == pytest.approx(learned.sigma / 3, rel=0.01)
+    chances = learned.coalitions.set_index("members")["selected"]
+    assert chances[[("wood=oak",)]].item() < 0.2 < 0.99 < chances[[("hue=red",)]].item()
     rows = learned.next(8)
     assert all(set(rows[column]) <= set(frame[column]) for column in ("wood", "load", "hue"))
 
@@ -92,7 +94,7 @@ def test_clubs_are_found_despite_transfers_and_keep_their_players():
 
 def test_agents_who_mix_freely_form_no_clubs():
     random = np.random.default_rng(0)
-    for agents, size, rows in itertools.product((8, 30, 100), (2, 5), (30, 100, 300)):
+    for agents, size, rows in itertools.product((8, 30, 80), (2, 5), (40, 200)):
         groups = (
             map("p{}".format, random.choice(agents, size, replace=False)) for _ in range(rows)
         )

@@ -1,6 +1,7 @@
 """Columns of levels, such as `wood` with oak, elm and ash; and switches, with one name or none."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
@@ -137,9 +138,10 @@ def _is_unrecorded(label: str) -> bool:
 
 
 def _key(label: str) -> str | float:
-    """`2` and `2.0` are one level, and so are `red` and `Red`; `aa` and `Aa` are two."""
+    """`2` and `2.0` are one level, and so are `red` and `Red.`; `aa` and `Aa` are two."""
     if len(values := set(readings(label).values())) == 1 and re.fullmatch(r"[-+.,\d]+", label):
         return values.pop()
+    label = unicodedata.normalize("NFKC", label).removesuffix(".")
     is_plain = len(label) > 2 and label in (label.lower(), label.capitalize(), label.upper())
     return label.casefold() if is_plain else label
 
