@@ -31,7 +31,10 @@ def weighting_notes(data: Data, weighting: Weighting) -> Iterator[str]:
             if len(rows) == 1
             else f"Rows {listing(rows)} are outliers"
         )
-        yield f"{subject}: left out of the fit, since one row is no finding, but counted in R²."
+        yield (
+            f"{subject}: left out of the fit, but counted in R². One row is no finding, so check "
+            "or repeat it."
+        )
     if weighting.ratio:
         yield (
             f"The {groups:,} groups differ in ways that the model misses, so their repeats count "
@@ -58,6 +61,8 @@ def heading(learned: Learned) -> list[str]:
     r2 = "" if math.isnan(learned.r2) else f" (cross-validated R² {_r_squared(learned.r2)})"
     beyond = "" if learned.r2_controls is None else " beyond the controls"
     claim = f"knowing who took part does not predict the payoff{beyond}"
+    if learned.r2 > max(learned.r2_controls or 0, 0):
+        claim = f"what knowing who took part predicts{beyond} could be chance"
     return [f"No predictive power: {claim}{r2}.", *lines]
 
 
