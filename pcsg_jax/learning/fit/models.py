@@ -27,6 +27,7 @@ _MARGIN_FOR_HIERARCHY = 4.0
 _MARGIN_FOR_SIGNS = 0.05
 _MOST_ROUNDS = 3
 _RARE_BELOW, _INNER_FOLDS = 20, 4
+_SHORT_BELOW = 5  # groups for each agent
 
 
 class Fitted(NamedTuple):
@@ -100,6 +101,25 @@ def _beats_pairs(fitter: Fitter, alpha: float) -> bool:
     return folds.beats(*folds.held_out(both))
 
 
+def _falls_short_of_ridge(fitter: Fitter) -> bool:
+    """Whether selecting predicts held-out groups worse than ridge on the singles does.
+
+    In a short log, the evidence flatters the best of many supports.
+    """
+    data = fitter.data
+    folds = Folds(data, fitter.uses, fitter.uses, _INNER_FOLDS, 0)
+    alpha = likeliest_shrinkage(fitter.equations, data.singles).alpha
+
+    def both(fold: int) -> Floats:
+        part = Fitter(fitter.terms, fitter.pool, folds.uses(fold))
+        support = Stepwise(part.reduced(math.inf), data.library).search(NONE)
+        fits = part.refit(support, math.inf), part.refit(NONE, alpha)
+        return np.array([part.terms.residuals(fit.effects) for fit in fits])
+
+    selected, ridge = folds.held_out(both)
+    return folds.beats(ridge, selected)
+
+
 class Models:
     """Bayesian pursuit on the pairs of `data`; and, with `may_recode`, rivals on all of it.
 
@@ -131,7 +151,15 @@ class Models:
 
     def plain(self, uses: Floats) -> Fitted:
         """The best without the rivals. `uses` says how often each episode counts."""
-        return max(self._by_pursuit(uses), key=lambda each: each.score)
+        sparse, *others = self._by_pursuit(uses)
+        best, data = max([sparse, *others], key=lambda each: each.score), self.base
+        is_short = data.groups.max() < _SHORT_BELOW * len(data.singles)
+        if not (is_short and others and best is sparse and _falls_short_of_ridge(sparse.fitter)):
+            return best
+        (dense,) = others
+        if dense.score + _MARGIN_FOR_DENSE_SINGLES < sparse.score:
+            dense = self._scored(sparse.fitter, NONE, Status.OK, dense_singles=True)
+        return dense._replace(score=sparse.score)
 
     def best(self, plain: Fitted) -> Fitted:
         """That fit, or a rival on the same episodes."""
