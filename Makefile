@@ -12,7 +12,7 @@ test: .venv/with-dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadfile
 
 test-slow: .venv/with-dev
-	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadfile -m 'slow and not long'
+	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal -m 'slow and not long'
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .

@@ -35,8 +35,8 @@ from .estimators.stepwise import stepwise as stepwise
 from .estimators.subspace_pursuit import subspace_pursuit as subspace_pursuit
 from .fitting.many import fit_many as fit_many
 from .fitting.on_host import on_host as on_host
+from .learning.advice.best_team import BestTeam as BestTeam
 from .learning.advice.proposals import first_episodes as first_episodes
-from .learning.advice.trust import BestTeam as BestTeam
 from .learning.learn import learn as learn
 from .learning.result import Learned as Learned
 from .model.library import Library as Library

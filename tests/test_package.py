@@ -82,6 +82,7 @@ def run(code):
     ).stdout
 
 
+@pytest.mark.slow
 def test_importing_starts_no_back_end_and_changes_no_setting():
     code = """
 import jax

@@ -7,6 +7,7 @@ from pcsg_jax.sklearn import BayesPursuitRegressor, BGCPRegressor, LassoRegresso
 from tests.estimators.problems import wide
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "regressor",

@@ -11,9 +11,11 @@ from pcsg_jax.estimators.result import Status
 from pcsg_jax.learning.advice.teams import TeamRules
 from pcsg_jax.learning.fit import draws as drawing
 from pcsg_jax.learning.fit.choice import Choice
+from pcsg_jax.learning.fit.coding import as_coalitions, expansion
 from pcsg_jax.learning.fit.data import Effects, Floats, Indices
 from pcsg_jax.learning.fit.equations import Reduced
-from pcsg_jax.learning.fit.fitter import Fitter, Model
+from pcsg_jax.learning.fit.fitter import Fitter
+from pcsg_jax.learning.fit.models import Fitted
 
 _RESAMPLES = 200
 _POSTERIOR_RUNS = 5
@@ -31,17 +33,19 @@ _CAVEATS = {
 
 @dataclass(frozen=True)
 class Findings:
-    """`effects` predict, and `shown` are those worth listing. `errors` are held-out ones.
+    """`effects` predict, and `shown` are those worth listing. `held_out` are residuals.
 
     `reduced` and `covariance`, of the fixed terms and the effects, are those of least squares.
-    `source` says where the `draws` came from.
+    `source` says where the `draws` came from. All is in the fit's own coding; once `restated`, only
+    `support` and `reduced` are.
     """
 
-    model: Model
+    fitted: Fitted
     effects: Effects
     shown: Effects
     support: Indices
-    errors: Floats
+    held_out: Floats
+    offset_ratio: float
     sigma: float = math.nan
     reduced: Reduced | None = None
     covariance: Floats | None = None
@@ -51,9 +55,25 @@ class Findings:
     notes: list[str] = field(default_factory=list)
 
     def selected(self, indices: Indices) -> Floats:
+        """The probability that each matters.
+
+        Every draw holds the singles that have a ridge prior. For those it comes from the
+        Savage-Dickey ratio, at even odds: how much the log has raised the density at 0.
+        """
+        shares, alpha = self.included(indices), self.fitted.model.alpha
+        if self.draws is None or math.isinf(alpha):
+            return shares
+        values = self.draws.over(indices).values
+        spread = np.maximum(values.std(axis=0), 1e-12 * np.abs(values).max(initial=1e-280))
+        at_zero = np.exp(-((values.mean(axis=0) / spread) ** 2) / 2) / spread
+        chances = 1 / (1 + at_zero * self.sigma / math.sqrt(alpha))
+        return np.where(np.isin(indices, self.fitted.fitter.data.singles), chances, shares)
+
+    def included(self, indices: Indices) -> Floats:
+        """The share of draws that hold each. NaN without draws, or under hierarchical ridge."""
         if self.probability is not None:
             return self.probability.over(indices).values
-        if self.draws is None:
+        if self.draws is None or self.fitted.hierarchy:
             return np.full(len(indices), np.nan)
         return np.mean(self.draws.over(indices).values != 0, axis=0)
 
@@ -67,7 +87,8 @@ class Findings:
     @property
     def standard_errors(self) -> Floats:
         if self.covariance is not None:
-            return np.sqrt(np.abs(np.diag(self.covariance)[len(self.effects.fixed) :]))
+            errors = np.sqrt(np.abs(np.diag(self.covariance)[len(self.effects.fixed) :]))
+            return self.effects._replace(values=errors).over(self.shown.indices).values
         if self.draws is None:
             return np.full(len(self.shown.indices), np.nan)
         return self.draws.over(self.shown.indices).values.std(axis=0)
@@ -85,43 +106,45 @@ class Findings:
 def find(
     choice: Choice, method: str, team_rules: TeamRules, bootstrap: int | None, seed: int
 ) -> Findings:
-    model, errors, fitter, _, alphas = choice
-    estimate = fitter.fit(model)
-    if not estimate.status.has_estimate:
-        raise InputError(f"{method} gives no estimate on this log. {estimate.status.advice}")
-    found = Findings(model, estimate.effects, estimate.effects, estimate.support, errors)
-    if 0 < len(fitter.pool) < len(fitter.data.library):
-        found.notes.append(f"The fit chose among the {len(fitter.pool):,} strongest contenders.")
-    if model.selector and model.selector.is_sparse and math.isinf(model.alpha):
-        values = estimate.effects.over(estimate.support).values
-        baselines, support = team_rules.baselines(fitter.data.library, estimate.support, values)
-        if len(baselines) and np.isin(support, fitter.pool).all():
-            fitter = Fitter(fitter.terms, np.setdiff1d(fitter.pool, baselines), fitter.uses)
-            choice, found = choice._replace(fitter=fitter), replace(found, support=support)
+    fitted, ratio = choice.fitted, choice.weighting.ratio
+    if not (status := fitted.estimate.status).has_estimate:
+        raise InputError(f"{method} gives no estimate on this log. {status.advice}")
+    pool, notes = fitted.fitter.pool, []
+    if 0 < len(pool) < len(fitted.fitter.data.library):
+        notes.append(f"The fit chose among the {len(pool):,} strongest contenders.")
+    fitted = _with_baselines(fitted, team_rules)
+    effects, support, _ = fitted.estimate
+    found = Findings(fitted, effects, effects, support, choice.held_out, ratio, notes=notes)
     if method == "posterior":
-        return _averaged(found, choice, seed)
-    _note_status(found, estimate.status)
-    if model.selector is None or model.selector.is_least_squares:
-        found = _least_squares(found, fitter)
-    if bootstrap is None and method == "bayes":
-        sampled = drawing.sample(fitter, alphas, len(estimate.support), seed)
-        _note_status(found, sampled.status)
-        return replace(found, draws=sampled.draws, source="posterior")
-    count = _RESAMPLES if bootstrap is None else bootstrap
-    draws = drawing.bootstrap(fitter, model, count, seed)
-    if lost := count - (len(draws.values) if draws else 0):
-        found.notes.append(f"{lost} resamples gave no estimate, and are left out.")
-    return replace(found, draws=draws, source="bootstrap" if draws else None)
+        return _averaged(found, seed)
+    _note_status(found, status)
+    if fitted.model.selector is None or fitted.model.selector.is_least_squares:
+        found = _least_squares(found)
+    return _with_draws(found, bootstrap is None and method == "bayes", bootstrap, seed)
+
+
+def _with_baselines(fitted: Fitted, team_rules: TeamRules) -> Fitted:
+    """The same fit, with a required group's values measured from its worst member."""
+    fitter, (selector, _, alpha), estimate = fitted[:3]
+    if not (selector and selector.is_sparse) or alpha < math.inf or fitter.data.candidates.parity:
+        return fitted
+    values = estimate.effects.over(estimate.support).values
+    baselines, support = team_rules.baselines(fitter.data.library, estimate.support, values)
+    if not (len(baselines) and np.isin(support, fitter.pool).all()):
+        return fitted
+    fitter = Fitter(fitter.terms, np.setdiff1d(fitter.pool, baselines), fitter.uses)
+    return fitted._replace(fitter=fitter, estimate=fitter.refit(support, alpha))
 
 
 def _note_status(found: Findings, status: Status) -> None:
-    if status != Status.OK and _CAVEATS[status] not in found.notes:
-        found.notes.append(_CAVEATS[status])
+    if status != Status.OK and (note := _CAVEATS.get(status, status.advice)) not in found.notes:
+        found.notes.append(note)
 
 
-def _least_squares(found: Findings, fitter: Fitter) -> Findings:
+def _least_squares(found: Findings) -> Findings:
     """The standard errors take the support as given, and the noise as even."""
-    reduced, places = fitter.reduced(found.model.alpha), np.searchsorted(fitter.pool, found.support)
+    reduced = found.fitted.reduced
+    places = np.searchsorted(reduced.pool, found.support)
     theta = reduced.least_squares(places)
     effects, variance = reduced.effects(theta), reduced.variance(theta, len(places))
     return replace(
@@ -134,23 +157,37 @@ def _least_squares(found: Findings, fitter: Fitter) -> Findings:
     )
 
 
-def _averaged(found: Findings, choice: Choice, seed: int) -> Findings:
-    model, _, fitter, folds, alphas = choice
-    size = len(found.support)
-    sampled = drawing.sample(fitter, alphas, size, seed, _POSTERIOR_RUNS)
+def _with_draws(
+    found: Findings, from_posterior: bool, bootstrap: int | None, seed: int
+) -> Findings:
+    if from_posterior:
+        sampled = drawing.sample(found.fitted, seed)
+        _note_status(found, sampled.status)
+        return replace(found, draws=sampled.draws, source="posterior")
+    count, data = _RESAMPLES if bootstrap is None else bootstrap, found.fitted.fitter.data
+    units = data.groups if found.offset_ratio else np.arange(len(data))
+    draws = drawing.bootstrap(found.fitted, units, count, seed)
+    if lost := count - (len(draws.values) if draws else 0):
+        found.notes.append(f"{lost} resamples gave no estimate, and are left out.")
+    return replace(found, draws=draws, source="bootstrap" if draws else None)
+
+
+def _averaged(found: Findings, seed: int) -> Findings:
+    sampled = drawing.sample(found.fitted, seed, _POSTERIOR_RUNS)
     _note_status(found, sampled.status)
-    probability = sampled.probability
-    is_shown = (probability.values >= _WORTH_SHOWING) | np.isin(
-        probability.indices, sampled.support
-    )
+    data, probability, support = found.fitted.fitter.data, sampled.probability, sampled.support
+    if data.candidates.parity:
+        indices, values, _ = as_coalitions(data, sampled.draws)
+        probability = Effects(indices, np.mean(values != 0, axis=0), np.zeros(0))
+        support = expansion(data, support)[0]
+    is_shown = (probability.values >= _WORTH_SHOWING) | np.isin(probability.indices, support)
     return replace(
         found,
         effects=sampled.mean,
         shown=sampled.mean.over(probability.indices[is_shown]),
         support=sampled.support,
-        errors=folds.errors(lambda each: drawing.sample(each, alphas, size, seed).mean),
         sigma=sampled.sigma,
-        reduced=fitter.reduced(model.alpha),
+        reduced=found.fitted.reduced,
         draws=sampled.draws,
         source="posterior",
         probability=probability,

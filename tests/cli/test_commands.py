@@ -53,6 +53,7 @@ def test_study_replay_and_report(spec_file, tmp_path):
     assert as_json("report", out) == {"report": str(out / "report.html"), "finished": True}
 
 
+@pytest.mark.slow
 def test_users_text_stays_text(spec_file):
     variant = f'\n[options."{HOSTILE}"]\nmethod = "bgcp"\n'
     spec_file.write_text(SPEC.replace("sigma = 0.5", "sigma = [0.5, 1]") + variant)
@@ -75,6 +76,7 @@ def test_users_text_stays_text(spec_file):
     assert ("b" in tags, tags.count("img"), HOSTILE in texts) == (False, 2, True)
 
 
+@pytest.mark.slow
 def test_plan_and_check(spec_file):
     methods = as_json(
         "plan", spec_file, "--target", 0.5, "--max-episodes", 64, "--replicates", 400

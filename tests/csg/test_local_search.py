@@ -35,6 +35,7 @@ def searched(game, rule, team_size, steps):
     return list(teams_of(game.library.agents, record.best)), record.welfare
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cover", COVERS)
 @pytest.mark.parametrize("rule", RULES)
 def test_it_keeps_the_rules_and_finds_small_optima(rule, cover):
@@ -77,6 +78,7 @@ def test_complete_games_without_kernels():
         assert 0.97 * optimum <= record.welfare <= optimum + 1e-9 <= small.simple_bound(table)
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize(
     ("path", "known", "steps"),
@@ -96,6 +98,7 @@ def test_a_solver_that_ignores_the_limit_is_left_behind(monkeypatch):
     assert (best.welfare, best.optimal, best.bound) == (4, False, 5)
 
 
+@pytest.mark.slow
 def test_small_games_need_no_compiled_kernel():
     script = """
 import sys, numpy as np, pcsg_jax as pcsg

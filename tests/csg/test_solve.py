@@ -45,6 +45,7 @@ def test_every_method_matches_brute_force(method, rule, cover):
         assert best.welfare == pytest.approx(expected[0], **oracle.close(values))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cover", COVERS)
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("method", ["auto", "highs"])
@@ -59,6 +60,7 @@ def test_k_best_match_brute_force(method, rule, cover):
             assert len({tuple(s.structure) for s in ranked}) == len(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cover", COVERS)
 @pytest.mark.parametrize("rule", RULES)
 def test_batches_match_brute_force(rule, cover):

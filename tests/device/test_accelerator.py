@@ -16,6 +16,7 @@ from tests.conftest import small_study
 METHODS = ["bgcp", "bayes", "fista", "ols", "ridge", "epc"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -39,6 +40,7 @@ def test_results_agree(changes):
     assert np.isclose(masked["gap"], usual["gap"]).mean() > 0.97
 
 
+@pytest.mark.slow
 def test_stragglers_get_small_batches_of_their_own(monkeypatch):
     map_batch, sizes = batch.map_batch, []
 

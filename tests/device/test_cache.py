@@ -102,6 +102,7 @@ def test_a_users_function_is_never_kept(folder):
     assert not folder.exists()
 
 
+@pytest.mark.slow
 def test_processes_share_it_and_change_no_setting(tmp_path):
     """Two fill it at once. The third compiles nothing, and calls LAPACK from what it loads."""
     code = """
@@ -128,6 +129,7 @@ print(all(jax.config.values[key] == before[key] for key in before), "backend" in
     assert process() == [first[0], "True", "False"]
 
 
+@pytest.mark.slow
 def test_every_traced_file_is_in_the_digest(compilations):
     """Or an edit to it would leave old programs in use."""
     package, traced = Path(pcsg.__file__).parent, set()

@@ -15,9 +15,10 @@ from tests.estimators.problems import ESTIMATORS, TRUE, WITH_INTERCEPT, M, T, wi
 
 every = pytest.mark.parametrize("name", ESTIMATORS)
 with_intercept = pytest.mark.parametrize("name", WITH_INTERCEPT)
-# These tests compile each estimator several times more.
+# These tests compile each estimator several times more. Basis pursuit is only `lars` at 0.
+_TIERS = {"bgcp": [], "basis_pursuit": [pytest.mark.long]}
 every_slowly = pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "bgcp")) for name in ESTIMATORS]
+    "name", [pytest.param(name, marks=_TIERS.get(name, [pytest.mark.slow])) for name in ESTIMATORS]
 )
 
 
@@ -149,6 +150,7 @@ def test_k_max_of_one_and_above_the_episodes():
     assert pcsg.bayes_pursuit(*zero_one(), 1).status == Status.CAPACITY_REACHED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ista", "fista", "working_set"])
 def test_extreme_penalties_and_the_iteration_limit(name):
     lasso, (X, y) = ESTIMATORS[name], zero_one()
@@ -172,6 +174,7 @@ def test_a_sweep_over_a_number_traces_once():
     assert sizes[0] > sizes[1] > sizes[2] == 0
 
 
+@pytest.mark.slow
 def test_fit_many_regroups_the_replicates_that_need_more_room():
     X, _ = wide(0, rows=128, columns=200)
     Y = np.random.default_rng(0).normal(size=(9, 128)) * np.geomspace(0.1, 30, 9)[:, None]

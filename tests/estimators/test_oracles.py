@@ -30,6 +30,7 @@ def test_eta_bounds_the_norm_of_the_residual():
         np.testing.assert_allclose(pcsg.bgcp(X, y, 20, eta).theta, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [pcsg.ista, pcsg.fista])
 @pytest.mark.parametrize("working_set", [0, 48])
 @pytest.mark.parametrize("standardize", [False, True])

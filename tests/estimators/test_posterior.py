@@ -61,6 +61,7 @@ def sample(X, y, seed=0):
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_it_matches_exact_enumeration(seed):
     random = np.random.default_rng(seed)
@@ -75,6 +76,7 @@ def test_it_matches_exact_enumeration(seed):
     assert all(list(np.flatnonzero(support)) == best for support in found.support)
 
 
+@pytest.mark.slow
 def test_simulation_based_calibration():
     """Under the prior, the truth ranks uniformly among the draws (Talts et al. 2018)."""
     random, count = np.random.default_rng(0), 200
@@ -135,6 +137,7 @@ def test_chains_that_cannot_meet_say_so():
     assert np.isfinite(found.mean).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", [pcsg.Packed, pcsg.RowSparse])
 def test_every_storage_works_under_vmap(storage):
     random = np.random.default_rng(0)

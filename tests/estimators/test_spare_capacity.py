@@ -30,6 +30,7 @@ def problems(design, sigma):
     return X, theta @ X.T + sigma * random.normal(size=(100, T)), theta
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("sigma", [0.0, 1e-4, 0.3])
 @pytest.mark.parametrize("method", ["bgcp", "bayes"])

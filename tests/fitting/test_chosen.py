@@ -11,6 +11,7 @@ from tests.conftest import small_study
 CHOSEN = {"kind": "chosen", "first": 6, "batch": 4, "episodes": 14}
 
 
+@pytest.mark.slow
 def test_the_chooser_knows_the_truth_only_by_its_payoffs():
     """Truths that differ in a coalition not yet seen get the same batch; then they part ways."""
     pairs = [[a, b] for a in range(6) for b in range(a)]
@@ -46,6 +47,7 @@ def test_a_pick_conditions_the_covariance():
     assert np.asarray(after.deviations.T @ after.deviations) == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_posterior_in_a_study_loses_less_than_pursuit_and_replays():
     study = small_study(methods=["posterior", "bayes"], replicates=150, design={"episodes": 12})
     result = pcsg.run_study(study)

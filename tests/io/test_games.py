@@ -152,6 +152,7 @@ def test_a_square_matrix_is_a_game_of_pairs(saved, text):
     assert game.rules == {"rule": "contained"}
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize(
     ("path", "optimum"),

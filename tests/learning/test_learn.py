@@ -70,6 +70,7 @@ def test_folds_keep_repeats_together_and_the_baseline_matches_scikit_learn(learn
     assert learned.r2_singles == pytest.approx(r2_score(frame["y"], predicted))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bgcp", "fista", "ols", "ridge"])
 def test_other_methods_rank_the_truth_first(method):
     learned = pcsg.learn(simulated(), "y", method=method, bootstrap=10)
@@ -202,6 +203,7 @@ def test_the_two_starch_files_agree():
     assert len(columns.coalitions) < 10
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize(
     ("name", "payoff", "keywords"),

@@ -31,6 +31,7 @@ LOGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LOGS)
 def test_proposals_are_rows_of_the_log(layout):
     frame, keywords = LOGS[layout]

@@ -131,6 +131,7 @@ def test_log_rows_are_drawn_with_replacement():
     assert_shares(counts / ROWS, 1 / 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
@@ -197,6 +198,7 @@ def test_payoffs_follow_the_model_with_random_values():
     assert stats.kstest((noise / np.sqrt(variance))[:, :50].ravel(), stats.norm.cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", [pcsg.Dense, pcsg.Packed, pcsg.RowSparse, Signs])
 @pytest.mark.parametrize("change", ["none", "keep", "scale"])
 @pytest.mark.parametrize("padded", [False, True])

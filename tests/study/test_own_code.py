@@ -80,6 +80,7 @@ def test_a_bound_on_the_non_zeros_that_is_wrong_is_a_status():
     assert rows["capacity_reached"].item() == 20
 
 
+@pytest.mark.slow
 def test_a_copy_of_bgcp_needs_only_public_names_and_gives_its_results():
     rows = run(methods=["bgcp", copy_of_bgcp()]).replicates.drop(columns="method")
     pd.testing.assert_frame_equal(rows[:20], rows[20:].reset_index(drop=True))

@@ -1,15 +1,13 @@
-"""The best teams for some values, within what the log shows to be possible."""
+"""What a team may be: what the user asks for, within what the log shows to be possible."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pcsg_jax.csg.api import solve
 from pcsg_jax.csg.contained.teams import containment
-from pcsg_jax.csg.game import Rules, Solution
+from pcsg_jax.csg.game import Rules
 from pcsg_jax.errors import InputError
 from pcsg_jax.io.members.membership import Membership
 from pcsg_jax.learning.advice.exclusion import Exclusion, find_exclusion
@@ -19,13 +17,17 @@ from pcsg_jax.model.library import Coalition, Library
 
 @dataclass(frozen=True)
 class TeamRules:
-    """`sign` is -1 where payoffs are costs. `sizes` are those of the groups in the log."""
+    """`sign` is -1 where payoffs are costs. `sizes` are those of the groups in the log.
+
+    Where those are all alike, and the user asks for no other, every team has `exact_size` agents.
+    """
 
     rules: Rules
     exclusion: Exclusion
     sign: int
     agents: tuple[str, ...]
     sizes: Indices
+    exact_size: int | None
 
     @classmethod
     def of(
@@ -33,6 +35,10 @@ class TeamRules:
     ) -> "TeamRules":
         sizes = np.concatenate([np.diff(side.indptr) for side in membership.sides])
         rules, exclusion = Rules("packing", "listed", team_size, teams), find_exclusion(membership)
+        if membership.layout.factors and exclusion.required:
+            teams = (
+                teams or 1
+            )  # a level is not used up, so a second team would avoid it for nothing
         if membership.coalitions is None:
             rules = Rules("packing", "contained", team_size or max(int(sizes.max()), 1), teams)
         if team_size and team_size < len(exclusion.required):
@@ -40,11 +46,17 @@ class TeamRules:
                 f"Every episode has one agent from each of {len(exclusion.required)} groups, so "
                 f"--team-size cannot be {team_size}."
             )
-        return cls(rules, exclusion, -1 if minimize else 1, membership.agents, sizes)
+        is_exact = rules.rule == "contained" and sizes.min() == sizes.max() == rules.team_size
+        size = rules.team_size if is_exact else None
+        return cls(rules, exclusion, -1 if minimize else 1, membership.agents, sizes, size)
 
     @cached_property
     def clashes(self) -> Any:
         return self.exclusion.clashes(len(self.agents))
+
+    @cached_property
+    def rivals(self) -> set[tuple[int, int]]:
+        return set(zip(*self.clashes.nonzero(), strict=True))
 
     def collected(self, teams: list[Coalition], library: Library) -> Any:
         """A teams × coalitions matrix, with a 1 where the team earns the coalition's value."""
@@ -54,58 +66,21 @@ class TeamRules:
             inside.data *= listed.sizes[inside.row] == library.sizes[inside.col]
         return inside.tocsr()
 
-    def structure(self, library: Library, values: Floats, time_limit: float) -> Solution:
-        """With required groups, as many teams as they can staff, less those worth nothing."""
-        caps = [self.rules.teams or math.inf, *map(len, self.exclusion.required)]
-        teams = int(min(caps)) if math.isfinite(min(caps)) else None
-        best = self._solve(library, values, replace(self.rules, teams=teams), time_limit)
-        kept = [place for place, value in enumerate(best.values) if self.sign * value > 0]
-        earned = [best.values[place] for place in kept]
-        welfare = math.fsum(earned)
-        structure, bound = (
-            [best.structure[place] for place in kept],
-            best.bound - best.welfare + welfare,
-        )
-        return replace(best, structure=structure, values=earned, welfare=welfare, bound=bound)
+    def allows(self, groups: Membership) -> Any:
+        """Which of the log's own groups could be a team."""
+        sizes, most = np.diff(groups.matrix.indptr), self.rules.team_size or np.inf
+        if groups.coalitions is None:
+            return sizes <= most
+        return (sizes == 1) & (groups.matrix @ groups.coalitions.sizes <= most)
 
-    def best_team(self, library: Library, values: Floats, time_limit: float) -> Coalition:
-        """Where all groups in the log have one size, so has this."""
-        size = int(self.sizes.max())
-        is_full = (
-            self.rules.rule == "contained" and size == self.sizes.min() == self.rules.team_size
-        )
-        best = self._solve(library, values, replace(self.rules, teams=1), time_limit, is_full)
-        return best.structure[0] if best.structure else ()
+    @property
+    def are_complete(self) -> bool:
+        """Whether teams have places that must be filled."""
+        return bool(self.exact_size or self.exclusion.required)
 
-    def _solve(
-        self, library: Library, values: Floats, rules: Rules, time_limit: float, fill: bool = False
-    ) -> Solution:
-        """A bonus draws in those who must play, and a larger fine keeps rivals apart."""
-        gains, agents = self.sign * values, len(self.agents)
-        unit = 2 * np.abs(values).sum() or 1.0
-        required = np.concatenate([np.zeros(0, np.int64), *self.exclusion.required])
-        bonuses = unit * (fill + (1 + fill) * np.bincount(required, minlength=agents))
-        bonused = np.flatnonzero(bonuses)
-        may_play = np.isin(
-            np.arange(agents), [*bonused, *library.members[gains[library.owners] > 0]]
-        )
-        pairs = np.column_stack(self.clashes.nonzero())
-        pairs = pairs[may_play[pairs].all(axis=1) & (pairs[:, 0] < pairs[:, 1])]
-        sizes = [*library.sizes, *[1] * len(bonused), *[2] * len(pairs)]
-        members = np.concatenate([library.members, bonused, pairs.ravel()])
-        worth = np.concatenate(
-            [gains, bonuses[bonused], np.full(len(pairs), -2 * (unit + bonuses.max()))]
-        )
-        game = Library.from_sizes(self.agents, sizes, members)
-        best = solve(game, worth, time_limit=time_limit, **vars(rules))
-
-        groups = [{self.agents[agent] for agent in group} for group in self.exclusion.required]
-        structure = [team for team in best.structure if all(g.intersection(team) for g in groups)]
-        earned = (self.collected(structure, library) @ values).tolist()
-        welfare, slack = math.fsum(earned), self.sign * (best.bound - best.welfare)
-        return replace(
-            best, structure=structure, values=earned, welfare=welfare, bound=welfare + slack
-        )
+    def is_complete(self, team: Coalition) -> bool:
+        groups = ({self.agents[agent] for agent in group} for group in self.exclusion.required)
+        return len(team) >= (self.exact_size or 0) and all(g.intersection(team) for g in groups)
 
     def baselines(
         self, library: Library, support: Indices, values: Floats

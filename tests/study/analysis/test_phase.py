@@ -46,6 +46,7 @@ def test_thresholds_lie_between_the_cells_around_them(result):
         result.threshold(over="episode")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slope", [2, -2, 40])
 @pytest.mark.parametrize("level", [0.5, 0.9])
 def test_threshold_intervals_cover(slope, level):

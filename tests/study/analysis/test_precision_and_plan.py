@@ -38,6 +38,7 @@ def test_easy_cells_finish_early_and_a_resumed_run_stops_alike(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["probit", "capped"])
 def test_plan_intervals_cover_a_known_curve(name):
     assert plan_coverage(CURVES[name], 100) >= 0.9
@@ -57,6 +58,7 @@ def test_steps_plateaus_and_trivial_curves():
     assert (rising.episodes, rising.levels_off) == (None, False)
 
 
+@pytest.mark.slow
 def test_a_plan_is_borne_out_by_a_study():
     changes = {"truth": {"k": 1}, "noise": {"sigma": 0.7}}
     found = pcsg.plan(small_study(**changes), 0.9, max_episodes=64).to_dict()["methods"]

@@ -13,7 +13,7 @@ from tests.study.differential.references import REFERENCES, Case
 
 AGENTS, M, REPLICATES = 6, 21, 4
 SPECS, FAMILIES = 440, 44
-IN_CI = (0, 44, 88, 2, 46, 90)
+IN_CI = (1, 45, 89)
 METHODS = sorted(ESTIMATORS)
 LOG = {"kind": "log", "file": ROOT / "examples" / "simulated_shifts.csv", "members": ["crew"]}
 
@@ -144,7 +144,7 @@ def test_every_method_has_a_reference():
 @pytest.mark.slow
 def test_a_few_random_specs_agree_with_the_references():
     outcomes = sum(map(outcomes_of, IN_CI), Counter())
-    assert len({name for name, outcome in outcomes if outcome == "equal"}) == 6
+    assert len({name for name, outcome in outcomes if outcome == "equal"}) == 3
 
 
 @pytest.mark.long

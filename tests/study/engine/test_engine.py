@@ -25,6 +25,7 @@ def result():
     return run()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("k", "episodes", "published"),
     [(4, 56, 0.996), (8, 96, 0.993), (12, 136, 0.990), (8, 64, 0.871)],
@@ -125,6 +126,7 @@ def test_summary_and_differences_match_the_replicates(result):
     assert result.to_xarray(replicates=True)["gap"].shape == (2, 2, 300)
 
 
+@pytest.mark.slow
 def test_blocks_threads_grid_and_methods_change_no_result(result, monkeypatch):
     monkeypatch.setattr(pool, "core_count", lambda: 3)
     other = pcsg.run_study(
@@ -141,6 +143,7 @@ def test_blocks_threads_grid_and_methods_change_no_result(result, monkeypatch):
     assert not run(seed=1).summary.equals(result.summary)
 
 
+@pytest.mark.slow
 def test_vmap_tiles_agree_with_the_single_function(result, monkeypatch):
     monkeypatch.setenv("PCSG_TILES_ONLY", "1")
     tiled = run()
@@ -150,6 +153,7 @@ def test_vmap_tiles_agree_with_the_single_function(result, monkeypatch):
     np.testing.assert_allclose(tiled.summary["p_support"], result.summary["p_support"], atol=0.01)
 
 
+@pytest.mark.slow
 def test_out_of_memory_halves_the_batch(result, monkeypatch):
     fit = CellGroup.fit
 
@@ -176,6 +180,7 @@ def test_lapack_is_never_given_a_stack_of_matrices_on_the_cpu():
     assert tile(lambda shared, own: jnp.linalg.solve(shared, own)) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "design",
     [
@@ -204,6 +209,7 @@ def test_the_study_kernel_lowers_for_accelerators(design):
     assert "stablehlo.scatter" in text  # which only an accelerator's form of `spread` has
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("redraw", [True, False])
 def test_every_method_runs_and_inapplicable_ones_are_counted_apart(redraw):
     methods = ["bgcp", "bayes", "ista", "ols", "ridge", "epc"]
@@ -269,6 +275,7 @@ def test_own_estimators_and_designs_join_a_study():
     assert result.replay(3).X.mean() == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_float64_sees_the_same_data(result):
     double = run(dtype="float64")
     np.testing.assert_allclose(

@@ -8,6 +8,7 @@ import pcsg_jax as pcsg
 from tests.conftest import small_study
 
 
+@pytest.mark.slow
 def test_methods_on_the_host_see_the_same_replicates_and_may_raise(tmp_path):
     def touchy(X, y):
         from threadpoolctl import threadpool_info

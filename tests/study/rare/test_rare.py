@@ -15,6 +15,7 @@ from pcsg_jax.study.rare import moves, splitting
 from tests.conftest import small_study
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chance", [1e-4, 1e-9])
 def test_an_orthogonal_design_has_a_closed_form(chance, optimized, tmp_path):
     result = pcsg.rare(orthogonal_study(chance), tmp_path)

@@ -35,6 +35,7 @@ def tuned():
     return pcsg.run_study(study(methods=list(TUNED), options=options))
 
 
+@pytest.mark.slow
 def test_plain_columns_show_no_welfare(tuned):
     for table in tuned.summary, tuned.differences, tuned.replicates:
         assert not table.filter(regex="gap|optimal|welfare").shape[1]
@@ -123,6 +124,7 @@ def test_a_matrix_is_the_same_from_every_source(tmp_path):
     assert matrix_study(frame, ignore=["a"]).inputs.matrix.shape == (50, 9)
 
 
+@pytest.mark.slow
 def test_a_matrix_gives_its_rows_without_replacement(tmp_path):
     pcsg.run_study(matrix_study(MATRIX, episodes=[45, 50]), tmp_path)
     result = pcsg.load(tmp_path)
@@ -200,6 +202,7 @@ def test_own_truth_noise_and_metric():
     assert set(result.replicates["size"]) == {1, 2, 3, 4}
 
 
+@pytest.mark.slow
 def test_the_default_penalty_follows_each_replicates_sigma():
     result = pcsg.run_study(
         study(methods=["fista"], options={"fista": {"tol": 1e-6}}, noise={"snr": 9})

@@ -51,6 +51,7 @@ def fingerprints(name):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_draws_and_ids_are_those_of_the_release(name):
     found, released = fingerprints(name), json.loads(RELEASED.read_text())[name]

@@ -78,6 +78,7 @@ def test_a_log_travels_with_the_folder_and_an_edit_is_noticed(tmp_path):
     assert pcsg.load(tmp_path / "out").replay(5, episodes=24).methods["bgcp"].as_recorded
 
 
+@pytest.mark.slow
 def test_a_second_writer_is_refused(folder, spec_file):
     with FileLock(folder / ".lock"):
         done = run_cli("study", spec_file, "--out", folder)
