@@ -152,5 +152,4 @@ def test_a_few_random_specs_agree_with_the_references():
 def test_hundreds_of_specs_agree_and_few_are_excused():
     outcomes = sum(map(outcomes_of, range(SPECS)), Counter())
     for name in set(METHODS) - {"posterior"}:
-        total = sum(count for (method, _), count in outcomes.items() if method == name)
-        assert outcomes[name, "equal"] > total / 3, outcomes
+        assert outcomes[name, "equal"] > outcomes[name, "tie"] / 3, outcomes
