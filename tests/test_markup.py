@@ -4,6 +4,8 @@ import pytest
 import pcsg_jax as pcsg
 from tests.conftest import ROOT, small_study
 
+pytestmark = pytest.mark.slow
+
 NAME = "<i>$a$"
 
 

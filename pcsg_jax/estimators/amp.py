@@ -46,7 +46,8 @@ def amp(
         The fit. Its status is `DIVERGED` if the iteration ends with a worse fit than θ = 0.
 
     >>> X = np.random.default_rng(0).normal(size=(60, 100))
-    >>> print(amp(X, 3 * X[:, 7] - 2 * X[:, 42]).theta[np.array([7, 42])].round(3))
+    >>> fit = amp(X, 3 * X[:, 7] - 2 * X[:, 42])
+    >>> print(np.asarray(fit.theta, float)[[7, 42]].round(3))
     [ 3. -2.]
     """
     check_at_least_zero(alpha=alpha, max_iter=max_iter)

@@ -41,7 +41,8 @@ def htp(
 
     >>> import numpy as np
     >>> X = np.random.default_rng(0).normal(size=(40, 100))
-    >>> print(htp(X, 3 * X[:, 7] - 2 * X[:, 42], k=2).theta[np.array([7, 42])].round(3))
+    >>> fit = htp(X, 3 * X[:, 7] - 2 * X[:, 42], k=2)
+    >>> print(np.asarray(fit.theta, float)[[7, 42]].round(3))
     [ 3. -2.]
     """
     return Pursuit(step, width=1).fit(X, y, k, intercept, max_iter, k_max)

@@ -42,7 +42,7 @@ def subspace_pursuit(
     >>> import numpy as np
     >>> X = np.random.default_rng(0).normal(size=(40, 100))
     >>> fit = subspace_pursuit(X, 3 * X[:, 7] - 2 * X[:, 42], k=2)
-    >>> print(fit.theta[np.array([7, 42])].round(3))
+    >>> print(np.asarray(fit.theta, float)[[7, 42]].round(3))
     [ 3. -2.]
     """
     return Pursuit(step, width=2).fit(X, y, k, intercept, max_iter, k_max)

@@ -30,7 +30,7 @@ from pcsg_jax.learning.fit.equations import residuals
 from pcsg_jax.learning.fit.look_alikes import indistinguishable, overlooked_columns
 from pcsg_jax.learning.restating import restated
 from pcsg_jax.learning.result import Learned
-from pcsg_jax.learning.scores import Scores, scores_of
+from pcsg_jax.learning.scores import HeldOutScores, scores_of
 from pcsg_jax.learning.wording import weighting_notes
 from pcsg_jax.report.progress import stages
 
@@ -147,7 +147,7 @@ def _description(log: Log, data: Data, team_rules: TeamRules) -> dict[str, Any]:
     }
 
 
-def _estimates(found: Findings, data: Data, scores: Scores) -> dict[str, Any]:
+def _estimates(found: Findings, data: Data, scores: HeldOutScores) -> dict[str, Any]:
     def selected(indices: Any) -> Any:
         """The draws trust the model, so they get no say on what the held-out groups reject."""
         is_borne_out = scores.bear_out(data.library.sizes[indices])

@@ -7,7 +7,7 @@ from pcsg_jax.learning.fit.data import Data
 from pcsg_jax.learning.fit.validation import Folds
 
 
-class Scores(NamedTuple):
+class HeldOutScores(NamedTuple):
     """Cross-validated R² of the fit, and of its two baselines."""
 
     reliable: bool
@@ -20,9 +20,9 @@ class Scores(NamedTuple):
         return self.reliable & ((sizes == 1) | (self.r2 > self.r2_singles))
 
 
-def scores_of(folds: Folds, found: Findings, data: Data) -> Scores:
+def scores_of(folds: Folds, found: Findings, data: Data) -> HeldOutScores:
     """A fit is reliable if knowing the members beats knowing only the controls."""
     r2, baseline = folds.r_squared(found.held_out), folds.controls_only()
     reliable = bool(len(found.shown.indices)) and r2 > 0 and folds.beats(found.held_out, baseline)
     r2_controls = folds.r_squared(baseline) if data.log.controls else None
-    return Scores(reliable, r2, folds.r_squared(folds.singles_only()), r2_controls)
+    return HeldOutScores(reliable, r2, folds.r_squared(folds.singles_only()), r2_controls)

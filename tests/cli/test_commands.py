@@ -87,6 +87,7 @@ def test_plan_and_check(spec_file):
     assert len(as_json("check", spec_file)["cells"]) == 2
 
 
+@pytest.mark.slow
 def test_learn_and_check_a_log(tmp_path):
     simulated().rename(columns={"d": HOSTILE}).to_csv("log.csv")
     learned = as_json("learn", "log.csv", "--payoff", "y", "--bootstrap", 10, "--plot", "found.png")
@@ -112,6 +113,7 @@ def test_learn_writes_every_coalition_but_never_over_its_log():
     )
 
 
+@pytest.mark.slow
 def test_next_starts_a_log_and_carries_it_on(tmp_path):
     log, arguments = (
         tmp_path / "log.csv",

@@ -13,10 +13,11 @@ from pcsg_jax.fitting import batch
 from pcsg_jax.study.engine.simulator import Simulator
 from tests.conftest import small_study
 
+pytestmark = pytest.mark.slow
+
 METHODS = ["bgcp", "bayes", "fista", "ols", "ridge", "epc"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -40,7 +41,6 @@ def test_results_agree(changes):
     assert np.isclose(masked["gap"], usual["gap"]).mean() > 0.97
 
 
-@pytest.mark.slow
 def test_stragglers_get_small_batches_of_their_own(monkeypatch):
     map_batch, sizes = batch.map_batch, []
 

@@ -5,6 +5,8 @@ import pcsg_jax as pcsg
 from tests.estimators.posterior_oracle import log_posterior, neighbours, small_problem
 from tests.estimators.problems import TRUE, zero_one
 
+pytestmark = pytest.mark.slow
+
 PRIOR = np.linspace(0.05, 0.5, 10)
 
 

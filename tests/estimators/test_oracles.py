@@ -57,6 +57,7 @@ def test_fista_needs_fewer_iterations_than_ista():
     assert 2 * pcsg.fista(X, y, 0.02).iterations < pcsg.ista(X, y, 0.02).iterations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("working_set", [0, 48])
 def test_pruning_and_refit(working_set):
     X, y = wide(1)
@@ -71,6 +72,7 @@ def test_pruning_and_refit(working_set):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("working_set", [0, 48])
 def test_a_start_saves_iterations_and_changes_no_solution(working_set):
     solve = partial(pcsg.fista, *wide(2), tol=1e-6, working_set=working_set)
@@ -134,6 +136,7 @@ def test_epc_is_the_mean_ratio_where_active():
     np.testing.assert_allclose(pcsg.epc(X, y).theta, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_float64_is_used_where_jax_has_it_on():
     X, y = wide(0, rows=80, columns=30)
     with jax.enable_x64(True):

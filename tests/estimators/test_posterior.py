@@ -10,6 +10,8 @@ from scipy.special import gammaln, logsumexp
 import pcsg_jax as pcsg
 from pcsg_jax.model.sampling import random_chi_square, weighted_choice
 
+pytestmark = pytest.mark.slow
+
 ROWS, SIZE, SLOTS, BATCH = 30, 10, 5, 8
 FACTORS = 2.0 ** np.arange(32)
 G, G_PRIOR = (ROWS - 1) * FACTORS, FACTORS**-0.5 / np.sum(FACTORS**-0.5)
@@ -61,7 +63,6 @@ def sample(X, y, seed=0):
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_it_matches_exact_enumeration(seed):
     random = np.random.default_rng(seed)
@@ -76,7 +77,6 @@ def test_it_matches_exact_enumeration(seed):
     assert all(list(np.flatnonzero(support)) == best for support in found.support)
 
 
-@pytest.mark.slow
 def test_simulation_based_calibration():
     """Under the prior, the truth ranks uniformly among the draws (Talts et al. 2018)."""
     random, count = np.random.default_rng(0), 200
@@ -137,7 +137,6 @@ def test_chains_that_cannot_meet_say_so():
     assert np.isfinite(found.mean).all()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("storage", [pcsg.Packed, pcsg.RowSparse])
 def test_every_storage_works_under_vmap(storage):
     random = np.random.default_rng(0)

@@ -10,6 +10,8 @@ from pcsg_jax.learning.advice.exclusion import find_exclusion
 from tests.conftest import CASES, needs_data
 from tests.learning.test_learn import TRUTH, found, simulated
 
+pytestmark = pytest.mark.slow
+
 POOLS = ["large", "medium", "small"]
 
 
@@ -21,7 +23,6 @@ def settings():
     return frame.join(pools).assign(y=cost - 10 * pools["medium"] - 14 * pools["large"] + noise)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bayes", "posterior"])
 def test_minimising_takes_one_of_each_exclusive_group(method):
     learned = pcsg.learn(settings(), "y", minimize=True, method=method)
@@ -67,7 +68,6 @@ def test_a_team_unlike_any_seen_is_called_far():
     assert "far from anything seen" in repr(learned)
 
 
-@pytest.mark.slow
 def test_noise_with_heavy_tails_gets_no_advice():
     random = np.random.default_rng(0)
     results = [
@@ -82,7 +82,6 @@ def test_a_replicated_factorial_of_two_agents_is_reliable():
     assert pcsg.learn(frame, "y").structure == [("a", "b")]
 
 
-@pytest.mark.slow
 def test_the_posterior_gives_probabilities_and_intervals():
     learned = pcsg.learn(simulated(), "y", method="posterior")
     table = learned.coalitions.head(3)

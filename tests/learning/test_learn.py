@@ -183,6 +183,7 @@ def test_check_names_the_confusable_and_the_unseen():
     assert any("always come together" in line for line in assessment.advice)
 
 
+@pytest.mark.slow
 @needs_data
 def test_butyrate_has_the_published_effects():
     """Stadler et al., on the data of Clark et al. (2021)."""

@@ -9,6 +9,8 @@ import pcsg_jax as pcsg
 from pcsg_jax.learning.check import check_log
 from tests.learning.test_learn import TRUTH, features, found, simulated
 
+pytestmark = pytest.mark.slow
+
 
 def with_controls():
     frame, random = simulated(), np.random.default_rng(1)

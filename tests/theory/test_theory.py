@@ -8,6 +8,8 @@ from scipy.optimize import minimize
 import pcsg_jax as pcsg
 from pcsg_jax import theory
 
+pytestmark = pytest.mark.slow
+
 
 def problem(seed, rows=50, columns=70):
     random = np.random.default_rng(seed)
@@ -17,7 +19,6 @@ def problem(seed, rows=50, columns=70):
     return X, theta
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("intercept", [False, True])
 def test_conditions_match_their_definitions(intercept):
     X, theta = problem(0)
@@ -63,7 +64,6 @@ def true_kappa(Z, support):
     return np.sqrt(best)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("rows", [9, 40])
 def test_the_bounds_enclose_the_restricted_eigenvalue(rows):
     Z = np.random.default_rng(rows).normal(size=(rows, 10))
@@ -101,7 +101,6 @@ def replicates():
     return pcsg.run_study(study).replicates
 
 
-@pytest.mark.slow
 def test_noiseless_recovery_wherever_tropps_condition_holds(replicates):
     greedy = replicates.query("method == 'bgcp' and sigma == 0")
     premise = greedy["exact_recovery"] < 1 - 1e-4
@@ -129,7 +128,6 @@ def test_the_gap_never_exceeds_the_l1_error(replicates):
     assert replicates["gap"].between(0, replicates["error_l1"] + 1e-9).all()
 
 
-@pytest.mark.slow
 def test_the_greedy_guarantee_is_met_where_it_applies():
     X = np.array(list(itertools.product([-1.0, 1.0], repeat=6)))
     X = np.column_stack([X, *(X[:, a] * X[:, b] for a in range(6) for b in range(a))])

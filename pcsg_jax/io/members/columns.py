@@ -27,14 +27,16 @@ def is_agent_column(column: Column) -> bool:
     return column.labels == [""] or (is_flag_column(column) and not holds_bits(column))
 
 
-class Chosen(NamedTuple):
+class ChosenColumns(NamedTuple):
     """Column names: those that say who was there as `Layout.columns` do, and those of levels."""
 
     members: list[str]
     factors: list[str]
 
 
-def likely_columns(table: Table, options: ReadOptions, beside_factors: bool = False) -> Chosen:
+def likely_columns(
+    table: Table, options: ReadOptions, beside_factors: bool = False
+) -> ChosenColumns:
     """With `beside_factors` the user has named the factors, and there may be no other column."""
     columns = [table.column(name) for name in table.names]
     wants_flags = options.layout in ("agents", "sides")
@@ -51,11 +53,11 @@ def likely_columns(table: Table, options: ReadOptions, beside_factors: bool = Fa
     plain_lists = [c for c in lists if holds_bits(c) or len(c.labels) > _MOST_LEVELS_OF_WORDS]
     if beside_factors:
         listed = [c.name for c in plain_lists if len(plain_lists) == 1 and not flagged]
-        return Chosen([c.name for c in flagged] + listed, list(switches(others)))
+        return ChosenColumns([c.name for c in flagged] + listed, list(switches(others)))
     if options.layout is None and options.separator is None and not plain_lists:
         levels = [column for column in others if has_levels(column)]
         if _are_the_design(levels, len(varying), lists):
-            return Chosen([column.name for column in flagged], _evident_factors(levels))
+            return ChosenColumns([column.name for column in flagged], _evident_factors(levels))
     if flagged and (wants_flags or (options.layout is None and (varying or not lists))):
         for column in (column for column in lists if not _repeats_flags(column, names)):
             raise InputError(
@@ -66,13 +68,13 @@ def likely_columns(table: Table, options: ReadOptions, beside_factors: bool = Fa
         # Among marks and blanks, a column with no mark is an agent who never came.
         blanks_count = any("" in column.labels for column in flagged)
         agents = [c for c in columns if c.name in names or (blanks_count and c.labels == [""])]
-        return Chosen([column.name for column in agents], [])
+        return ChosenColumns([column.name for column in agents], [])
 
     named = [column for column in lists or others if is_named_like_lists(column.name)]
     plausible = [column for column in others if not is_date_or_measurement(column)]
     for candidates in (lists, named, plausible):
         if len(candidates) == 1 and not wants_flags:
-            return Chosen([candidates[0].name], [])
+            return ChosenColumns([candidates[0].name], [])
     if len(lists) == 2:
         first, second = (quoted(column.name) for column in lists)
         raise UnclearColumnsError(

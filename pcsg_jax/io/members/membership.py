@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from pcsg_jax.errors import InputError, listing, quoted, require_choice
 from pcsg_jax.io.members import flags
 from pcsg_jax.io.members.bits import holds_bits
-from pcsg_jax.io.members.columns import Chosen, is_agent_column, likely_columns
+from pcsg_jax.io.members.columns import ChosenColumns, is_agent_column, likely_columns
 from pcsg_jax.io.members.factors import (
     factors_among_members,
     factors_of,
@@ -77,7 +77,7 @@ def read_membership(
         raise InputError("--factors goes with neither --versus nor --episode. Try --control.")
     opposing = [table.take(table.find(name, "--versus")) for name in dict.fromkeys(versus)]
     settings = [table.take(table.find(name, "--factors")) for name in dict.fromkeys(factors)]
-    chosen = Chosen(list(dict.fromkeys(members)), [])
+    chosen = ChosenColumns(list(dict.fromkeys(members)), [])
     if not (members or (like and settings)):
         chosen = likely_columns(table, options, beside_factors=bool(settings))
     columns = [table.take(table.find(name, "--members")) for name in chosen.members]

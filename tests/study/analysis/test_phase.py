@@ -9,6 +9,8 @@ from pcsg_jax.study.analysis.crossings import crossings
 from pcsg_jax.study.analysis.intervals import wilson
 from tests.conftest import small_study
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def result():
@@ -46,7 +48,6 @@ def test_thresholds_lie_between_the_cells_around_them(result):
         result.threshold(over="episode")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("slope", [2, -2, 40])
 @pytest.mark.parametrize("level", [0.5, 0.9])
 def test_threshold_intervals_cover(slope, level):

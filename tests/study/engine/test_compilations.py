@@ -12,12 +12,13 @@ from experiments.benchmarks.startup import H1, H2
 from pcsg_jax.device import padding
 from tests.conftest import small_study
 
+pytestmark = pytest.mark.slow
+
 
 def run(spec, progress=False, **changes):
     return pcsg.run_study(pcsg.Study(**spec | changes), progress=progress)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spec", "inside"),
     [
@@ -57,7 +58,6 @@ def test_the_cap_on_a_row_is_a_value(kind, compilations):
     assert len(compilations) == 1
 
 
-@pytest.mark.slow
 def test_learn_reuses_its_code_for_a_log_of_another_size(compilations):
     def learn(rows, agents):
         present = np.random.default_rng(rows).integers(2, size=(rows, agents))
@@ -71,7 +71,6 @@ def test_learn_reuses_its_code_for_a_log_of_another_size(compilations):
     assert not compilations
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["attendance", "gaussian"])
 def test_spare_rows_change_no_result(kind, monkeypatch):
     def replicates():

@@ -12,6 +12,8 @@ from pcsg_jax.study.engine.program import SingleProgram
 from pcsg_jax.study.engine.simulator import Simulator
 from tests.conftest import ROOT, small_study
 
+pytestmark = pytest.mark.slow
+
 GRID = {"truth": {"k": [2, 5]}, "noise": {"sigma": [0.5, 1.0]}}
 DESIGNS = {
     "attendance": {"kind": "attendance", "p": 0.4},
@@ -33,7 +35,6 @@ def result(tmp_path_factory):
     return pcsg.run_study(coupled(**GRID), tmp_path_factory.mktemp("coupled"))
 
 
-@pytest.mark.slow
 def test_cells_see_one_stream(result):
     small = result.replay(7, episodes=24, k=2, sigma=0.5)
     large = result.replay(7, episodes=48, k=5, sigma=1.0)
@@ -47,7 +48,6 @@ def test_cells_see_one_stream(result):
     assert not np.array_equal(small.X, result.replay(8, episodes=24, k=2, sigma=0.5).X)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [pytest.param(name, marks=[pytest.mark.long] * (name != "attendance")) for name in DESIGNS],
@@ -74,7 +74,6 @@ def test_a_nested_support_is_uniform():
     assert np.abs(counts - 1000).max() < 4 * np.sqrt(1000 * 6 / 21)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "method", "options"),
     [

@@ -14,8 +14,9 @@ from pcsg_jax.model.noises import NOISES
 from pcsg_jax.study.rare import moves, splitting
 from tests.conftest import small_study
 
+pytestmark = pytest.mark.slow
 
-@pytest.mark.slow
+
 @pytest.mark.parametrize("chance", [1e-4, 1e-9])
 def test_an_orthogonal_design_has_a_closed_form(chance, optimized, tmp_path):
     result = pcsg.rare(orthogonal_study(chance), tmp_path)

@@ -44,6 +44,7 @@ def test_plain_columns_show_no_welfare(tuned):
     assert tuned.replay(0).structure is None
 
 
+@pytest.mark.slow
 def test_snr_and_metrics_follow_their_definitions(tuned):
     for record in tuned.replicates.itertuples():
         replay = tuned.replay(record.replicate)
@@ -56,6 +57,7 @@ def test_snr_and_metrics_follow_their_definitions(tuned):
         assert record.tpr == pytest.approx(np.mean(theta[truth != 0] != 0))
 
 
+@pytest.mark.slow
 def test_tuning_picks_what_scikit_learns_paths_would(tuned):
     model = tuned.study.cells[0].data_model()
     draw_fresh = jax.jit(lambda number: model.draw_fresh(number, model.draw(number)))
@@ -82,6 +84,7 @@ def test_tuning_picks_what_scikit_learns_paths_would(tuned):
             assert errors[0] == pytest.approx(min(errors[1:]), rel=1e-3), name
 
 
+@pytest.mark.slow
 def test_least_squares_has_its_exact_test_error():
     design = SPEC["design"] | {"episodes": 100}
     row = pcsg.run_study(study(methods=["ols"], design=design, replicates=4000)).summary.iloc[0]
@@ -179,6 +182,7 @@ def test_bad_values_are_refused_by_key(changes, message):
         study(**changes)
 
 
+@pytest.mark.slow
 def test_own_truth_noise_and_metric():
     def first_few(key, columns):
         return jnp.where(jnp.arange(columns) <= jax.random.randint(key, (), 0, 4), 2.0, 0)

@@ -66,6 +66,7 @@ def test_a_conflicting_spec_is_refused_with_the_difference(folder, changes, mess
     assert (blocks(folder), summary_of(folder)) == before
 
 
+@pytest.mark.slow
 def test_a_log_travels_with_the_folder_and_an_edit_is_noticed(tmp_path):
     log = tmp_path / "log.csv"
     log.write_text("a,b,c,y\n1,0,1,2.5\n0,1,1,3.5\n1,1,0,0.5\n0,0,1,7.5\n")
