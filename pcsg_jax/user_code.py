@@ -29,7 +29,7 @@ def function_name(function: Callable[..., Any]) -> str:
 
 def is_built_in(function: object) -> bool:
     is_plain = isinstance(function, FunctionType) and function.__closure__ is None
-    return is_plain and function.__module__.startswith("pcsg_jax.")
+    return is_plain and (function.__module__ or "").startswith("pcsg_jax.")
 
 
 class UserFunction:
