@@ -1,5 +1,7 @@
 """`make notebooks`: run each from an empty cache, and keep its outputs."""
 
+import base64
+import io
 import os
 import sys
 import tempfile
@@ -8,8 +10,16 @@ from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
+from PIL import Image
 
 FOLDER = Path(__file__).parent.parent / "notebooks"
+
+
+def with_palette(png: str) -> str:
+    """A plot has few colours, so a palette makes the stored picture several times smaller."""
+    picture, stored = Image.open(io.BytesIO(base64.b64decode(png))), io.BytesIO()
+    picture.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE).save(stored, "png")
+    return base64.b64encode(stored.getvalue()).decode()
 
 
 def run(path: Path) -> None:
@@ -21,6 +31,8 @@ def run(path: Path) -> None:
     for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
         # Progress leaves an empty display behind.
         cell.outputs = [each for each in cell.outputs if each.get("data") != {"text/plain": ""}]
+        for data in (each.data for each in cell.outputs if "image/png" in each.get("data", {})):
+            data["image/png"] = with_palette(data["image/png"])
     notebook.metadata.language_info = {"name": "python"}
     nbformat.write(notebook, path)
 

@@ -58,4 +58,4 @@ def step(problem: Problem, sparsity: Sparsity, current: Approximation) -> Approx
     return choose(falls & ~repeats, new, current)
 
 
-SUBSPACE_PURSUIT = pursuit_record(subspace_pursuit, colour="#882255")
+SUBSPACE_PURSUIT = pursuit_record(subspace_pursuit, colour="#44AA99")

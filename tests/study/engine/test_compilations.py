@@ -66,7 +66,7 @@ def test_learn_reuses_its_code_for_a_log_of_another_size(compilations):
 
     learn(16, 6)
     compilations.clear()
-    for rows, agents in (23, 6), (100, 5), (700, 7):
+    for rows, agents in (25, 6), (100, 5), (700, 7):
         assert learn(rows, agents).coalitions["members"][0] == ("a", "b")
     assert not compilations
 
