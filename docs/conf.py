@@ -11,6 +11,7 @@ import pcsg_jax
 project, version = "pcsg-jax", pcsg_jax.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 napoleon_use_ivar = True  # or the fields of a record would be listed twice
+napoleon_attr_annotations = False
 root_doc = "docs/index"
 include_patterns = ["CHANGELOG.md", "docs/*.md", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "site", "results"]

@@ -141,7 +141,7 @@ class Estimator:
             By default a spec sets the parameters of `fit` directly.
         max_nonzeros: From the arguments, a bound on the non-zeros of θ̂, or None if there is none.
             Only those then leave the device. Leave it out for a dense method.
-        stages: From the arguments and the `Setting`, a list of `Stage`s, cheapest first.
+        stages: From the arguments and the `Setting`, a list of `Stage`, cheapest first.
         tuning: A `Tuning`, which gives the spec the key `tune`.
         scratch: From the arguments, T and m, about how many numbers one fit holds at once.
             By default, T + m for each non-zero.

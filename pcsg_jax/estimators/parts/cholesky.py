@@ -65,10 +65,12 @@ class Cholesky(NamedTuple):
 
     @property
     def filled(self) -> Bool[Array, " k"]:
+        """Which slots hold a column."""
         return self.Qty != 0
 
     @property
     def rss(self) -> Float[Array, ""]:
+        """The residual sum of squares, as a share of ‖y‖²."""
         return 1 - dot(self.Qty, self.Qty)
 
     def coefficients(self, Qty: Array | None = None) -> Float[Array, " k"]:
@@ -87,6 +89,7 @@ class Cholesky(NamedTuple):
         return X.gram_table, self.chosen
 
     def candidate(self, X: Standardized, column: Array) -> Candidate:
+        """What adding this column would need, such as its distance from the chosen ones' span."""
         table, rows = self.gram_table(X)
         overlaps = dot(self.L_inv, table.at[rows, column].get(**IN_BOUNDS))
         is_chosen = jnp.any(self.filled & (self.chosen == column))  # whatever rounding has left

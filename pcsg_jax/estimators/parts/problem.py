@@ -50,17 +50,21 @@ class Standardized:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """(T, m), spare rows included."""
         return self.design.shape
 
     @property
     def usable(self) -> Bool[Array, " m"]:
+        """False for the columns that became zero."""
         return self.inverse_norms > 0
 
     @property
     def has_cheap_gram_rows(self) -> bool:
+        """Whether a row of XᵀX costs far less than a product with X."""
         return self.gram_table is not None or not isinstance(self.design.storage, Dense)
 
     def matvec(self, coefficients: Array) -> Array:
+        """X times the coefficients."""
         theta = coefficients * self.inverse_norms
         product = self.design.matvec(theta)
         if self.pending_means is None:
@@ -68,6 +72,7 @@ class Standardized:
         return product - dot(self.pending_means, theta) * self.design.row_scale
 
     def rmatvec(self, residual: Array) -> Array:
+        """Xᵀ times the residual."""
         product = self.design.rmatvec(residual)
         if self.pending_means is not None:
             product -= self.pending_means * dot(self.design.row_scale, residual)

@@ -18,6 +18,8 @@ _BLOCK = 64
 
 
 class HeldOut(NamedTuple):
+    """Episodes that a fit has not seen."""
+
     design: Design
     payoffs: Float[Array, " T"]
 
@@ -29,6 +31,7 @@ class HeldOut(NamedTuple):
 
 
 def checked_validation(pair: tuple[Any, Any], coalitions: int) -> HeldOut:
+    """From `(X, y)`, where X must have that many columns."""
     design, payoffs = checked_data(*pair)
     if design.shape[1] != coalitions:
         raise InputError(f"validation has {design.shape[1]} columns, but X has {coalitions}.")

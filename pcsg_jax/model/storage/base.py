@@ -138,6 +138,8 @@ class Design(ABC):
         return jax.tree.map(part, self)
 
     def with_block(self, first: Index, block: Self) -> Self:
+        """A copy with `block` in place of its rows from `first` on."""
+
         def write(leaf: Array, part: Array) -> Array:
             if not leaf.ndim:
                 return part
