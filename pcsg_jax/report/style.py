@@ -14,7 +14,7 @@ from matplotlib.patheffects import withStroke
 from pcsg_jax.report.tables import DOUBT_MARK, Overview, bounds_of
 
 # For methods that declare none. They are Tol's, and the built-in methods mostly Okabe and Ito's.
-_OTHER_COLOURS = ("#882255", "#999933", "#44AA99", "#AA4499")
+_OTHER_COLOURS = ("#882255", "#8C6D31", "#AA4499", "#225522")
 _MARKERS = "osD^vP<X"
 _DASHES = ("-", "--", ":", "-.")
 _DOTS_PER_INCH = 130
