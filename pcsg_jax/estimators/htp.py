@@ -1,6 +1,5 @@
 """Hard thresholding pursuit (Foucart 2011)."""
 
-import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from pcsg_jax.device.arrays import choose
@@ -13,6 +12,7 @@ from pcsg_jax.estimators.parts.thresholding import (
     Support,
     least_squares,
     pursuit_record,
+    same_support,
 )
 from pcsg_jax.estimators.result import Fit
 
@@ -51,8 +51,7 @@ def htp(
 def step(problem: Problem, sparsity: Sparsity, current: Approximation) -> Approximation:
     gradient = problem.X.rmatvec(current.residual)
     new = least_squares(problem, Support.of_largest(current.coefficients + gradient, sparsity))
-    repeats = jnp.all((new.coefficients != 0) == (current.coefficients != 0))
-    return choose(repeats, current, new)
+    return choose(same_support(new, current), current, new)
 
 
 HTP = pursuit_record(htp, colour="#999933")

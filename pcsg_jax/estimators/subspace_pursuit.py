@@ -13,6 +13,7 @@ from pcsg_jax.estimators.parts.thresholding import (
     Support,
     least_squares,
     pursuit_record,
+    same_support,
 )
 from pcsg_jax.estimators.result import Fit
 
@@ -53,9 +54,8 @@ def step(problem: Problem, sparsity: Sparsity, current: Approximation) -> Approx
     support = Support.of_largest(current.coefficients, sparsity)
     merged = least_squares(problem, support.union(Support.of_largest(gradient, sparsity)))
     new = least_squares(problem, Support.of_largest(merged.coefficients, sparsity))
-    repeats = jnp.all((new.coefficients != 0) == (current.coefficients != 0))
     falls = jnp.linalg.norm(new.residual) < jnp.linalg.norm(current.residual)
-    return choose(falls & ~repeats, new, current)
+    return choose(falls & ~same_support(new, current), new, current)
 
 
 SUBSPACE_PURSUIT = pursuit_record(subspace_pursuit, colour="#44AA99")

@@ -77,6 +77,10 @@ class Refined(NamedTuple):
     goes_on: Bool[Array, ""]
 
 
+def same_support(first: Approximation, second: Approximation) -> Array:
+    return jnp.all((first.coefficients != 0) == (second.coefficients != 0))
+
+
 def least_squares(problem: Problem, support: Support) -> Approximation:
     """The fit on these columns. Of copies only the first counts; other ties go to the least norm.
 
