@@ -17,6 +17,7 @@ from pcsg_jax.estimators.parts.checks import (
     check_at_least_zero,
     checked_count,
     checked_data,
+    checked_prior,
     pose,
 )
 from pcsg_jax.estimators.parts.cholesky import Cholesky
@@ -55,6 +56,7 @@ __all__ = [
     "check_at_least_zero",
     "checked_count",
     "checked_data",
+    "checked_prior",
     "checked_validation",
     "dot",
     "epsilon",

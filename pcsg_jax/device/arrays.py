@@ -113,3 +113,13 @@ def in_groups(rows: Array, size: int) -> Array:
 def choose(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def put_each(stacks: T, index: Index, values: T) -> T:
+    """`put` over two pytrees of one structure."""
+    return jax.tree.map(lambda stack, value: put(stack, index, value), stacks, values)
+
+
+def stacked_zeros(shapes: T, count: int) -> T:
+    """Zeros for so many of a pytree, along a new first axis."""
+    return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from pcsg_jax.device.arrays import Index, choose
+from pcsg_jax.device.arrays import Index, choose, put_each, stacked_zeros, take
 from pcsg_jax.device.pool import as_on_accelerator, current_device
 
 State = TypeVar("State")
@@ -43,6 +43,15 @@ def is_unrolled(length: int, most: int) -> bool:
 def map_few(function: Callable[[Array], State], items: Array) -> State:
     """`function` of each item, stacked: in turn on a CPU, and side by side on an accelerator."""
     return jax.vmap(function)(items) if on_accelerator() else lax.map(function, items)
+
+
+def map_first(function: Callable[[Array], State], items: Array, count: Array) -> State:
+    """`function` of the first `count` items, stacked. It must give zeros for each of the others."""
+    if on_accelerator():
+        return jax.vmap(function)(items)
+    function = jax.jit(function)  # traced once, for its shapes and for the loop
+    zeros = stacked_zeros(jax.eval_shape(function, items[0]), len(items))
+    return lax.fori_loop(0, count, lambda i, s: put_each(s, i, function(take(items, i))), zeros)
 
 
 def repeat(count: Index, most: int, step: Callable[[Array, State], State], state: State) -> State:

@@ -11,14 +11,13 @@ from operator import itemgetter
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 from numpy.typing import NDArray
 
 from pcsg_jax.device import single_function
-from pcsg_jax.device.arrays import in_groups, put, take
+from pcsg_jax.device.arrays import in_groups, put_each, stacked_zeros, take
 from pcsg_jax.device.inspection import equations_of, is_lapack, ranks
 from pcsg_jax.device.loops import on_accelerator
 from pcsg_jax.device.pool import current_device, device_slot
@@ -105,12 +104,10 @@ def map_tiles(
         return jax.tree.map(lambda leaf: leaf[None], result)
 
     def step(number: Array, results: Any) -> Any:
-        new = run_tile(shared, batch, take(tiles, number))
-        return jax.tree.map(lambda stack, leaf: put(stack, number, leaf), results, new)
+        return put_each(results, number, run_tile(shared, batch, take(tiles, number)))
 
     tiles = in_groups(order, tile)
-    shapes = jax.eval_shape(run_tile, shared, batch, tiles[0])
-    empty = jax.tree.map(lambda leaf: jnp.zeros((len(tiles), *leaf.shape), leaf.dtype), shapes)
+    empty = stacked_zeros(jax.eval_shape(run_tile, shared, batch, tiles[0]), len(tiles))
     results = lax.fori_loop(0, -(-count // tile) if tile == 1 or len(tiles) > 1 else 1, step, empty)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)
 

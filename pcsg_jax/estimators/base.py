@@ -151,6 +151,11 @@ class Estimator:
         lasso_penalty: The argument, if any, that is a Lasso's λ, for the diagnostic `lasso_bounds`.
         statuses: The uncommon statuses that it can return, which get columns in the summary.
         colour: Its colour in plots.
+        virtual: Whether it may run on a virtual Gaussian design. It must take "standardized" data,
+            and use the episodes only through X, y and inner products, so that no rotation of them
+            would change its fit. It must read T from `X.episodes`, and not from a shape.
+        column_prior: The argument, if any, that takes each column's prior probability. With it and
+            `max_nonzeros`, the method can search all coalitions.
 
     >>> def top_k(X, y, k):
     ...     scores = jnp.abs(y @ X)
@@ -173,6 +178,8 @@ class Estimator:
     lasso_penalty: str | None = None
     statuses: tuple[Status, ...] = ()
     colour: str | None = None
+    virtual: bool = False
+    column_prior: str | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.fit):
@@ -186,6 +193,10 @@ class Estimator:
                 raise InputError(f"An Estimator's {field} must be a function. See its docstring.")
         if not isinstance(self.tuning, Tuning | None):
             raise InputError("An Estimator's tuning must be a pcsg.Tuning(argument, values).")
+        if (self.virtual or self.column_prior) and self.takes != "standardized":
+            raise InputError(
+                'An Estimator with virtual or column_prior needs takes="standardized".'
+            )
         object.__setattr__(self, "told", told)
         object.__setattr__(self, "name", self.name or function_name(self.fit))
 

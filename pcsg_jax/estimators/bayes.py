@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from pcsg_jax.device.arrays import choose, epsilon, first_largest
@@ -21,6 +20,7 @@ from pcsg_jax.estimators.parts.checks import (
     check_at_least_zero,
     checked_count,
     checked_data,
+    checked_prior,
 )
 from pcsg_jax.estimators.parts.cholesky import Cholesky
 from pcsg_jax.estimators.parts.evidence import Evidence, Posterior, is_unresolved, resolution
@@ -71,20 +71,8 @@ def bayes_pursuit(
     check_at_least_zero(sigma=sigma, tau=tau)
     if k_max == 0:
         raise InputError("k_max must be at least 1: it is the capacity for the support.")
-    if prior is not None:
-        prior = _checked_prior(prior, coalitions)
+    prior = checked_prior(prior, coalitions)
     return _bayes(data, sigma, tau, prior, min(k_max, rows, coalitions), bool(intercept))
-
-
-def _checked_prior(prior: Any, coalitions: int) -> Any:
-    if np.shape(prior) not in ((), (coalitions,)):
-        raise InputError(f"prior must be one probability, or one per coalition ({coalitions}).")
-    if isinstance(prior, jax.core.Tracer):
-        return prior
-    chances = np.asarray(prior, float)
-    if not np.all((chances >= 0) & (chances <= 1)):
-        raise InputError("prior must hold probabilities, from 0 to 1.")
-    return chances
 
 
 class Search(NamedTuple):
@@ -312,5 +300,7 @@ BAYES = Estimator(
     options=options,
     max_nonzeros=lambda arguments: arguments["k_max"],
     stages=stages,
+    virtual=True,
+    column_prior="prior",
     colour="#009E73",
 )

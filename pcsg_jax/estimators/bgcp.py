@@ -1,8 +1,9 @@
 """Bayesian greedy coalition pursuit (Majumdar, Definition 3.1): orthogonal matching pursuit."""
 
+import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from pcsg_jax.estimators.parts.checks import (
     check_at_least_zero,
     checked_count,
     checked_data,
+    checked_prior,
 )
 from pcsg_jax.estimators.parts.cholesky import Cholesky
 from pcsg_jax.estimators.parts.greedy import greedy_fit
@@ -40,6 +42,7 @@ def bgcp(
     *,
     steps: ArrayLike | None = None,
     validation: tuple[Matrix, Vector] | None = None,
+    prior: Any = None,
 ) -> Fit:
     """Greedily add the column with the largest |X_jᵀr| / ‖X_j‖, and refit by least squares.
 
@@ -53,6 +56,8 @@ def bgcp(
         intercept: Whether to fit one.
         steps: A further limit on the columns, which may be traced.
         validation: Another (X, y). The number of steps that predicts it best is kept.
+        prior: For each column, the probability that it matters. A step then takes the largest
+            T (X_jᵀr)² / (2 ‖X_j‖² ‖r‖²) + log prior_j.
 
     Returns:
         The least-squares fit on the chosen columns. `iterations` is their number.
@@ -61,15 +66,20 @@ def bgcp(
     >>> print(bgcp(X, X @ jnp.array([2, 0, 4]), k_max=3).theta.round(2))
     [2. 0. 4.]
     """
-    data, k_max = checked_data(X, y), checked_count("k_max", k_max)
-    check_at_least_zero(eta=eta, steps=steps)
-    held_out = validation and checked_validation(validation, data[0].shape[1])
-    return _bgcp(data, eta, steps, held_out, min(k_max, *data[0].shape), bool(intercept))
+    return pursue(correlation, X, y, k_max, eta, intercept, steps, validation, prior)
 
 
 class BgcpState(NamedTuple):
     factor: Cholesky  # the support S, the fit on it, and the residual's correlations Xᵀr
     rounding: Float[Array, ""]  # a bound on the error in those correlations
+
+
+Selection = Callable[[BgcpState], Float[Array, " m"]]  # each column's merit, at most ‖r‖
+
+
+def correlation(state: BgcpState) -> Float[Array, " m"]:
+    """|X_jᵀr|, which is 0 for a column in the span of S."""
+    return jnp.abs(state.factor.correlations)
 
 
 def init(problem: Problem, k_max: int) -> BgcpState:
@@ -78,12 +88,14 @@ def init(problem: Problem, k_max: int) -> BgcpState:
     return BgcpState(Cholesky.empty(problem, max(k_max, 1)), rounding)
 
 
-def step(problem: Problem, length: Index, k: Array, state: BgcpState) -> BgcpState:
+def step(
+    problem: Problem, select: Selection, length: Index, k: Array, state: BgcpState
+) -> BgcpState:
     """Step k of `length`. Once one is masked, so is each after it."""
     factor, rounding = state
 
-    # Selection: the largest |X_jᵀr| among the columns outside the span of S.
-    best = factor.candidate(problem.X, first_largest(jnp.abs(factor.correlations)))
+    # Selection: the column of the largest merit.
+    best = factor.candidate(problem.X, first_largest(select(state)))
 
     # Projection: least squares on S and that column.
     factor = factor.refit(k, best, best.is_above(rounding))
@@ -93,18 +105,54 @@ def step(problem: Problem, length: Index, k: Array, state: BgcpState) -> BgcpSta
     return BgcpState(factor, rounding + factor.rounding_of(k))
 
 
-@partial(jax.jit, static_argnames=("k_max", "intercept"))
-def _bgcp(
+def with_prior(select: Selection, prior: Array, episodes: Array) -> Selection:
+    """The log posterior odds of adding each column, to first order and up to a constant."""
+    log_prior = jnp.log(prior) - math.log(jnp.finfo(prior.dtype).tiny)  # at least 0
+
+    def log_odds(state: BgcpState) -> Float[Array, " m"]:
+        merits = select(state)
+        odds = episodes * merits**2 / (2 * jnp.maximum(state.factor.rss, epsilon())) + log_prior
+        return jnp.where((merits > state.rounding) & (prior > 0), odds, 0)
+
+    return log_odds
+
+
+def pursue(
+    select: Selection,
+    X: Matrix,
+    y: Vector,
+    k_max: int,
+    eta: ArrayLike,
+    intercept: bool,
+    steps: ArrayLike | None,
+    validation: tuple[Matrix, Vector] | None,
+    prior: Any,
+) -> Fit:
+    """`bgcp` under any rule of selection."""
+    data, k_max = checked_data(X, y), checked_count("k_max", k_max)
+    check_at_least_zero(eta=eta, steps=steps)
+    rows, coalitions = data[0].shape
+    held_out = validation and checked_validation(validation, coalitions)
+    prior, k_max = checked_prior(prior, coalitions), min(k_max, rows, coalitions)
+    return _pursue(data, eta, steps, held_out, prior, select, k_max, bool(intercept))
+
+
+@partial(jax.jit, static_argnames=("select", "k_max", "intercept"))
+def _pursue(
     data: Data,
     eta: Array,
     steps: Array | None,
     held_out: HeldOut | None,
+    prior: Array | None,
+    select: Selection,
     k_max: int,
     intercept: bool,
 ) -> Fit:
     problem = Problem.pose(*data, intercept)
+    if prior is not None:
+        select = with_prior(select, prior, problem.X.episodes)
     length = k_max if steps is None else jnp.minimum(steps, k_max).astype(int)
-    end = repeat(length, k_max, partial(step, problem, length), init(problem, k_max))
+    end = repeat(length, k_max, partial(step, problem, select, length), init(problem, k_max))
 
     # Termination: each step taken from ‖r‖₂ ≤ η is masked. That norm is exact only at the end.
     return greedy_fit(problem, end.factor, end.rounding, length, eta, held_out)
@@ -156,10 +204,10 @@ def least_lead(
 
     def watch(i: Array, carry: tuple[BgcpState, Array]) -> tuple[BgcpState, Array]:
         before, least = carry
-        scores = jnp.abs(before.factor.correlations)
+        scores = correlation(before)
         lead = jnp.max(jnp.where(is_true, scores, 0)) - jnp.max(jnp.where(is_true, 0, scores))
         lead /= jnp.sqrt(jnp.maximum(before.factor.rss, epsilon()))
-        after = step(problem, k, i, before)
+        after = step(problem, correlation, k, i, before)
         is_right = take(is_true, first_largest(scores)) & take(after.factor.filled, i)
         lead = jnp.where(is_right, jnp.maximum(lead, _WON_TIE), jnp.minimum(lead, 0))
         return after, jnp.minimum(least, lead)
@@ -180,5 +228,7 @@ BGCP = Estimator(
     stages=stages,
     tuning=Tuning("steps", path, validation="validation"),
     margin=margin,
+    virtual=True,
+    column_prior="prior",
     colour="#0072B2",
 )

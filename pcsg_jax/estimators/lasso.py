@@ -387,6 +387,7 @@ FISTA = Estimator(
     scratch=scratch,
     margin=margin,
     lasso_penalty="lam",
+    virtual=True,
     colour="#D55E00",
 )
 ISTA = replace(FISTA, fit=ista, name="ista", colour="#E69F00")

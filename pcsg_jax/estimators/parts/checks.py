@@ -60,6 +60,18 @@ def checked_count(name: str, value: Any) -> int:
     return int(value)
 
 
+def checked_prior(prior: Any, coalitions: int) -> Any:
+    """One probability, or one for each column. None passes."""
+    if np.shape(prior) not in ((), (coalitions,)):
+        raise InputError(f"prior must be one probability, or one per coalition ({coalitions}).")
+    if prior is None or isinstance(prior, jax.core.Tracer):
+        return prior
+    chances = np.asarray(prior, float)
+    if not np.all((chances >= 0) & (chances <= 1)):
+        raise InputError("prior must hold probabilities, from 0 to 1.")
+    return chances
+
+
 def check_at_least_zero(**options: Any) -> None:
     """Refuse options that are not single numbers of at least 0. None passes."""
     for name, value in options.items():

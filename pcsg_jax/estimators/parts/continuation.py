@@ -17,9 +17,9 @@ from jaxtyping import Array, Bool, Float, Int
 from pcsg_jax.device.arrays import divide_or_zero, dot, epsilon
 from pcsg_jax.device.loops import when
 from pcsg_jax.estimators.parts.active_set import ActiveSet, Conditions, Progress, optimize
+from pcsg_jax.estimators.parts.gram_cache import GramCache, Residual
 from pcsg_jax.estimators.parts.objective import Iterate, Objective, Penalty
 from pcsg_jax.estimators.parts.problem import Problem
-from pcsg_jax.estimators.parts.working_set import Residual, WorkingSet
 from pcsg_jax.estimators.result import Status
 
 _LAMBDA_RATIO = 8  # between one λ and the next
@@ -41,7 +41,7 @@ class Descent(NamedTuple):
 
 
 class Round(NamedTuple):
-    members: WorkingSet
+    members: GramCache
     coefficients: Float[Array, " k"]
     residual: Residual
     active: ActiveSet
@@ -63,7 +63,7 @@ def solve(
     X, y = problem
     size, target = X.shape[1], penalty.lam
     is_small = penalty.is_small()
-    members = WorkingSet.empty(X, capacity, keeps_gram_rows=descent is not None)
+    members = GramCache.empty(X, capacity, keeps_gram_rows=descent is not None)
     max_pivots = jnp.int32(_PIVOTS_PER_SLOT * capacity)
 
     def residual_norm(residual: Residual) -> Array:
@@ -79,7 +79,7 @@ def solve(
         tolerances = jnp.maximum(0.1 * epsilon() ** 0.5 * penalties, 8 * epsilon() * scale)
         return Conditions(penalties, tolerances, penalty.positive)
 
-    def objective_on(members: WorkingSet, lam: Array) -> Objective:
+    def objective_on(members: GramCache, lam: Array) -> Objective:
         return Objective(
             lambda vector: dot(vector, members.gram),
             members.gather(y.correlations),

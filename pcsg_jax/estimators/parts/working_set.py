@@ -1,120 +1,43 @@
-"""A few columns of the design, with their Gram matrix, for a fit that needs no others yet.
+"""The working set: fit on a few columns, ask which others the residual wants, admit them, repeat.
 
-Iterations on them cost O(k²), and not O(Tm). One scan of the library then tells which other
-columns the residual wants.
+It has a fixed number of slots, and three kinds of library feed it. A listed one scores its columns
+by one scan, Xᵀr (`gram_cache.py`). A virtual Gaussian one answers the same scan, and draws a column
+when it is admitted (`model/storage/virtual.py`). All coalitions answer by a beam search
+(`fitting/search/`).
 """
 
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from pcsg_jax.device.arrays import dot, first_largest, put, put_rows
-from pcsg_jax.device.loops import repeat, when
-from pcsg_jax.device.sparse import spread
-from pcsg_jax.estimators.parts.problem import Problem, Standardized
+from pcsg_jax.device.arrays import first_largest, put
+from pcsg_jax.device.loops import repeat
+
+Members = TypeVar("Members")
 
 
-class Residual(NamedTuple):
-    """r is updated by each change in the fit, and never formed anew as y - Xβ.
+def admit(
+    members: Members,
+    is_filled: Bool[Array, " k"],
+    is_wanted: Bool[Array, " k"],
+    scores: Float[Array, " n"],
+    most: int,
+    place: Callable[[Members, Array, Array], Members],
+) -> Members:
+    """With up to `most` candidates, those of the highest positive scores, in the unwanted slots.
 
-    Its rounding errors then act as one fixed change of y, and Xᵀr keeps its relative accuracy
-    however small r becomes.
+    A candidate that is a member already must have no positive score.
+    `place(members, slot, candidate)` stores whatever is kept of a member.
     """
+    # Empty slots go first, since a member that is idle now may be wanted again.
+    priorities = jnp.where(is_wanted, 0, jnp.where(is_filled, 1.0, 2.0)).astype(scores.dtype)
 
-    vector: Float[Array, " T"]
-    correlations: Float[Array, " m"]  # Xᵀr
+    def admit_one(_: Array, state: tuple[Members, Array, Array]) -> tuple[Members, Array, Array]:
+        members, priorities, scores = state
+        slot, best = first_largest(priorities), first_largest(scores)
+        return place(members, slot, best), put(priorities, slot, 0), put(scores, best, 0)
 
-
-class WorkingSet(NamedTuple):
-    """Slot i holds column `indices[i]`, or nothing while that is -1.
-
-    Of a dense design, whose Gram rows each cost a pass over it, it keeps the `columns`. Of any
-    other it may keep the `gram_rows`.
-    """
-
-    indices: Int[Array, " k"]
-    gram: Float[Array, "k k"]
-    columns: Float[Array, "k T"] | None
-    gram_rows: Float[Array, "k m"] | None
-
-    @classmethod
-    def empty(cls, X: Standardized, capacity: int, keeps_gram_rows: bool) -> "WorkingSet":
-        zeros, is_cheap = partial(jnp.zeros, dtype=X.means.dtype), X.has_cheap_gram_rows
-        return cls(
-            indices=jnp.full(capacity, -1, jnp.int32),
-            gram=zeros((capacity, capacity)),
-            columns=None if is_cheap else zeros((capacity, X.shape[0])),
-            gram_rows=zeros((capacity, X.shape[1])) if is_cheap and keeps_gram_rows else None,
-        )
-
-    def gather(self, vector: Float[Array, " m"], spare: float = 0) -> Float[Array, " k"]:
-        """The members' entries, and `spare` in the empty slots."""
-        return jnp.where(self.indices >= 0, vector[self.indices], spare)
-
-    def scatter(self, values: Float[Array, " k"], size: int) -> Float[Array, " m"]:
-        """The members' values at their columns, and zero elsewhere."""
-        return spread(values, self.indices, size)
-
-    def admit(
-        self, X: Standardized, scores: Float[Array, " m"], in_use: Bool[Array, " k"], most: int
-    ) -> "WorkingSet":
-        """With up to `most` new columns of the highest positive scores, in the slots not in use."""
-        filled = self.indices >= 0
-        is_free = ~in_use & ~(self.gather(scores) > 0)
-        # Empty slots go first, since a member that is idle now may be wanted again.
-        priorities = jnp.where(is_free, jnp.where(filled, 1.0, 2.0), 0).astype(scores.dtype)
-        scores = jnp.where(self.scatter(filled.astype(scores.dtype), len(scores)) > 0, 0, scores)
-
-        def admit_one(
-            _: Array, state: tuple[WorkingSet, Array, Array]
-        ) -> tuple[WorkingSet, Array, Array]:
-            members, priorities, scores = state
-            slot, column = first_largest(priorities), first_largest(scores)
-            members = members._with_member(X, slot, column)
-            return members, put(priorities, slot, 0), put(scores, column, 0)
-
-        count = jnp.minimum(jnp.minimum(jnp.sum(is_free), jnp.sum(scores > 0)), most)
-        return repeat(count, most, admit_one, (self, priorities, scores))[0]
-
-    def residual_after(
-        self,
-        problem: Problem,
-        before: Residual,
-        change: Float[Array, " k"],
-        coefficients: Float[Array, " k"],
-        is_small: Bool[Array, ""],
-    ) -> Residual:
-        """The residual, once a `change` has led to these coefficients.
-
-        Gram rows give its correlations to about ε‖y‖, and leave its vector stale. They are not
-        trusted where `is_small` says that correlations far below ‖y‖ will matter.
-        """
-        X, y = problem
-
-        def from_data(_: Residual) -> Residual:
-            if self.columns is None:
-                vector = before.vector - X.matvec(self.scatter(change, X.shape[1]))
-            else:
-                vector = before.vector - dot(change, self.columns)
-            return Residual(vector, X.rmatvec(vector))
-
-        if self.gram_rows is None:
-            return from_data(before)
-        correlations = y.correlations - dot(coefficients, self.gram_rows)
-        return when(is_small, from_data, Residual(before.vector, correlations))
-
-    def _with_member(self, X: Standardized, slot: Array, column: Array) -> "WorkingSet":
-        indices, _, columns, gram_rows = self._replace(indices=put(self.indices, slot, column))
-        if columns is None:
-            row = X.gram_row(column)
-            gram_rows = None if gram_rows is None else put(gram_rows, slot, row)
-            products = row[indices]
-        else:
-            entries = X.columns(column[None])[0]
-            columns = put(columns, slot, entries)
-            products = dot(columns, entries)
-        products = jnp.where(indices >= 0, products, 0)
-        gram = put_rows(put(self.gram, slot, products), slot, products[:, None], axis=1)
-        return WorkingSet(indices, gram, columns, gram_rows)
+    count = jnp.minimum(jnp.minimum(jnp.sum(~is_wanted), jnp.sum(scores > 0)), most)
+    return repeat(count, most, admit_one, (members, priorities, scores))[0]

@@ -141,7 +141,7 @@ class Packed(Design):
     def gram_row(self, index: Index) -> Array:
         if self.weighted:
             return super().gram_row(index)
-        return self._products_with(take(self.words, index, axis=1))
+        return self.products_with(take(self.words, index, axis=1))
 
     def gram(self, rows: slice = EVERY, columns: slice = EVERY) -> Array:
         if self.weighted:
@@ -160,7 +160,7 @@ class Packed(Design):
     def column_sums(self) -> Array:
         if self.weighted:
             return super().column_sums()
-        return self._products_with(self.used)
+        return self.products_with(self.used)
 
     def squared_norms(self) -> Array:
         return self.column_sums()
@@ -176,24 +176,7 @@ class Packed(Design):
             self, used=self.used & pack(keep), row_scale=jnp.where(keep, self.row_scale, 0)
         )
 
-    def _matvec_in_words(self, theta: Array) -> Float[Array, "W 32"]:
-        def rows_of(word: Array) -> Array:
-            return jnp.sum(self._times(word & _BITS[:, None], theta), axis=1)
-
-        return lax.map(rows_of, self.words)
-
-    def _column_in_words(self, index: Index) -> Float[Array, "W 32"]:
-        one = jnp.ones((), self.row_scale.dtype)
-        return self._times(take(self.words, index, axis=1)[:, None] & _BITS, one)
-
-    def _scaled(self, in_words: Float[Array, "W 32"]) -> Float[Array, " T"]:
-        return in_words.ravel()[: self.shape[0]] * self.row_scale
-
-    def _times(self, bits: Array, values: Array) -> Array:
-        """The entries that these bits stand for, times the values."""
-        return jnp.where(bits != 0, values, self.unset * values if self.unset else 0)
-
-    def _products_with(self, column: UInt32[Array, " W"]) -> Float[Array, " m"]:
+    def products_with(self, column: UInt32[Array, " W"]) -> Float[Array, " m"]:
         """Each column's product with a packed one."""
 
         def add_word(total: Array, words: tuple[Array, Array, Array]) -> tuple[Array, None]:
@@ -201,6 +184,29 @@ class Packed(Design):
 
         zeros, words = jnp.zeros_like(self.words[0]), (column, self.words, self.used)
         return self._as_products(lax.scan(add_word, zeros, words, unroll=4)[0])
+
+    def unpacked(self, column: UInt32[Array, " W"]) -> Float[Array, " T"]:
+        """The entries of a packed column."""
+        return self._scaled(self._entries(column))
+
+    def _matvec_in_words(self, theta: Array) -> Float[Array, "W 32"]:
+        def rows_of(word: Array) -> Array:
+            return jnp.sum(self._times(word & _BITS[:, None], theta), axis=1)
+
+        return lax.map(rows_of, self.words)
+
+    def _column_in_words(self, index: Index) -> Float[Array, "W 32"]:
+        return self._entries(take(self.words, index, axis=1))
+
+    def _entries(self, column: UInt32[Array, " W"]) -> Float[Array, "W 32"]:
+        return self._times(column[:, None] & _BITS, jnp.ones((), self.row_scale.dtype))
+
+    def _scaled(self, in_words: Float[Array, "W 32"]) -> Float[Array, " T"]:
+        return in_words.ravel()[: self.shape[0]] * self.row_scale
+
+    def _times(self, bits: Array, values: Array) -> Array:
+        """The entries that these bits stand for, times the values."""
+        return jnp.where(bits != 0, values, self.unset * values if self.unset else 0)
 
     def _count(self, first: Array, second: Array, used: Array) -> Array:
         return lax.population_count(first & used & second)

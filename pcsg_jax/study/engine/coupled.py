@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from pcsg_jax.device.arrays import float_type, put, pytree, static, take
+from pcsg_jax.device.arrays import float_type, put_each, pytree, stacked_zeros, static, take
 from pcsg_jax.device.mapping import map_batch
 from pcsg_jax.estimators.parts.problem import Standardized, standardize
 from pcsg_jax.fitting.batch import finish_batch
@@ -143,14 +143,12 @@ def fit_grid(grid: CoupledGrid, number: Int[Array, ""]) -> Scores:
         shared = prepare(design, gram)
 
         def visit(slot: Array, results: Scores) -> Scores:
-            scores = fit_at(slot, design, shared)
-            return jax.tree.map(lambda stack, leaf: put(stack, slot, leaf), results, scores)
+            return put_each(results, slot, fit_at(slot, design, shared))
 
         first, last = take(grid.edges, i), take(grid.edges, i + 1)
         return lax.fori_loop(first, last, visit, results), gram, design.rows
 
     gram = jnp.zeros((size, size), float_type()) if grid.tabulates else None
     shapes = jax.eval_shape(fit_at, jnp.int32(0), whole, jax.eval_shape(prepare, whole, gram))
-    slots = len(grid.lengths)
-    empty = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), shapes)
+    empty = stacked_zeros(shapes, len(grid.lengths))
     return lax.fori_loop(jnp.int32(0), grid.count, visit_length, (empty, gram, jnp.int32(0)))[0]

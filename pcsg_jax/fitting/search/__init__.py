@@ -1,0 +1,1 @@
+"""Fit among all coalitions of some agents: `beam` finds contenders, and `rounds` fits on them."""
