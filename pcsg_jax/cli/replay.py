@@ -66,7 +66,11 @@ def _archive(rebuilt: "Replay") -> bytes:
 
 
 def _document(rebuilt: "Replay") -> dict[str, Any]:
-    methods = {n: vars(m) | {"status": m.status.name.lower()} for n, m in rebuilt.methods.items()}
+    methods = {
+        name: {key: value for key, value in vars(method).items() if not key.startswith("_")}
+        | {"status": method.status.name.lower()}
+        for name, method in rebuilt.methods.items()
+    }
     keys = ("replicate", "axes", "Y", "theta", "structure", "welfare")
     return {key: getattr(rebuilt, key) for key in keys} | {
         "library": list(rebuilt.library),

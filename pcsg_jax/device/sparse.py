@@ -49,7 +49,7 @@ def nonzeros(vector: Float[Array, " n"], slots: int) -> tuple[Int[Array, " k"], 
         return slot + 1, put(indices, slot, index), put(values, slot, take(vector, index))
 
     start = jnp.int32(0), jnp.zeros(slots, jnp.int32), jnp.zeros(slots, vector.dtype)
-    return _over_nonzeros(vector, note, start)[1:]
+    return over_nonzeros(vector, note, start)[1:]
 
 
 def among_largest(sizes: Float[Array, " n"], count: ArrayLike) -> Bool[Array, " n"]:
@@ -71,10 +71,11 @@ def sum_over_nonzeros(
     if on_accelerator():
         return matvec(theta)
     zeros = jnp.zeros_like(column(0))
-    return _over_nonzeros(theta, lambda j, total: total + take(theta, j) * column(j), zeros)
+    return over_nonzeros(theta, lambda j, total: total + take(theta, j) * column(j), zeros)
 
 
-def _over_nonzeros(vector: Array, step: Callable[[Array, Any], Any], state: Any) -> Any:
+def over_nonzeros(vector: Array, step: Callable[[Array, Any], Any], state: Any) -> Any:
+    """`state = step(index, state)` for each non-zero, in order."""
     size = len(vector)
     positions = jnp.where(vector != 0, jnp.arange(size, dtype=jnp.int32), size)
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from pcsg_jax.device.arrays import pytree, static
 from pcsg_jax.errors import InputError, require_choice
-from pcsg_jax.estimators.parts.problem import Problem
+from pcsg_jax.estimators.parts.problem import LARGEST_TABLE, Problem
 from pcsg_jax.estimators.result import Fit, Status
 from pcsg_jax.user_code import function_name
 
@@ -60,6 +60,7 @@ class Setting(NamedTuple):
         max_k: A bound on K. Cells that share a program have the same bound.
         mean_square: The mean of θ*_j² over the support.
         least_capacity: The smallest capacity worth trying, for a method that can grow its own.
+        virtual: Whether the design is virtual.
     """
 
     episodes: int
@@ -72,6 +73,12 @@ class Setting(NamedTuple):
     max_k: int = 0
     mean_square: float = 0.0
     least_capacity: int = 16
+    virtual: bool = False
+
+    @property
+    def affordable_columns(self) -> int:
+        """How many columns a fit can keep the Gram rows of; of a virtual design it keeps none."""
+        return self.coalitions if self.virtual else LARGEST_TABLE // self.coalitions
 
     def traced_count(self, given: int | None) -> ArrayLike | Told:
         """`given`, or else the true K, as a traced argument: a sweep over it compiles once."""

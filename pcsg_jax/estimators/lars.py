@@ -272,7 +272,7 @@ def stages(arguments: Arguments, setting: Setting) -> list[Stage]:
     """The capacity grows from about 3K until it holds any support."""
     if "k_max" in arguments:
         return [Stage(arguments)]
-    most = min(setting.episodes, setting.coalitions, LARGEST_TABLE // setting.coalitions)
+    most = min(setting.episodes, setting.coalitions, setting.affordable_columns)
     enough = next((size for size in _CAPACITIES if size >= most), _CAPACITIES[-1])
     least = min(_CAPACITIES[1] if setting.tuned else 3 * setting.max_k, enough)
     return [Stage({**arguments, "k_max": size}) for size in _CAPACITIES if least <= size <= enough]

@@ -336,7 +336,7 @@ def stages(arguments: Arguments, setting: Setting) -> list[Stage]:
     # A solution holds the true columns and about as many again, and a tuned path more.
     least = min(_WORKING_SETS[1] if setting.tuned else 2 * setting.k, _WORKING_SETS[-1])
     sizes = sorted({min(size, setting.coalitions) for size in _WORKING_SETS if size >= least})
-    affordable = [size for size in sizes if size * setting.coalitions <= LARGEST_TABLE]
+    affordable = [size for size in sizes if size <= setting.affordable_columns]
     return [*(Stage({**arguments, "working_set": size}) for size in affordable), Stage(arguments)]
 
 

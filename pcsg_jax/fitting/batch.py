@@ -1,5 +1,6 @@
 """Fit an estimator to a batch of problems, each posed on the device from a small item."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Protocol
 
@@ -42,19 +43,23 @@ class Problems(Protocol):
 
 def fit_batch(plan: FitPlan, problems: Problems, items: Any, rows: Rows) -> Any:
     """The results for these rows of the items, as NumPy arrays."""
-    first = _run_stage(plan, problems, items, plan.stages[0], rows)
+    first = _run_stage(plan, problems, plan.stages[0], items, rows)
     return finish_batch(plan, problems, items, rows, first)
 
 
 def finish_batch(plan: FitPlan, problems: Problems, items: Any, rows: Rows, first: Any) -> Any:
     """The same, given the results of the first stage."""
 
-    def run_stragglers(call: Call, some: Rows) -> Any:
-        run = partial(_run_stage, plan, problems)
-        parts = [run(batch, call, each) for batch, each in batches_for(rows[some], items)]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    def run(call: Call, some: Rows) -> Any:
+        return fit_stragglers(partial(_run_stage, plan, problems, call), items, rows[some])
 
-    return finish_stages(plan.stages, first, run_stragglers)
+    return finish_stages(plan.stages, first, run)
+
+
+def fit_stragglers(run: Callable[[Any, Rows], Any], items: Any, rows: Rows) -> Any:
+    """`run(items, rows)` for a few rows of a batch, in the batches that suit the device."""
+    parts = [run(*batch) for batch in batches_for(rows, items)]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def fit_item(shared: tuple[Problems, Call], item: Any) -> Any:
@@ -62,7 +67,7 @@ def fit_item(shared: tuple[Problems, Call], item: Any) -> Any:
     return problems.fit(call, item)
 
 
-def _run_stage(plan: FitPlan, problems: Problems, items: Any, call: Call, rows: Rows) -> Any:
+def _run_stage(plan: FitPlan, problems: Problems, call: Call, items: Any, rows: Rows) -> Any:
     working_bytes = problems.design_bytes + plan.scratch_bytes(call, *problems.shape)
     wide = problems.has_own_code or call.takes == "matrix" or _multiplies(problems.shared, call)
     return map_batch(call.name, fit_item, (problems, call), items, rows, working_bytes, wide)

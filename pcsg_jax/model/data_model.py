@@ -59,6 +59,9 @@ class DataModel:
         """For a method that samples."""
         return subkey(self.key(replicate), _METHOD)
 
+    def truth_key(self, replicate: ArrayLike) -> Key:
+        return subkey(self.key(replicate), 1)
+
     def draw_design(self, replicate: ArrayLike) -> Design:
         return self.design_from(subkey(self.key(replicate), 0))
 

@@ -173,7 +173,8 @@ def checked_count(agents: int, max_size: int, size: int | None = None) -> int:
         raise InputError(
             f"The library would hold {count} coalitions ({agents:,} agents, sizes up to "
             f"{max_size}); the limit is {MAX_COALITIONS:,}. Lower max_size, or set a size within "
-            "the limit to draw a random subset."
+            'the limit to draw a random subset. In a study, max_size = "all" searches every '
+            "coalition and lists none."
         )
     return total
 

@@ -31,21 +31,21 @@ _ATANH_SERIES = 2 / 9, 2 / 7, 2 / 5, 2 / 3, 2.0
 def normal_quantile(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """√2 erf⁻¹(x), for float32 numbers strictly between -1 and 1."""
     # The minimum rounds the square before the subtraction, as it was for stored studies.
-    w = materialized(lambda x: -_log(1 - jnp.minimum(x * x, 1)), x)
-    centre, tails = _polynomial(_CENTRE, w - 2.5), _polynomial(_TAILS, jnp.sqrt(jnp.abs(w)) - 3)
+    w = materialized(lambda x: -quick_log(1 - jnp.minimum(x * x, 1)), x)
+    centre, tails = polynomial(_CENTRE, w - 2.5), polynomial(_TAILS, jnp.sqrt(jnp.abs(w)) - 3)
     return math.sqrt(2) * (jnp.where(w < 5, centre, tails) * x)
 
 
-def _log(value: Array) -> Array:
+def quick_log(value: Array) -> Array:
     """For value = 2ᵉf with f between √½ and √2, it is e log 2 + 2 atanh((f - 1) / (f + 1))."""
     bits = lax.bitcast_convert_type(value, jnp.int32)
     exponent = (bits - _ROOT_HALF_BITS) >> 23
     fraction = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32)
     ratio = (fraction - 1) / (fraction + 1)
-    return exponent.astype(jnp.float32) * math.log(2) + ratio * _polynomial(_ATANH_SERIES, ratio**2)
+    return exponent.astype(jnp.float32) * math.log(2) + ratio * polynomial(_ATANH_SERIES, ratio**2)
 
 
-def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
     """Highest power first."""
     total = coefficients[0] * x + coefficients[1]
     for coefficient in coefficients[2:]:

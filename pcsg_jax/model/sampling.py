@@ -45,7 +45,7 @@ def plain_key(key: Key) -> PRNGKeyArray:
 
 
 @jax.jit
-def _threefry(key: Key, counters: UInt32[Array, "..."]) -> tuple[Array, Array]:
+def threefry(key: Key, counters: UInt32[Array, "..."]) -> tuple[Array, Array]:
     """On a CPU, JAX loops over the rounds, with a pass over memory each. Written out, they fuse."""
     first, second = jax.random.key_data(plain_key(key))
     schedule = first, second, first ^ second ^ _THREEFRY_PARITY
@@ -81,7 +81,7 @@ def _counters(shape: tuple[int, ...], first: Index) -> UInt32[Array, " n"]:
 
 
 def _words_at(key: Key, counters: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
-    left, right = _threefry(key, counters)
+    left, right = threefry(key, counters)
     return right if isinstance(key, QuickKey) else left ^ right
 
 

@@ -1,5 +1,6 @@
 """How the true values θ* arise. To add a truth, write a class and list it in `TRUTHS`."""
 
+from collections.abc import Sized
 from functools import cached_property
 from typing import Any, Literal, Protocol, Self
 
@@ -26,7 +27,7 @@ from pcsg_jax.model.sampling import (
     random_words,
     subkey,
 )
-from pcsg_jax.ranges import Count, Number, PositiveSize, Probabilities, Size
+from pcsg_jax.ranges import Count, Number, Positive, PositiveSize, Probabilities, Size
 
 _SAMPLE = 1024
 
@@ -45,7 +46,9 @@ class TruthSampler(Protocol):
         """The mean of θ*_j² over the support."""
 
 
-def _check_k(k: int, library: Library) -> None:
+def _check_support(k: int, library: Sized, *sizes: int | None) -> None:
+    if any(sizes):
+        raise InputError('min_size and max_size need library.max_size = "all".')
     if k > len(library):
         raise InputError(
             f"k = {k:,} is more than the library's {len(library):,} coalitions. "
@@ -69,14 +72,14 @@ class RandomSupport:
             place, magnitude = random_words(subkey(key, newest), (2,))
             offer = random_below(place, newest + 1)
             column = jnp.where(take(theta, offer) != 0, newest, offer)
-            return put(theta, column, self._value(magnitude))
+            return put(theta, column, self.value(magnitude))
 
         def by_shuffle(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             theta, deck = state
             turn = jnp.int32(turn)
             place, magnitude = random_words(key, (1, 2), turn)[0]
             place = turn + random_below(place, jnp.maximum(self.coalitions - turn, 1))
-            theta = put(theta, take(deck, place), self._value(magnitude))
+            theta = put(theta, take(deck, place), self.value(magnitude))
             return theta, put(deck, place, take(deck, turn))
 
         if nested:
@@ -89,7 +92,10 @@ class RandomSupport:
 
     largest_size = typical_size
 
-    def _value(self, word: Array) -> Array:
+    def value(self, word: Array) -> Array:
+        raise NotImplementedError
+
+    def mean_square(self) -> float:
         raise NotImplementedError
 
 
@@ -100,11 +106,19 @@ class Normal(RandomSupport):
     tau: Float[Any, ""]
 
     @classmethod
-    def build(cls, library: Library, *, k: Count, tau: PositiveSize = 1.0) -> Self:
-        _check_k(k, library)
+    def build(
+        cls,
+        library: Sized,
+        *,
+        k: Count,
+        tau: PositiveSize = 1.0,
+        min_size: Positive | None = None,
+        max_size: Positive | None = None,
+    ) -> Self:
+        _check_support(k, library, min_size, max_size)
         return cls(np.int32(k), len(library), bound_for(k), np.float32(tau))
 
-    def _value(self, word: Array) -> Array:
+    def value(self, word: Array) -> Array:
         return self.tau * normal_quantile(odd_fraction(word))
 
     def mean_square(self) -> float:
@@ -122,14 +136,16 @@ class Uniform(RandomSupport):
     @classmethod
     def build(
         cls,
-        library: Library,
+        library: Sized,
         *,
         k: Count,
         low: Size = 1.0,
         high: PositiveSize = 2.0,
         signs: Literal["positive", "mixed"] = "positive",
+        min_size: Positive | None = None,
+        max_size: Positive | None = None,
     ) -> Self:
-        _check_k(k, library)
+        _check_support(k, library, min_size, max_size)
         if low > high:
             raise InputError(f"low = {low:g} is above high = {high:g}. Swap them, or raise high.")
         mixed = np.bool(signs == "mixed")
@@ -137,7 +153,7 @@ class Uniform(RandomSupport):
             np.int32(k), len(library), bound_for(k), np.float32(low), np.float32(high), mixed
         )
 
-    def _value(self, word: Array) -> Array:
+    def value(self, word: Array) -> Array:
         share = ((word >> 8) + 1).astype(jnp.float32) / 2**24
         value = self.low + share * (self.high - self.low)
         return jnp.where(self.mixed & (word & 1 == 1), -value, value)

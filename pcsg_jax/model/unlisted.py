@@ -5,6 +5,7 @@ episodes that all its members attend.
 """
 
 import math
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -16,6 +17,7 @@ from numpy.typing import NDArray
 
 from pcsg_jax.errors import InputError
 from pcsg_jax.model.library import Library
+from pcsg_jax.model.storage import Design, Packed
 from pcsg_jax.model.storage.packed import ALL_ROWS, pack
 
 ALL = "all"
@@ -61,6 +63,13 @@ def active_words(present: UInt32[Array, "W n"], members: Members) -> UInt32[Arra
     return lax.scan(also, everywhere, (present.T, members.T))[0]
 
 
+def design_of(members: Members, present: Design) -> Packed:
+    """The columns of these coalitions, from a design with one for each agent."""
+    agents = present.storage
+    assert isinstance(agents, Packed)
+    return replace(agents, words=active_words(agents.words, members))
+
+
 def packed_members(members: Members) -> UInt32[Array, "k words"]:
     """With a bit for each agent."""
     return pack(members.T).T
@@ -71,7 +80,7 @@ def listed(agents: tuple[Any, ...], packed: NDArray[np.uint32]) -> tuple[Library
 
     An empty slot gets the place of any coalition.
     """
-    rows = np.ascontiguousarray(packed.reshape(-1, packed.shape[-1]), "<u4")
+    rows = np.array(packed.reshape(-1, packed.shape[-1]), "<u4", order="C")
     rows[~rows.any(axis=1), 0] = 1
     distinct, places = np.unique(rows.view(f"V{rows.strides[0]}").ravel(), return_inverse=True)
     flags = np.unpackbits(distinct.view(np.uint8).reshape(len(distinct), -1), 1, bitorder="little")

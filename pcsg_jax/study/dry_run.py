@@ -72,7 +72,7 @@ def forecast(
     shapes = len({(cell.rows, len(cell.library)) for *_, cell in groups}) * missing.any()
     working = np.interp(sizes, sizes[trials], per_fit) @ missing
     return Forecast(
-        cells=[cell.axes | {"coalitions": len(cell.library)} for cell in study.cells],
+        cells=[cell.axes | {"coalitions": cell.coalitions} for cell in study.cells],
         replicates=replicates,
         fits=fits,
         fits_missing=int(missing.sum()),

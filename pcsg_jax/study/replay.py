@@ -1,6 +1,7 @@
 """Rebuild one replicate from its number, to see why a method failed on it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -13,13 +14,13 @@ from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.result import Status
 from pcsg_jax.markup import printable, without_maths
 from pcsg_jax.model.library import Coalition, Library, coalition_text
-from pcsg_jax.model.storage import Dense, Design
-from pcsg_jax.model.storage.signs import Signs
+from pcsg_jax.model.storage import Design
 from pcsg_jax.study.analysis.summary import method_label
 from pcsg_jax.study.engine.group import CellGroup, batch_from
 from pcsg_jax.study.engine.host import HostProgram
 from pcsg_jax.study.engine.program import GridPoint
 from pcsg_jax.study.engine.scoring import Scorer, Scores
+from pcsg_jax.study.replay_data import replay_data
 from pcsg_jax.study.spec.grid import choose_cell
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.folder import Store
@@ -39,6 +40,13 @@ class MethodReplay:
     gap: float
     as_recorded: bool | None
     error: str | None = None
+    _matrix: Callable[[], NDArray[np.floating]] | None = field(default=None, repr=False)
+
+    @property
+    def X(self) -> NDArray[np.floating]:
+        """The design that it fitted. Only a virtual one differs between the methods."""
+        assert self._matrix is not None
+        return self._matrix()
 
 
 @dataclass(frozen=True)
@@ -47,12 +55,16 @@ class Replay:
 
     Only a result's `replay` makes one. `Y`, and a matrix's `X`, are float64 if any
     method was fitted in float64.
+
+    A virtual design is completed to agree with the first method's fit, and `design` is None if it
+    would need over 1 GiB. Where all coalitions are searched, `library` has each agent alone, the
+    true coalitions and those found.
     """
 
     replicate: int
     axes: dict[str, Any]
     library: Library
-    design: Design
+    design: Design | None
     Y: NDArray[np.floating]
     theta: NDArray[np.floating]
     structure: list[Coalition] | None
@@ -64,7 +76,7 @@ class Replay:
     @property
     def X(self) -> NDArray[np.floating]:
         """The (T, m) design as a dense array."""
-        return np.asarray(self.design.to_matrix())[: len(self.Y)]
+        return next(iter(self.methods.values())).X
 
     def table(self, extra: int = 3) -> pd.DataFrame:
         """The true coalitions and each method's `extra` largest false ones, with all estimates."""
@@ -76,7 +88,10 @@ class Replay:
             "column" if self.is_plain else "coalition": [
                 coalition_text(self.library[j]) for j in shown
             ],
-            "active in": [int(np.count_nonzero(self.design.column(j))) for j in shown],
+            "active in": [
+                len(self.Y) if self.design is None else int(np.count_nonzero(self.design.column(j)))
+                for j in shown
+            ],
             "true value": self.theta[shown],
         }
         return pd.DataFrame(columns | {name: m.theta[shown] for name, m in self.methods.items()})
@@ -103,7 +118,7 @@ def replay(
     def structure_for(values: Any) -> list[Coalition] | None:
         if cell.rules is None or np.isnan(values).any():
             return None
-        return solve_rows(cell.library, values, cell.rules).structure(0)
+        return solve_rows(data.library, values[None], cell.rules).structure(0)
 
     def first(tree: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf[0], tree)
@@ -119,36 +134,29 @@ def replay(
         points = [simulator.point(method) for method in study.methods]
         fits = [found[point] for point in points]
         errors = [_error_of(point, found[point], number) for point in points]
-        design, payoffs, theta, sigma = simulator.replicate(number)
-        if isinstance(design, Signs):  # which is not one of the public storages
-            design = Dense(design.to_matrix(), design.row_scale)
-    if manifest.dtype == "float32" and any(fit.in_float64[0] for fit in fits):
-        with jax.enable_x64(True):
-            precise, payoffs, *_ = simulator.in_float64.replicate(number)
-        if cell.sections["design"]["kind"] == "matrix":  # every other is drawn in float32
-            design = jax.device_get(precise)
+        data = replay_data(simulator, number, fits)
     scorer, methods = Scorer(cell, manifest.metrics), {}
-    for method, fit, error in zip(study.methods, fits, errors, strict=True):
+    for method, fit, error, estimate, matrix in zip(
+        study.methods, fits, errors, data.estimates, data.matrices, strict=True
+    ):
         scores = first(scorer(fit))
         stored = store.read(cell.id, method.id(study.recorded), number, number + 1)
         keys = scores.keys() & {"status", "false_positives", "false_negatives", "gap"}
         agrees = (
             all(np.allclose(stored[k], scores[k], equal_nan=True) for k in keys) if stored else None
         )
-        estimates = fit.estimates(len(theta))
         methods[method_label(vars(method))] = MethodReplay(
-            estimates[0],
+            estimate,
             Status(int(fit.status[0])),
-            structure_for(estimates),
+            structure_for(estimate),
             float(scores.get("gap", np.nan)),
             agrees,
             error,
+            matrix,
         )
-    best = structure_for(theta[None]), float(scores.get("best_welfare", np.nan))
-    data = design, np.array(payoffs[: cell.episodes]), np.array(theta)
-    return Replay(
-        number, entry["axes"], cell.library, *data, *best, methods, float(sigma), cell.is_plain
-    )
+    best = structure_for(data.theta), float(scores.get("best_welfare", np.nan))
+    drawn = data.library, data.design, data.payoffs, data.theta
+    return Replay(number, entry["axes"], *drawn, *best, methods, data.sigma, cell.is_plain)
 
 
 def _error_of(point: GridPoint, scores: Scores, number: int) -> str | None:

@@ -61,7 +61,7 @@ class Standardized:
     @property
     def has_cheap_gram_rows(self) -> bool:
         """Whether a row of XᵀX costs far less than a product with X."""
-        return self.gram_table is not None or not isinstance(self.design.storage, Dense)
+        return self.gram_table is not None or self.design.storage.has_cheap_gram_rows
 
     def matvec(self, coefficients: Array) -> Array:
         """X times the coefficients."""
@@ -150,8 +150,7 @@ class Payoffs(NamedTuple):
 
 
 def standardize_payoffs(X: Standardized, y: Float[Array, " T"]) -> Payoffs:
-    ones = X.design.row_scale
-    y = jnp.where(ones == 0, 0, y * ones)
+    ones, y = X.design.row_scale, X.design.scaled_payoffs(y)
     # Dividing by the peak first keeps the squares in range; a power of two rounds nothing.
     peak = jnp.ldexp(jnp.ones((), y.dtype), jnp.frexp(jnp.max(jnp.abs(y)))[1] - 1)
     y = y / peak

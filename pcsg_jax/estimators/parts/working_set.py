@@ -2,7 +2,7 @@
 
 It has a fixed number of slots, and three kinds of library feed it. A listed one scores its columns
 by one scan, Xᵀr (`gram_cache.py`). A virtual Gaussian one answers the same scan, and draws a column
-when it is admitted (`model/storage/virtual.py`). All coalitions answer by a beam search
+when it is admitted (`model/virtual/`). All coalitions answer by a beam search
 (`fitting/search/`).
 """
 

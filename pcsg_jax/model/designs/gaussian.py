@@ -5,14 +5,15 @@ from typing import Any, Literal
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from pcsg_jax.device.arrays import Index, dot, pytree, static
+from pcsg_jax.device.arrays import Index, dot, float_type, pytree, static
 from pcsg_jax.errors import InputError
 from pcsg_jax.model.designs.base import DesignSampler, Moments
 from pcsg_jax.model.library import Library
-from pcsg_jax.model.sampling import Key, random_normals
+from pcsg_jax.model.sampling import Key, random_normals, subkey
 from pcsg_jax.model.storage import Dense, Design
+from pcsg_jax.model.virtual.columns import GaussianColumns
 from pcsg_jax.ranges import Correlation
 
 _SIDE_BY_SIDE = 32  # episodes
@@ -31,8 +32,11 @@ class Gaussian:
         *,
         rho: Correlation | None = None,
         correlation: Literal["toeplitz", "equal"] | None = None,
+        virtual: bool | None = None,
     ) -> DesignSampler:
         size = len(library)
+        if virtual:
+            return VirtualGaussian(size)
         if rho is None:
             return cls(size)
         if correlation != "equal":
@@ -46,6 +50,17 @@ class Gaussian:
 
     def moments(self, theta: Array) -> Moments:
         return jnp.zeros_like(theta[0]), dot(theta, theta)
+
+
+@pytree
+class VirtualGaussian(Gaussian):
+    """The same distribution, from other random numbers. A column is drawn only when it is read."""
+
+    def draw(self, key: Key, rows: int, first: Index = 0) -> Design:
+        return GaussianColumns(subkey(key, first), jnp.ones(rows, float_type()), self.coalitions)
+
+    def draw_whole(self, key: Key, episodes: Int[Any, ""], rows: int) -> Design:
+        return self.draw(key, rows).keep_rows(jnp.arange(rows) < episodes)
 
 
 @pytree

@@ -27,6 +27,7 @@ class Design(ABC):
 
     row_scale: Float[Array, " T"]
     row_axis: ClassVar[int] = 0  # of every array in the storage that is not one number
+    has_cheap_gram_rows: ClassVar[bool] = True  # whether one costs far less than a product with X
 
     @property
     @abstractmethod
@@ -97,6 +98,10 @@ class Design(ABC):
     def episodes(self) -> Float[Array, ""]:
         """The number of rows in use, or their total weight."""
         return jnp.sum(self.row_scale**2)
+
+    def scaled_payoffs(self, payoffs: Float[Array, " T"]) -> Float[Array, " T"]:
+        """Each multiplied as its row is."""
+        return jnp.where(self.row_scale == 0, 0, payoffs * self.row_scale)
 
     def to_matrix(self) -> Float[Array, "T m"]:
         """The dense matrix."""

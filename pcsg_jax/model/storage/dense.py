@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -19,6 +19,7 @@ class Dense(Design):
 
     matrix: Float[Array, "T m"]
     row_scale: Float[Array, " T"]
+    has_cheap_gram_rows: ClassVar[bool] = False
 
     @classmethod
     def from_matrix(cls, X: ArrayLike) -> Self:

@@ -17,6 +17,7 @@ from pcsg_jax.study.engine.host import HostProgram
 from pcsg_jax.study.engine.program import GridPoint, Numbers, Program, SingleProgram
 from pcsg_jax.study.engine.scoring import Scores, load_solver
 from pcsg_jax.study.engine.simulator import Simulator
+from pcsg_jax.study.engine.virtual import Revealed, VirtualProgram
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.feasibility import replicate_bytes
 from pcsg_jax.study.spec.methods import Method
@@ -49,7 +50,7 @@ class CellGroup:
         size = batch_size(current_device(), self.stored_bytes, self.working_bytes)
         self.sizes, self._recorded = BatchSize(min(size, most or size)), recorded
         self._programs: dict[tuple[tuple[Cell, ...], tuple[Method, ...]], list[Program]] = {}
-        self._float64_programs: dict[GridPoint, Program | None] = {}
+        self._float64_points: dict[GridPoint, GridPoint | None] = {}
 
     @classmethod
     def of(
@@ -103,20 +104,19 @@ class CellGroup:
         if float_type() == np.float64 or not np.isin(scores.status, point.plan.float64_on).any():
             return scores
         with jax.enable_x64(True):
-            if point not in self._float64_programs:
-                twin = self.simulators[point.cell].in_float64
+            if point not in self._float64_points:
+                simulator = self.simulators[point.cell].in_float64
                 is_safe = repeats_in_float64(point.cell, point.method, self._recorded)
-                self._float64_programs[point] = (
-                    _alone(twin.point(point.method)) if is_safe else None
-                )
-            program = self._float64_programs[point]
-            if program is None:
+                self._float64_points[point] = simulator.point(point.method) if is_safe else None
+            twin = self._float64_points[point]
+            if twin is None:
                 return scores
-            return refit(
-                scores,
-                point.plan.float64_on,
-                lambda some: program(numbers, rows[some]).popitem()[1],
-            )
+
+            def fit_again(some: Rows) -> Scores:
+                revealed = None if scores.revealed is None else scores.revealed[some]
+                return _alone(twin, revealed)(numbers, rows[some])[twin]
+
+            return refit(scores, point.plan.float64_on, fit_again)
 
 
 def prepare_together(wanted: Sequence[tuple[CellGroup, Sequence[Cell], Sequence[Method]]]) -> None:
@@ -140,7 +140,9 @@ def batch_from(first: int, size: int) -> Numbers:
     return np.arange(first, first + size).astype(np.int32)
 
 
-def _alone(point: GridPoint) -> Program:
+def _alone(point: GridPoint, revealed: Revealed | None = None) -> Program:
+    if point.cell.is_virtual:
+        return VirtualProgram(point, revealed)
     return HostProgram(point) if point.method.is_on_host else SingleProgram(point)
 
 

@@ -42,16 +42,18 @@ class Replicates:
 
     def fit(self, call: Call, number: Int[Array, ""]) -> Scores:
         data = self.draw(number)
-        call = call.told(**self.quantities(number, data))
         X: Matrix = self.shared or data.design
         y = data.payoffs
         if self.matrix_rows is not None:
             X, y = data.design.to_matrix()[: self.matrix_rows], y[: self.matrix_rows]
+        return self.score(number, data, self.estimate(call, number, data, X, y), call.max_nonzeros)
+
+    def estimate(self, call: Call, number: Array, data: Replicate, X: Matrix, y: Array) -> Fit:
+        """The fit of X and y, which are the data in the form that the method takes."""
+        call = call.told(**self.quantities(number, data))
         if call.tuning is None:
-            fit = call(X, y)
-        else:
-            fit = tuned_fit(call, X, y, HeldOut(*self.model.draw_fresh(number, data)[:2]))
-        return self.score(number, data, fit, call.max_nonzeros)
+            return call(X, y)
+        return tuned_fit(call, X, y, HeldOut(*self.model.draw_fresh(number, data)[:2]))
 
     def quantities(self, number: Int[Array, ""], data: Replicate) -> dict[str, Any]:
         """What a method can be told."""

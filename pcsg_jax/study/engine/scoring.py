@@ -12,6 +12,7 @@ from pcsg_jax.device.arrays import divide_or_zero, dot
 from pcsg_jax.device.vectors import Vectors
 from pcsg_jax.estimators.result import Fit, has_estimate
 from pcsg_jax.model.library import Library
+from pcsg_jax.model.unlisted import listed
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.store.blocks import WELFARE_COLUMNS, Records
 
@@ -22,7 +23,11 @@ Column = Any  # one number on the device, and on the host an array with a row fo
 
 
 class Scores(NamedTuple):
-    """A fit beside its truth. `theta` and `truth` are `Vectors` if asked for, and else None."""
+    """A fit beside its truth. `theta` and `truth` are `Vectors` if asked for, and else None.
+
+    Where all coalitions are searched, `members` says which one each of their entries is for.
+    `revealed` has the columns that the fit revealed of a virtual design.
+    """
 
     status: Column
     iterations: Column
@@ -36,6 +41,8 @@ class Scores(NamedTuple):
     theta: Vectors | None
     truth: Vectors | None
     metrics: list[Column]
+    members: Column = None
+    revealed: Column = None
 
     def estimates(self, size: int) -> Any:
         """θ̂ whole, and NaN where the fit failed."""
@@ -116,21 +123,24 @@ class Scorer:
         if self._rules is None:
             return (np.full(len(scored), np.nan),) * 2
         assert fits.theta is not None and fits.truth is not None
+        library, theta, truth = self._library, fits.theta, fits.truth
+        if fits.members is not None:
+            library, places = listed(library.agents, fits.members)
+            theta, truth = theta._replace(indices=places), truth._replace(indices=places)
         if self._best_welfare is None:
-            self._best_welfare = self._earned(fits.truth, fits.truth)
-        values = fits.theta.values
-        values = values if scored.all() else np.where(scored[:, None], values, 0)
-        earned = self._earned(fits.theta._replace(values=values), fits.truth)
+            self._best_welfare = self._earned(library, truth, truth)
+        values = theta.values if scored.all() else np.where(scored[:, None], theta.values, 0)
+        earned = self._earned(library, theta._replace(values=values), truth)
         gap = self._best_welfare - earned
         gap[gap <= _TIE * np.maximum(np.abs(self._best_welfare), fits.largest_true)] = 0
         return self._best_welfare, gap
 
-    def _earned(self, estimates: Vectors, truth: Vectors) -> Any:
+    def _earned(self, library: Library, estimates: Vectors, truth: Vectors) -> Any:
         """What the best structures under the estimates earn under the truth."""
         from pcsg_jax.csg.batch import solve as batch  # numba takes long to import
 
         assert self._rules is not None
-        library, size = self._library, len(self._library)
+        size = len(library)
         if estimates.indices is None or truth.indices is None or self._rules != Rules():
             structures = batch.solve_rows(library, estimates.dense(size), self._rules)
             return structures.welfare_under(truth.dense(size))

@@ -4,8 +4,9 @@ Each method's program draws its own replicates from their numbers. A design then
 it is in use, in the processor's cache, and all methods still see the same data.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import numpy as np
@@ -22,6 +23,7 @@ from pcsg_jax.model.storage import Design
 from pcsg_jax.study.engine.program import GridPoint, Numbers
 from pcsg_jax.study.engine.replicates import Replicates
 from pcsg_jax.study.engine.scoring import Scorer, Scores
+from pcsg_jax.study.engine.unlisted import UnlistedReplicates
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.methods import Method
 from pcsg_jax.study.spec.metrics import USUAL, Recorded
@@ -63,7 +65,7 @@ class Simulator:
         self.setting = self.setting._replace(max_k=max(max_k, self._largest_k))
         self._model = cell.data_model()
         self._keeps_values = keeps_values or bool(recorded.diagnostics) or cell.rules is not None
-        self.stored_bytes = _VECTORS_PER_REPLICATE * len(cell.library) * float_type().itemsize
+        self.stored_bytes = _VECTORS_PER_REPLICATE * cell.columns_held * float_type().itemsize
         self._points: dict[Method, GridPoint] = {}
         self._models: dict[int, tuple[DataModel, Design | None]] = {}
 
@@ -85,11 +87,11 @@ class Simulator:
 
     def replicate(self, number: int) -> Replicate:
         """The data of one replicate, in a plain storage with few spare rows."""
-        model, shared = self._model_of(self.cell.bucket_rows)
+        model, shared = self.model_of(self.cell.bucket_rows)
         design, *rest = _draw(model, np.int32(number), shared)
         return Replicate((shared or design).storage, *jax.device_get(rest))
 
-    def _model_of(self, rows: int) -> tuple[DataModel, Design | None]:
+    def model_of(self, rows: int) -> tuple[DataModel, Design | None]:
         """The data model with arrays of this length, and its one design if it has one."""
         if rows not in self._models:
             model = replace(self._model, rows=rows)
@@ -100,15 +102,19 @@ class Simulator:
         cell, setting = self.cell, self.setting._replace(tuned=method.is_tuned)
         plan = method.plan(setting)
         call, rows = plan.stages[0], self._rows if plan.pads_rows else cell.bucket_rows
-        model, design = self._model_of(rows)
+        model, design = self.model_of(rows)
         is_sparse = self._keeps_values and call.max_nonzeros is not None and not setting.k_varies
+        is_sparse &= not cell.is_unlisted  # whose few slots go whole
         tolerance = self._recorded.tolerance
-        replicates = Replicates(
+        kind: Callable[..., Replicates] = Replicates
+        if cell.is_unlisted:
+            kind = partial(UnlistedReplicates, column_prior=method.estimator.column_prior or "")
+        replicates = kind(
             model,
             design,
-            shared=design and prepared(design, call),
+            shared=None if design is None or cell.is_unlisted else prepared(design, call),
             tolerance=None if tolerance is None else float_type().type(tolerance),
-            shape=(rows, setting.coalitions),
+            shape=(rows, cell.columns_held),
             design_bytes=cell.design_bytes(rows) if design is None else 0,
             has_own_code=cell.has_own_code or self._recorded.has_own_code,
             matrix_rows=cell.episodes if call.takes == "matrix" else None,
@@ -133,7 +139,7 @@ class Simulator:
         call, size = self.point(method).plan.stages[0], self.setting.coalitions
         penalty = None if method.is_tuned else method.estimator.lasso_penalty
         request = Request(
-            *self._model_of(self.cell.bucket_rows),
+            *self.model_of(self.cell.bucket_rows),
             population=self._population_gram,
             lam=np.nan if penalty is None else call.arguments[penalty],
             names=self._recorded.diagnostics,

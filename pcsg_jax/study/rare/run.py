@@ -108,6 +108,9 @@ def rare(
 def _check(cell: Cell) -> None:
     if own := [place for place in COMMON_KEYS if callable(cell.sections[place]["kind"])]:
         raise InputError(f"{own[0]}.kind: rare cannot move the draws of a function of your own.")
+    if cell.is_unlisted or cell.is_virtual:
+        key = 'library.max_size = "all"' if cell.is_unlisted else "design.virtual = true"
+        raise InputError(f"rare moves the whole design, which {key} never draws.")
     if cell.is_chosen:
         raise InputError('rare cannot move a design of kind = "chosen", which follows its payoffs.')
     if cell.sections["design"]["kind"] == "matrix" and cell.redraw:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -16,6 +16,7 @@ from pcsg_jax.device.sizing import tree_bytes
 from pcsg_jax.errors import InputError, listing
 from pcsg_jax.estimators.base import Setting
 from pcsg_jax.fitting.chosen import MOST_CHOSEN_EPISODES
+from pcsg_jax.fitting.search.rounds import working_set_size
 from pcsg_jax.model.data_model import DataModel
 from pcsg_jax.model.designs.base import DesignSampler, design_shapes
 from pcsg_jax.model.designs.log import LogRows
@@ -27,6 +28,9 @@ from pcsg_jax.model.own import OwnFunction
 from pcsg_jax.model.storage import Dense, Design
 from pcsg_jax.model.storage.signs import Signs
 from pcsg_jax.model.truths import TRUTHS, OwnTruth, TruthSampler
+from pcsg_jax.model.unlisted import ALL
+from pcsg_jax.model.unlisted_truths import FixedCoalitions, RandomCoalitions
+from pcsg_jax.model.virtual.columns import GaussianColumns
 from pcsg_jax.study.spec.identity import digest
 from pcsg_jax.study.spec.inputs import Inputs
 from pcsg_jax.study.spec.kinds import COMMON_KEYS, FILE_KEYS
@@ -85,6 +89,27 @@ class Cell:
         return bool(self.sections["design"]["kind"] == "chosen")
 
     @property
+    def is_virtual(self) -> bool:
+        """Whether its false columns are never drawn whole."""
+        design = self.sections["design"]
+        return design["kind"] == "gaussian" and bool(design.get("virtual"))
+
+    @property
+    def is_unlisted(self) -> bool:
+        """Whether every coalition is a candidate. Its `library` then has the agents alone."""
+        return self.sections["library"].get("max_size") == ALL
+
+    @property
+    def coalitions(self) -> int:
+        """m."""
+        return 2 ** len(self.library) - 1 if self.is_unlisted else len(self.library)
+
+    @property
+    def columns_held(self) -> int:
+        """About how many columns a fit has an entry for."""
+        return len(self.library) + self.is_unlisted * working_set_size(self.setting().max_k)
+
+    @property
     def most_episodes(self) -> int:
         if self.is_chosen:
             return MOST_CHOSEN_EPISODES
@@ -111,6 +136,8 @@ class Cell:
             parts[place] = {key: section[key] for key in section if key not in FILE_KEYS}
             if "file" in section:
                 parts[place]["file"] = self.inputs.digests[place]
+        if parts["design"]["kind"] == "gaussian" and not self.is_virtual:
+            parts["design"].pop("virtual", None)
         return digest(parts | ({"variants": dict(self.variants)} if self.variants else {}))
 
     @cached_property
@@ -124,9 +151,8 @@ class Cell:
             return _columns(self.inputs.columns or section["size"])
         agents = section.get("agents")
         agents = tuple(agents) if isinstance(agents, list) else agents
-        return _library(
-            self.inputs, agents, section.get("max_size"), section.get("size"), self.seed
-        )
+        max_size = 1 if self.is_unlisted else section.get("max_size")
+        return _library(self.inputs, agents, max_size, section.get("size"), self.seed)
 
     @property
     def has_own_design(self) -> bool:
@@ -139,7 +165,10 @@ class Cell:
     @property
     def shares_design(self) -> bool:
         """Whether a replicate's design could be the start of another cell's."""
-        return self.coupled and self.redraw and not (self.has_own_code or self.is_chosen)
+        is_whole = not (self.is_virtual or self.is_unlisted)
+        return (
+            self.coupled and self.redraw and is_whole and not (self.has_own_code or self.is_chosen)
+        )
 
     @cached_property
     def block_shapes(self) -> Design:
@@ -156,6 +185,8 @@ class Cell:
         """The length of its arrays, which it shares with many other numbers of episodes."""
         if self.has_own_design:
             return self.episodes
+        if self.is_virtual or self.is_unlisted:  # which work on the spare rows too
+            return bucket_size(self.episodes, 2 * ROW_UNIT)
         return padded_rows(self.episodes, self.design_bytes(ROW_UNIT) / ROW_UNIT)
 
     @property
@@ -170,13 +201,17 @@ class Cell:
             return _log_rows(self.inputs, self.library)
         if kind == "matrix":
             return MatrixRows(_matrix(self.inputs, float_type()), np.bool(self._is_whole_matrix))
-        return self._built("design", kinds_of("design")[kind])
+        return self._built("design", kinds_of("design")[kind].build, self.library)
 
     def truth_sampler(self) -> TruthSampler:
         kind = self.sections["truth"]["kind"]
         if callable(kind):
             return OwnTruth(self._own("truth"), len(self.library))
-        return self._built("truth", TRUTHS[kind])
+        if not self.is_unlisted:
+            return self._built("truth", TRUTHS[kind].build, self.library)
+        if kind == "fixed":
+            return self._built("truth", FixedCoalitions.among, self.library.agents)
+        return self._built("truth", RandomCoalitions.build, TRUTHS[kind], len(self.library))
 
     def data_model(self) -> DataModel:
         noise, kind = self.sections["noise"], self.sections["noise"]["kind"]
@@ -203,19 +238,20 @@ class Cell:
 
     def setting(self) -> Setting:
         """What a method's defaults may depend on."""
-        zero_one = not isinstance(self.block_shapes, Dense | Signs)
+        zero_one = not isinstance(self.block_shapes, Dense | Signs | GaussianColumns)
         zero_one |= self.sections["design"]["kind"] == "matrix" and self.inputs.is_zero_one
         truth = self.truth_sampler()
         k, max_k = truth.typical_size(), truth.largest_size()
         return Setting(
             self.episodes,
-            len(self.library),
+            self.coalitions,
             zero_one,
             sigma=self.sigma,
             k=k,
             k_varies=max_k != k or callable(self.sections["truth"]["kind"]),
             max_k=max_k,
             mean_square=truth.mean_square(),
+            virtual=self.is_virtual,
         )
 
     def _own(self, place: str) -> OwnFunction:
@@ -224,10 +260,9 @@ class Cell:
     def _options(self, place: str) -> dict[str, Any]:
         return {k: v for k, v in self.sections[place].items() if k not in COMMON_KEYS[place]}
 
-    def _built(self, place: str, kind: Any) -> Any:
-        library = self.library
+    def _built(self, place: str, build: Callable[..., Any], *arguments: Any) -> Any:
         try:
-            return kind.build(library, **self._options(place))
+            return build(*arguments, **self._options(place))
         except InputError as error:
             raise InputError(f"In [{place}]: {error}") from None
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable
 
+from pcsg_jax.device.arrays import float_type
 from pcsg_jax.errors import InputError
 from pcsg_jax.host import describe_bytes
 from pcsg_jax.study.spec.cell import Cell
@@ -9,6 +10,8 @@ from pcsg_jax.study.spec.kinds import COMMON_KEYS
 from pcsg_jax.study.spec.methods import Method
 from pcsg_jax.study.spec.metrics import METRICS, Recorded
 from pcsg_jax.study.spec.own_code import check_own_code
+from pcsg_jax.study.spec.unlisted import check_searchable
+from pcsg_jax.study.spec.virtual import capacities, check_virtual, could_be_virtual, table_entries
 
 MAX_REPLICATE_BYTES = 4 << 30
 TAKEN_NAMES = (
@@ -21,14 +24,18 @@ def method_bytes(cell: Cell, method: Method) -> tuple[int, int]:
     """Roughly the memory of one replicate's design, and that of the method's first stage."""
     plan = method.plan(cell.setting())
     rows = cell.rows if plan.pads_rows else cell.bucket_rows
-    return cell.design_bytes(rows), plan.scratch_bytes(plan.stages[0], rows, len(cell.library))
+    design = cell.design_bytes(rows)
+    if cell.is_virtual:
+        rows = capacities(cell, plan.stages[0])[0]
+        design = table_entries(cell, rows) * float_type().itemsize
+    return design, plan.scratch_bytes(plan.stages[0], rows, cell.columns_held)
 
 
 def replicate_bytes(cell: Cell, methods: Iterable[Method]) -> int:
     return max(sum(method_bytes(cell, method)) for method in methods)
 
 
-def check_size(cell: Cell, methods: Iterable[Method]) -> None:
+def check_size(cell: Cell, methods: list[Method], recorded: Recorded) -> None:
     for method in methods:
         design, scratch = method_bytes(cell, method)
         if design + scratch <= MAX_REPLICATE_BYTES:
@@ -37,14 +44,21 @@ def check_size(cell: Cell, methods: Iterable[Method]) -> None:
         cure = f"Lower the episodes or the library, or drop {method.name}."
         if counts and scratch > design:
             cure = f"Lower {' or '.join(counts)} in [options.{method.name}], or the episodes."
+        if could_be_virtual(cell, methods, recorded):
+            cure += " Or set design.virtual = true, which never draws X whole."
+        width = f"{len(cell.library):,} {'agents' if cell.is_unlisted else 'coalitions'}"
         raise InputError(
-            f"One replicate of {cell.episodes:,} episodes and {len(cell.library):,} coalitions "
+            f"One replicate of {cell.episodes:,} episodes and {width} "
             f"needs {describe_bytes(design + scratch)}; the limit is "
             f"{describe_bytes(MAX_REPLICATE_BYTES)}. {cure}"
         )
 
 
 def check_feasible(cells: list[Cell], methods: list[Method], recorded: Recorded) -> None:
+    if any(cell.is_unlisted for cell in cells):
+        check_searchable(methods, recorded)
+    for cell in (each for each in cells if each.is_virtual):
+        check_virtual(cell, methods, recorded)
     if recorded.diagnostics:
         from pcsg_jax.study.spec.diagnostics import check_diagnostics
 
@@ -69,9 +83,9 @@ def check_feasible(cells: list[Cell], methods: list[Method], recorded: Recorded)
     for cell in kinds.values():
         check_own_code(cell, methods, recorded)
     for cell in distinct("design"):
-        check_size(cell, methods)
+        check_size(cell, methods, recorded)
     for cell in distinct("truth"):
-        check_size(cell, methods)
+        check_size(cell, methods, recorded)
     for cell in distinct("structure"):
         if cell.rules is not None and cell.rules.partition:
             from pcsg_jax.csg.batch.solve import check_solvable

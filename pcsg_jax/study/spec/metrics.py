@@ -98,7 +98,9 @@ class OwnMetric:
             "intercept": fit.intercept,
             "sigma": sigma,
         }
-        offered |= {"X": design.to_matrix()[: self.episodes], "y": payoffs[: self.episodes]}
+        offered |= {"y": payoffs[: self.episodes]}
+        if "X" in self.named:
+            offered["X"] = design.to_matrix()[: self.episodes]
         unnamed = iter(offered[key] for key in ("estimate", "truth") if key not in self.named)
         in_order: list[Array] = []
         by_name = {}

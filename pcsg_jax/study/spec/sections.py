@@ -41,7 +41,7 @@ class Top(Section):
 
 class LibrarySection(Section):
     agents: Positive | list[str] | None = None
-    max_size: Positive | None = None
+    max_size: Positive | Literal["all"] | None = None
     size: Positive | None = None
     file: str | None = None
 

@@ -134,7 +134,7 @@ class Study:
         _check_grid_size(tables, options)
         for library in _points(SECTIONS["library"], tables, "library"):
             agents = len(library.agents) if isinstance(library.agents, list) else library.agents
-            if agents and library.max_size and library.file is None:
+            if agents and isinstance(library.max_size, int) and library.file is None:
                 checked_count(agents, library.max_size, library.size)
 
         # Only a spec that has come this far pays for importing JAX.
@@ -169,6 +169,7 @@ class Study:
     ) -> list[Cell]:
         from pcsg_jax.study.spec.cell import Cell
         from pcsg_jax.study.spec.ratios import with_sizes
+        from pcsg_jax.study.spec.unlisted import settled_for_search
 
         axes = [(place, key) for place, table in tables.items() for key in axes_of(table, place)]
         option_axes = dict.fromkeys(("options", key) for m in self.methods for key in m.axes)
@@ -183,7 +184,8 @@ class Study:
             labels = {key: label_of.get(id(value), value) for key, value in values.items()}
             numbers = {place: variant_of.get(id(point[place].get("kind"))) for place in point}
             variants = {place: number for place, number in numbers.items() if number}
-            cell = with_sizes(Cell(self.seed, point, labels, self.inputs, self.coupled, variants))
+            cell = Cell(self.seed, point, labels, self.inputs, self.coupled, variants)
+            cell = with_sizes(settled_for_search(cell) if cell.is_unlisted else cell)
             cells.setdefault(cell.id, cell)  # an axis that one kind ignores repeats its cell
         return list(cells.values())
 

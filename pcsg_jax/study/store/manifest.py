@@ -57,7 +57,7 @@ class Manifest:
             return {"code": digests[key], "python": INTERPRETER} if functions else {}
 
         cells = [
-            {"id": cell.id, "axes": cell.axes, "replicates": 0, "coalitions": len(cell.library)}
+            {"id": cell.id, "axes": cell.axes, "replicates": 0, "coalitions": cell.coalitions}
             | ({"derived": cell.derived} if cell.derived else {})
             | code_of(*(value for part in cell.sections.values() for value in part.values()))
             for cell in study.cells

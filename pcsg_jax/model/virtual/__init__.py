@@ -1,0 +1,1 @@
+"""Independent Gaussian designs whose false columns are never drawn whole."""

@@ -1,0 +1,104 @@
+"""The design that an estimator sees: to read a column is to reveal it.
+
+Its coordinates are in JAX's mutable references, so an estimator needs no change to run on it.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NoReturn, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from pcsg_jax.device.arrays import Index, dot, pytree, take, take_each
+from pcsg_jax.device.loops import repeat, while_loop
+from pcsg_jax.device.sparse import sum_of_rows
+from pcsg_jax.errors import InputError
+from pcsg_jax.model.sampling import Key
+from pcsg_jax.model.storage import Design
+from pcsg_jax.model.virtual.coordinates import Coordinates, Rotated
+
+
+@pytree
+class Virtual(Design):
+    """Its rows are coordinates, not episodes. Each vector made of X and y lies in their span."""
+
+    references: Any  # to the fields of `Coordinates`
+    norms: Float[Array, " m"]  # squared
+    row_scale: Float[Array, " d"]  # the intercept's column
+    dimensions: Int[Array, ""]
+    key: Key
+    has_cheap_gram_rows: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, start: Rotated, episodes: Array, revealed: Int[Array, " d"]) -> Self:
+        """With the columns that an earlier fit `revealed`, so that both have the same X."""
+        root = jnp.sqrt(episodes.astype(start.payoffs.dtype))
+        ones = jnp.where(jnp.arange(len(start.payoffs)) == 0, root, 0)
+        references = jax.tree.map(jax.new_ref, start.coordinates)
+        design = cls(references, start.squared_norms, ones, episodes, start.key)
+        design._reveal_first(revealed - 1, jnp.count_nonzero(revealed))
+        return design
+
+    @property
+    def coordinates(self) -> Coordinates:
+        """As they are now."""
+        return jax.tree.map(lambda reference: reference[...], self.references)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.row_scale), len(self.norms)
+
+    def column(self, index: Index) -> Array:
+        return take(self._keep(self._revealing(self.coordinates, index)).table, index, axis=1)
+
+    def columns(self, indices: Array) -> Array:
+        return take_each(self._reveal_first(indices, len(indices)).table.T, indices)
+
+    def matvec(self, theta: Array) -> Array:
+        def next_hidden(known: Coordinates) -> Array:
+            is_hidden = (theta != 0) & (known.remainders > 0) & ~known.has_overflowed
+            return jnp.min(
+                jnp.where(is_hidden, jnp.arange(len(theta), dtype=jnp.int32), len(theta))
+            )
+
+        known = while_loop(
+            lambda known: next_hidden(known) < len(theta),
+            lambda known: self._revealing(known, next_hidden(known)),
+            self.coordinates,
+        )
+        return dot(self._keep(known).table, theta)
+
+    def rmatvec(self, residual: Array) -> Array:
+        rows = jnp.arange(len(residual), dtype=jnp.int32)
+        count = jnp.max(jnp.where(residual != 0, rows + 1, 0))
+        return sum_of_rows(residual, self.coordinates.table, rows, count)
+
+    def squared_norms(self) -> Array:
+        return self.norms
+
+    def episodes(self) -> Array:
+        return self.dimensions.astype(self.norms.dtype)
+
+    def scaled_payoffs(self, payoffs: Array) -> Array:
+        return payoffs
+
+    def map_nonzero(self, function: Callable[[Array], Array]) -> NoReturn:
+        raise InputError("A virtual design has no entries to read.")
+
+    def scale_rows(self, scale: Array) -> NoReturn:
+        raise InputError("A virtual design has no episodes to weigh or to leave out.")
+
+    def _revealing(self, known: Coordinates, column: Index) -> Coordinates:
+        return known.reveal(column, self.key, self.dimensions)
+
+    def _reveal_first(self, indices: Array, count: Index) -> Coordinates:
+        def reveal(i: Array, known: Coordinates) -> Coordinates:
+            return self._revealing(known, take(indices, i))
+
+        return self._keep(repeat(count, len(indices), reveal, self.coordinates))
+
+    def _keep(self, known: Coordinates) -> Coordinates:
+        for reference, value in zip(self.references, known, strict=True):
+            reference[...] = value
+        return known
