@@ -91,13 +91,15 @@ def while_loop(
     )
 
 
-def materialized(function: Callable[[Array], Array], array: Array) -> Array:
+def materialized(
+    function: Callable[[Array], Array], array: Array, least: int = _OWN_PASS_FROM
+) -> Array:
     """An elementwise function, with its argument and result written to memory on a CPU.
 
     XLA would otherwise fuse it into each of its uses, and recompute it there. A loop is the only
     fusion barrier that XLA respects.
     """
-    if not _is_worth_a_pass(array):
+    if not _is_worth_a_pass(array, least):
         return function(array)
     return lax.map(function, array.reshape(2, -1)).reshape(array.shape)
 
@@ -117,5 +119,5 @@ def materialized_pair(
     return lax.map(lambda flag: second(jnp.where(flag, pair.real, pair.imag)), is_real).ravel()
 
 
-def _is_worth_a_pass(array: Array) -> bool:
-    return array.size >= _OWN_PASS_FROM and array.size % 2 == 0 and not on_accelerator()
+def _is_worth_a_pass(array: Array, least: int = _OWN_PASS_FROM) -> bool:
+    return array.size >= least and array.size % 2 == 0 and not on_accelerator()

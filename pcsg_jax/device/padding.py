@@ -5,6 +5,7 @@ from pcsg_jax.device.loops import on_accelerator
 ROW_UNIT = 128  # every padded length is a multiple
 _FIRST_BUCKET = 256
 _BUCKET_RATIO = 4
+_MANY_COLUMNS = 1 << 14
 _NARROW_ROW_BYTES = 512
 _MOST_BYTES_IN_WIDE_BUCKETS = 16 << 20
 
@@ -41,11 +42,13 @@ def bucket_size(count: int, least: int) -> int:
     return between if power > _FIRST_BUCKET and count <= between else power
 
 
-def support_capacity(size: int) -> int:
+def support_capacity(size: int, columns: int = 0) -> int:
     """A static capacity for a support of this size, so that a sweep over K compiles little.
+
+    It is tighter where each slot holds a row of very many `columns`.
 
     >>> [support_capacity(size) for size in (1, 8, 9, 64, 65, 300)]
     [8, 8, 64, 64, 128, 512]
     """
     power = max(8, 1 << (size - 1).bit_length())
-    return power if size <= 8 or on_accelerator() else max(64, power)
+    return power if size <= 8 or columns >= _MANY_COLUMNS or on_accelerator() else max(64, power)

@@ -165,7 +165,7 @@ def options(
     arguments = {"eta": eta, "intercept": setting.intercept(intercept)}
     if setting.tuned and k_max is None:
         return arguments
-    capacity = support_capacity(setting.max_k if k_max is None else k_max)
+    capacity = support_capacity(setting.max_k if k_max is None else k_max, setting.coalitions)
     return arguments | {"k_max": capacity, "steps": setting.traced_count(k_max)}
 
 

@@ -12,7 +12,7 @@ from pcsg_jax.device.arrays import Index, dot, pytree, static, take
 from pcsg_jax.device.sparse import over_nonzeros
 from pcsg_jax.model.sampling import Key, subkey
 from pcsg_jax.model.storage import Design
-from pcsg_jax.model.virtual.polar import normals
+from pcsg_jax.model.virtual.polar import normal_pairs
 
 
 @pytree
@@ -30,7 +30,9 @@ class GaussianColumns(Design):
         return len(self.row_scale), self.coalitions
 
     def column(self, index: Index) -> Array:
-        entries = normals(subkey(self.key, index), len(self.row_scale)).astype(self.row_scale.dtype)
+        # In this order, an entry does not depend on the column's length.
+        pairs = normal_pairs(subkey(self.key, index), len(self.row_scale) // 2)
+        entries = pairs.T.ravel().astype(self.row_scale.dtype)
         return (self.transform(entries) if self.transform else entries) * self.row_scale
 
     def matvec(self, theta: Array) -> Array:

@@ -37,8 +37,8 @@ class Coordinates(NamedTuple):
         def extend(known: Coordinates) -> Coordinates:
             table, remainders, count, revealed, _ = known
             is_it = jnp.arange(len(remainders)) == column
-            row = sphere_coordinates(subkey(key, count), episodes - count, remainders)
-            table = put(table, count, jnp.where(is_it, jnp.sqrt(remainders), row))
+            shares = sphere_coordinates(subkey(key, count), episodes - count, len(remainders))
+            table = put(table, count, jnp.sqrt(remainders) * jnp.where(is_it, 1, shares))
             remainders = jnp.maximum(remainders - take(table, count) ** 2, 0)
             remainders = jnp.where(is_it | (count + 1 == episodes), 0, remainders)
             revealed = put(revealed, jnp.count_nonzero(revealed), column + 1)
@@ -114,5 +114,7 @@ def rotated(
     remainders = chi_squares(remainder_key, episodes - count, size).astype(ones.dtype)
     remainders = jnp.where(theta == 0, remainders, 0)
     squared_norms = repeat(used, capacity, lambda i, total: total + take(table, i) ** 2, remainders)
+    # This changes nothing, but orders later writes after those reads, or XLA copies the table.
+    remainders = jnp.minimum(remainders, squared_norms)
     coordinates = Coordinates(table, remainders, used, jnp.zeros(capacity, jnp.int32), count > used)
     return Rotated(coordinates, squared_norms, rotated_signal + rotated_noise, later_key)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 
-from pcsg_jax.device.padding import bucket_size
 from pcsg_jax.errors import InputError, listing
 from pcsg_jax.fitting.call import Call
 from pcsg_jax.fitting.registry import ESTIMATORS
@@ -10,7 +9,7 @@ from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.methods import Method
 from pcsg_jax.study.spec.metrics import OwnMetric, Recorded
 
-_FEWEST_COORDINATES = 64
+_FEWEST_COORDINATES = 48
 _MOST_ENTRIES = 1 << 29  # in the table of coordinates: 2 GiB
 _TENFOLD = 40  # episodes for each true column, from which it is that much faster
 _ENTRIES_WORTH_A_HINT = 1 << 20  # in X
@@ -20,10 +19,9 @@ def capacities(cell: Cell, call: Call) -> list[int]:
     """The numbers of coordinates with which to try a stage. Past the first, all fit in memory."""
     k, most = cell.setting().max_k, cell.bucket_rows
     wanted = most if call.max_nonzeros is None else k + 2 + max(k, call.max_nonzeros // 2)
-    sizes = [min(bucket_size(wanted, _FEWEST_COORDINATES), most)]
-    while sizes[-1] < most and is_affordable(cell, min(2 * sizes[-1], most)):
-        sizes.append(min(2 * sizes[-1], most))
-    return sizes
+    ladder = sorted({min(_FEWEST_COORDINATES << n, most) for n in range(most.bit_length())})
+    first, *larger = (size for size in ladder if size >= min(wanted, most))
+    return [first, *(size for size in larger if is_affordable(cell, size))]
 
 
 def table_entries(cell: Cell, capacity: int) -> int:
