@@ -251,14 +251,14 @@ def _best_column(
     """The best column to add to a support, with its evidence: rss is ∞ if none can be."""
     gains = additions.gains()
 
-    def with_columns(columns: Array) -> Evidence:
+    def with_columns(columns: Array | slice) -> Evidence:
         terms = posterior.column_term(columns, additions.squared_distance[columns])
         return Evidence(base.size + 1, base.rss - gains[columns], base.column_terms + terms)
 
     if posterior.treats_columns_alike:
         column = first_largest(gains)
     else:
-        column = _best(posterior, with_columns(jnp.arange(len(gains))))
+        column = _best(posterior, with_columns(slice(None)))
     return column, with_columns(column)
 
 
@@ -267,7 +267,8 @@ def _best(posterior: Posterior, candidates: Evidence) -> Array:
     if posterior.treats_columns_alike:
         return jnp.argmin(candidates.rss).astype(jnp.int32)
     scores = jnp.where(jnp.isfinite(candidates.rss), posterior.score(candidates), -jnp.inf)
-    return jnp.argmax(scores).astype(jnp.int32)
+    is_best = scores == jnp.max(scores)  # within `argmax`, the logarithms would not vectorise
+    return first_largest(is_best.astype(scores.dtype))
 
 
 def options(

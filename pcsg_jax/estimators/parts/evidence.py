@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.special import gammaln, xlog1py
+from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from pcsg_jax.device.arrays import divide_or_zero, epsilon, pytree
@@ -64,7 +64,7 @@ class Posterior:
         """If so, the best of several supports of one size is the one that explains most."""
         return self.ridge is None and self.log_odds is None
 
-    def column_term(self, columns: Array, squared_distance: Array) -> Array:
+    def column_term(self, columns: Array | slice, squared_distance: Array) -> Array:
         """What each column adds on joining a support, at this squared distance from its span."""
         term = jnp.zeros_like(squared_distance)
         if self.log_odds is not None:
@@ -82,7 +82,7 @@ class Posterior:
         if self.ridge is not None and self.noise_variance is not None:
             return total + explained / (2 * self.noise_variance)
         g = self._likeliest_g(size, evidence.rss) if g is None else g
-        total -= xlog1py(size / 2, g)
+        total -= size / 2 * jnp.log(1 + g)
         if self.noise_variance is not None:
             return total + g / (1 + g) * explained / (2 * self.noise_variance)
         return total - self.degrees / 2 * jnp.log(penalized_rss(evidence.rss, g))

@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from pcsg_jax.device.arrays import (
     divide_or_zero,
-    dot,
     first_largest,
     put,
     put_each,
@@ -24,7 +23,7 @@ from pcsg_jax.device.arrays import (
 )
 from pcsg_jax.device.loops import bounded_while_loop, map_first
 from pcsg_jax.model.storage import Packed
-from pcsg_jax.model.storage.packed import ALL_ROWS
+from pcsg_jax.model.storage.packed import ALL_ROWS, sum_of_marked_rows
 
 BEAM_WIDTH = 16
 MOST_LEVELS = 12
@@ -90,11 +89,11 @@ class _Level(NamedTuple):
 
 def _beam(residual: Array, present: Packed, centred: bool) -> Candidates:
     agents, episodes = present.shape[1], present.episodes()
-    matrix, hashes = present.to_matrix(), jnp.asarray(agent_hashes(agents))
+    matrix, hashes = present.to_matrix() * residual[:, None], jnp.asarray(agent_hashes(agents))
 
     def gains_of_children(words: UInt32[Array, " W"]) -> Float[Array, " n"]:
         counts = present.products_with(words)
-        products = dot(residual * present.unpacked(words), matrix)
+        products = sum_of_marked_rows(words, matrix)
         gains = divide_or_zero(products**2, counts * (1 - centred * counts / episodes))
         return jnp.where(counts < _episodes_of(words), gains, 0)  # or it is its parent's column
 
