@@ -22,7 +22,9 @@ from pcsg_jax.fitting.batch import fit_item
 from pcsg_jax.fitting.registry import ESTIMATORS
 from pcsg_jax.host import describe_bytes
 from pcsg_jax.study.engine.group import CellGroup
-from pcsg_jax.study.engine.program import GridPoint, SingleProgram
+from pcsg_jax.study.engine.program import Program
+from pcsg_jax.study.engine.virtual import fit_virtual
+from pcsg_jax.study.spec.virtual import capacities
 
 BATCH = 1024
 MOST_SPARSE_BYTES = 200
@@ -35,10 +37,13 @@ DESIGNS: dict[str, dict[str, Any]] = {
     "rademacher": {"kind": "rademacher"},
     "gaussian": {"kind": "gaussian"},
     "log": {"kind": "log", "file": "examples/simulated_shifts.csv", "members": ["crew"]},
+    "virtual": {"kind": "gaussian", "virtual": True},
+    "all": {"kind": "attendance"},  # of all coalitions
 }
 OPEN_LOOPS = {"lars": 2, "basis_pursuit": 2} | dict.fromkeys(
     ("bayes", "fista", "ista", "amp", "niht", "htp", "subspace_pursuit", "cosamp"), 1
 )  # every other method may have none
+UNLISTED_LOOPS = {"virtual": 3, "all": 2}  # more, for every method
 
 _TRIAL = 64
 _A100 = """
@@ -65,35 +70,42 @@ class Needs(NamedTuple):
     open_loops: int
 
 
-def needs(method: str, design: dict[str, Any], device: Any) -> Needs:
+def needs(method: str, name: str, device: Any) -> Needs:
     """For the first stage of workload A with this method and design; OLS gets 512 episodes."""
+    design = DESIGNS[name]
     changes: dict[str, Any] = {"design": design | {"episodes": 512 if method == "ols" else 256}}
     if "file" in design:
         changes["library"] = {"max_size": 3}
+    if name == "all":
+        changes["library"] = {"agents": 60, "max_size": "all"}
     study = workload_a_study(1, method, **changes)
     group = CellGroup.of(study, 0, None)
     point = group.simulators[study.cells[0]].point(study.methods[0])
     numbers = np.arange(BATCH, dtype=np.int32)
-    arguments = np.int32(BATCH), numbers, (point.replicates, point.plan.stages[0]), numbers
+    call, function, items = point.plan.stages[0], fit_item, numbers
+    if point.cell.is_virtual:
+        revealed = np.zeros((BATCH, capacities(point.cell, call)[0]), np.int32)
+        function, items = fit_virtual, (numbers, revealed)
+    arguments = np.int32(BATCH), numbers, (point.replicates, call), items
 
     def on_device(leaf: Any) -> Any:
         kind, sharding = jax.typeof(leaf), jax.sharding.SingleDeviceSharding(device)
         return jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding)
 
-    batch = jax.jit(lambda *arguments: map_tiles(fit_item, BATCH, *arguments))
+    batch = jax.jit(lambda *arguments: map_tiles(function, BATCH, *arguments))
     compiled = batch.lower(*jax.tree.map(on_device, arguments)).compile(GPU_OPTIONS)
     memory, text = compiled.memory_analysis(), compiled.as_text()
     loops = re.findall(r" (?:while|conditional)\(.*", text)
     return Needs(
         memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes,
         BATCH * accelerator_bytes(group.stored_bytes, group.working_bytes),
-        _returned_bytes(point),
+        _returned_bytes(group.programs(study.cells, study.methods)[0]),
         len(re.findall(r" (?:fusion|custom-call)\(", text)),
         sum("known_trip_count" not in loop for loop in loops),
     )
 
 
-def _returned_bytes(point: GridPoint) -> float:
+def _returned_bytes(program: Program) -> float:
     """For each replicate, through all stages."""
     device_get, sizes = jax.device_get, []
 
@@ -102,7 +114,7 @@ def _returned_bytes(point: GridPoint) -> float:
         return device_get(tree)
 
     with patch("jax.device_get", counted):
-        SingleProgram(point)(np.arange(_TRIAL, dtype=np.int32), np.arange(_TRIAL))
+        program(np.arange(_TRIAL, dtype=np.int32), np.arange(_TRIAL))
     return sum(sizes) / _TRIAL
 
 
@@ -120,10 +132,14 @@ def main() -> int:
     missed = False
     for design in [name for name in DESIGNS if name in names] or DESIGNS:
         for method in [name for name in ESTIMATORS if name in names] or ESTIMATORS:
+            record = ESTIMATORS[method]
+            if not {"virtual": record.virtual, "all": record.column_prior}.get(design, True):
+                continue
             with as_on_accelerator(True):
-                found = needs(method, DESIGNS[design], topology.devices[0])
-            missed |= found.open_loops > OPEN_LOOPS.get(method, 0)
-            missed |= method in SPARSE and found.returned_bytes > MOST_SPARSE_BYTES
+                found = needs(method, design, topology.devices[0])
+            missed |= found.open_loops > OPEN_LOOPS.get(method, 0) + UNLISTED_LOOPS.get(design, 0)
+            is_bounded = method in SPARSE and design not in UNLISTED_LOOPS
+            missed |= is_bounded and found.returned_bytes > MOST_SPARSE_BYTES
             cells = (*map(describe_bytes, found[:2]), f"{found.returned_bytes:,.0f}", *found[3:])
             print(f"| {design} | {method} | {' | '.join(map(str, cells))} |", flush=True)
     return int(missed)

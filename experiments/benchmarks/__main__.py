@@ -28,6 +28,7 @@ def main() -> int:
         solvers,
         sparse_recovery,
         startup,
+        unlisted,
         workloads,
     )
     from experiments.benchmarks.harness import HEADER
@@ -37,7 +38,7 @@ def main() -> int:
     parser.add_argument(
         "names",
         nargs="*",
-        default=[*"ABCDEFG", "H1", "H2", "H3", *"IJKLMNOPQ", "pairs", "ridge", "best-team"],
+        default=[*"ABCDEFG", "H1", "H2", "H3", *"IJKLMNOPQRSTU", "pairs", "ridge", "best-team"],
     )
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument(
@@ -49,6 +50,7 @@ def main() -> int:
     arguments = parser.parse_args()
     ratios = {letter: getattr(workloads, f"workload_{letter.lower()}") for letter in "ABCDEFG"}
     ratios |= {letter: getattr(designs, f"workload_{letter.lower()}") for letter in "IJKLM"}
+    ratios |= {letter: getattr(unlisted, f"workload_{letter.lower()}") for letter in "RSTU"}
     ratios |= {
         "H1": startup.workload_h1,
         "H2": startup.workload_h2,

@@ -8,21 +8,29 @@ from pathlib import Path
 from typing import Any
 
 import pcsg_jax as pcsg
-from experiments.claims import deciding, estimation, recovery, regression, welfare
+from experiments.claims import deciding, estimation, growth, recovery, regression, welfare
 
 HERE = Path(__file__).parent
 FIGURES = HERE.parent.parent / "docs" / "figures"
 
 _QUICK_REPLICATES = 8
+_RUN_THEMSELVES = (
+    estimation.costs,
+    regression.rare_failures,
+    growth.million_columns,
+    growth.all_coalitions,
+)
 
 
 def shrunk(spec: dict[str, Any]) -> dict[str, Any]:
     """One small shape for all experiments, so that a quick run compiles little."""
     library, design, truth = spec["library"], spec["design"], spec["truth"]
     for key, small in (("agents", 24), ("max_size", 1)):
-        if "coalitions" not in truth and key in library:
+        if "coalitions" not in truth and library.get(key, "all") != "all":
             library[key] = [small] if isinstance(library[key], list) else small
     design["episodes"] = [48, 64]
+    if design.get("virtual"):
+        library["size"] = library["size"][:1]
     if "k" in truth:
         truth["k"] = truth["k"][:1] if isinstance(truth["k"], list) else truth["k"]
     return spec | {"replicates": _QUICK_REPLICATES}
@@ -31,14 +39,14 @@ def shrunk(spec: dict[str, Any]) -> dict[str, Any]:
 def run(name: str, quick: bool, results: Path, figures: Path) -> None:
     analyse = next(
         getattr(module, name)
-        for module in (deciding, recovery, estimation, regression, welfare)
+        for module in (deciding, growth, recovery, estimation, regression, welfare)
         if hasattr(module, name)
     )
     spec = tomllib.loads((HERE / f"{name}.toml").read_text(encoding="utf-8"))
     study, began = pcsg.Study(**(shrunk(spec) if quick else spec)), time.perf_counter()
     subject = (
         study
-        if analyse in (estimation.costs, regression.rare_failures)
+        if analyse in _RUN_THEMSELVES
         else pcsg.run_study(study, results / name, progress=True)
     )
     print(f"\n{name}")

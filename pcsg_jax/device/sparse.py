@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from pcsg_jax.device.arrays import (
     IN_BOUNDS,
@@ -105,3 +105,24 @@ def sum_of_rows(
         return total + sum(factors[i] * take(table, rows[i]) for i in range(_ROWS_AT_ONCE))
 
     return lax.fori_loop(1, (count + _ROWS_AT_ONCE - 1) // _ROWS_AT_ONCE, add, add(0, 0))
+
+
+def sum_of_marked_rows(
+    words: UInt32[Array, " W"], table: Float[Array, "T n"]
+) -> Float[Array, " n"]:
+    """Of the rows whose bit is set, with 32 rows to a word. A CPU reads only those."""
+    if on_accelerator():
+        flags = words[:, None] >> jnp.arange(32, dtype=jnp.uint32) & 1
+        return dot(flags.ravel()[: len(table)].astype(table.dtype), table)
+
+    def add_word(word: Array, total: Array) -> Array:
+        def add_lowest(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            bits, total = state
+            row = 32 * word + lax.population_count(~bits & bits - 1).astype(word.dtype)
+            return bits & bits - 1, total + take(table, row)
+
+        return lax.while_loop(lambda state: state[0] != 0, add_lowest, (take(words, word), total))[
+            1
+        ]
+
+    return lax.fori_loop(0, len(words), add_word, jnp.zeros_like(table[0]))

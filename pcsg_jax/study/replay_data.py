@@ -20,10 +20,10 @@ from pcsg_jax.model.storage.signs import Signs
 from pcsg_jax.model.unlisted import listed, packed_members
 from pcsg_jax.model.virtual.completion import completed
 from pcsg_jax.model.virtual.coordinates import Coordinates
+from pcsg_jax.model.virtual.design import Virtual
 from pcsg_jax.study.engine.scoring import Scores
 from pcsg_jax.study.engine.simulator import Simulator
 from pcsg_jax.study.engine.unlisted import draw_unlisted
-from pcsg_jax.study.engine.virtual import posed
 
 _MOST_COMPLETED_BYTES = 1 << 30
 
@@ -80,7 +80,8 @@ def _matrix(design: Design, episodes: int) -> Matrix:
 
 @program("the draws")
 def _coordinates(model: DataModel, number: Array, revealed: Array) -> Coordinates:
-    return posed(model, model.draw(number), revealed)[0].coordinates
+    design, payoffs, theta, _ = model.draw(number)
+    return Virtual.posed(design, theta, payoffs, model.episodes, revealed)[0].coordinates
 
 
 def _completed(simulator: Simulator, number: int, fit: Scores) -> Matrix:

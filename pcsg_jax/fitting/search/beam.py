@@ -22,8 +22,9 @@ from pcsg_jax.device.arrays import (
     take_each,
 )
 from pcsg_jax.device.loops import bounded_while_loop, map_first
+from pcsg_jax.device.sparse import sum_of_marked_rows
 from pcsg_jax.model.storage import Packed
-from pcsg_jax.model.storage.packed import ALL_ROWS, sum_of_marked_rows
+from pcsg_jax.model.storage.packed import ALL_ROWS
 
 BEAM_WIDTH = 16
 MOST_LEVELS = 12
@@ -51,7 +52,7 @@ class Coalitions(NamedTuple):
         return Packed(self.words.T, present.used, present.row_scale, weighted=False)
 
 
-class Candidates(NamedTuple):
+class Wanted(NamedTuple):
     coalitions: Coalitions
     gains: Float[Array, " k"]  # about how much of the residual each explains; 0 in an empty slot
 
@@ -67,7 +68,7 @@ def wanted_by(
     chosen: Bool[Array, "k n"],
     count: Array,
     centred: bool,
-) -> Candidates:
+) -> Wanted:
     """Every level of the beam, and the best neighbours of the first `count` chosen coalitions.
 
     `present` has a column for each agent. With `centred`, the fit has an intercept. No coalition
@@ -78,16 +79,16 @@ def wanted_by(
     coalitions, gains = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
     hashes, places = jnp.where(gains > 0, coalitions.hashes, 0), jnp.arange(len(gains))
     is_repeat = jnp.any((hashes[:, None] == hashes) & (places < places[:, None]), axis=1)
-    return Candidates(coalitions, jnp.where(is_repeat, 0, gains))
+    return Wanted(coalitions, jnp.where(is_repeat, 0, gains))
 
 
 class _Level(NamedTuple):
     number: Int[Array, ""]
     beam: Coalitions
-    found: Candidates  # with a leading axis for the levels
+    found: Wanted  # with a leading axis for the levels
 
 
-def _beam(residual: Array, present: Packed, centred: bool) -> Candidates:
+def _beam(residual: Array, present: Packed, centred: bool) -> Wanted:
     agents, episodes = present.shape[1], present.episodes()
     matrix, hashes = present.to_matrix() * residual[:, None], jnp.asarray(agent_hashes(agents))
 
@@ -109,7 +110,7 @@ def _beam(residual: Array, present: Packed, centred: bool) -> Candidates:
             & take_each(present.words.T, added),
             take_each(child_hashes, places),
         )
-        found = put_each(level.found, level.number, Candidates(beam, gains))
+        found = put_each(level.found, level.number, Wanted(beam, gains))
         return _Level(level.number + 1, beam, found)
 
     def unfinished(level: _Level) -> Array:
@@ -118,17 +119,17 @@ def _beam(residual: Array, present: Packed, centred: bool) -> Candidates:
         return (level.number < MOST_LEVELS) & (is_common | (level.number < 2))
 
     beam = Coalitions.empty(BEAM_WIDTH, present)
-    found = stacked_zeros(Candidates(beam, jnp.zeros(BEAM_WIDTH, residual.dtype)), MOST_LEVELS)
+    found = stacked_zeros(Wanted(beam, jnp.zeros(BEAM_WIDTH, residual.dtype)), MOST_LEVELS)
     root = _Level(jnp.int32(0), beam._replace(words=put(beam.words, 0, present.used)), found)
     return _flattened(bounded_while_loop(unfinished, extend, root, MOST_LEVELS).found)
 
 
-def _neighbours(residual: Array, present: Packed, chosen: Array, count: Array) -> Candidates:
+def _neighbours(residual: Array, present: Packed, chosen: Array, count: Array) -> Wanted:
     """With one agent more or fewer. Each is judged by its part outside its chosen coalition."""
     agents, episodes = present.shape[1], present.episodes()
     hashes = jnp.asarray(agent_hashes(agents))
 
-    def best_of(members: Bool[Array, " n"]) -> Candidates:
+    def best_of(members: Bool[Array, " n"]) -> Wanted:
         all_came, one_absent = _attendance_of(members, present)
         words = jnp.where(
             members,
@@ -143,7 +144,7 @@ def _neighbours(residual: Array, present: Packed, chosen: Array, count: Array) -
         places, gains = _best_distinct(jnp.where(theirs == 0, 0, gains), theirs, NEIGHBOURS)
         toggled = members ^ (places[:, None] == jnp.arange(agents))
         found = Coalitions(toggled, take_each(words.T, places), take_each(theirs, places))
-        return Candidates(found, gains * members.any())
+        return Wanted(found, gains * members.any())
 
     return _flattened(map_first(best_of, chosen, count))
 

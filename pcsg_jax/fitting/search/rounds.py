@@ -16,14 +16,14 @@ from pcsg_jax.device.sparse import nonzeros
 from pcsg_jax.estimators.parts.working_set import admit
 from pcsg_jax.estimators.result import Fit, Status, has_estimate, make_fit
 from pcsg_jax.fitting.call import Call
-from pcsg_jax.fitting.search.beam import BEAM_WIDTH, MOST_LEVELS, Candidates, Coalitions, wanted_by
+from pcsg_jax.fitting.search.beam import BEAM_WIDTH, MOST_LEVELS, Coalitions, Wanted, wanted_by
 from pcsg_jax.model.storage import Packed
 from pcsg_jax.model.unlisted import Members, prior_of
 
 _MOST_ROUNDS = 64
 
 
-class Round(NamedTuple):
+class SearchState(NamedTuple):
     working_set: Coalitions
     fit: Fit  # on the working set
     number: Int[Array, ""]
@@ -43,11 +43,11 @@ def search(call: Call, prior: str, present: Packed, y: Float[Array, " T"]) -> tu
     assert call.max_nonzeros is not None
     capacity, ones = call.max_nonzeros, present.row_scale
 
-    def support_of(state: Round) -> tuple[Members, Array]:
+    def support_of(state: SearchState) -> tuple[Members, Array]:
         slots, values = nonzeros(jnp.nan_to_num(state.fit.theta), capacity)
         return take_each(state.working_set.members, slots) & (values != 0)[:, None], values
 
-    def run_round(state: Round) -> Round:
+    def run_round(state: SearchState) -> SearchState:
         before = state.fit
         fitted = state.working_set.design(present).sparse_matvec(before.theta)
         residual, size = (y - before.intercept) * ones - fitted, jnp.sum(before.support)
@@ -60,14 +60,14 @@ def search(call: Call, prior: str, present: Packed, y: Float[Array, " T"]) -> tu
         # A search may end lower from another start. The fit before stands, for its slots are kept.
         is_worse = fit.log_posterior <= before.log_posterior  # never, for a method without one
         goes_on = jnp.any(fit.support != before.support) & ~is_worse & has_estimate(fit.status)
-        return Round(working_set, choose(is_worse, before, fit), state.number + 1, goes_on)
+        return SearchState(working_set, choose(is_worse, before, fit), state.number + 1, goes_on)
 
-    def unfinished(state: Round) -> Array:
+    def unfinished(state: SearchState) -> Array:
         return state.has_gained & (state.number < _MOST_ROUNDS)
 
     slots = working_set_size(capacity)
     nothing = make_fit(jnp.zeros(slots, y.dtype), call.intercept * dot(ones / ones.sum(), y))
-    first = Round(Coalitions.empty(slots, present), nothing, jnp.int32(0), jnp.bool(True))
+    first = SearchState(Coalitions.empty(slots, present), nothing, jnp.int32(0), jnp.bool(True))
     end = while_loop(unfinished, run_round, first)
     members, values = support_of(end)
     status = jnp.where(end.has_gained, Status.ITERATION_LIMIT, end.fit.status)
@@ -75,7 +75,7 @@ def search(call: Call, prior: str, present: Packed, y: Float[Array, " T"]) -> tu
     return members, end.fit._replace(theta=theta, support=values != 0, status=status)
 
 
-def _admitting(members: Coalitions, in_use: Array, offered: Candidates) -> Coalitions:
+def _admitting(members: Coalitions, in_use: Array, offered: Wanted) -> Coalitions:
     is_same = (members.hashes[:, None] == offered.coalitions.hashes) & (offered.gains > 0)
     scores = jnp.where(is_same.any(axis=0), 0, offered.gains)
 

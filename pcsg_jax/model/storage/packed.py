@@ -13,7 +13,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 from pcsg_jax.device.arrays import (
     IN_BOUNDS,
     Index,
-    dot,
     float_type,
     in_groups,
     put_rows,
@@ -21,7 +20,6 @@ from pcsg_jax.device.arrays import (
     static,
     take,
 )
-from pcsg_jax.device.loops import on_accelerator
 from pcsg_jax.device.sparse import sum_over_nonzeros
 from pcsg_jax.model.storage.base import EVERY, Design
 
@@ -44,26 +42,6 @@ def pack(flags: Bool[Array, "T ..."]) -> UInt32[Array, "W ..."]:
 
 def _in_words(rows: Array) -> Array:
     return in_groups(rows, WORD)
-
-
-def sum_of_marked_rows(
-    column: UInt32[Array, " W"], table: Float[Array, "T n"]
-) -> Float[Array, " n"]:
-    """A packed 0/1 column times a table. A CPU reads only the rows whose bit is set."""
-    if on_accelerator():
-        return dot((column[:, None] & _BITS != 0).ravel()[: len(table)].astype(table.dtype), table)
-
-    def add_word(word: Array, total: Array) -> Array:
-        def add_lowest(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            bits, total = state
-            row = word * WORD + lax.population_count(~bits & bits - 1).astype(word.dtype)
-            return bits & bits - 1, total + take(table, row)
-
-        return lax.while_loop(lambda state: state[0] != 0, add_lowest, (take(column, word), total))[
-            1
-        ]
-
-    return lax.fori_loop(0, len(column), add_word, jnp.zeros_like(table[0]))
 
 
 def member_masks(member_table: Int[Array, "s m"]) -> UInt32[Array, " m"]:

@@ -16,7 +16,8 @@ from pcsg_jax.device.sparse import sum_of_rows
 from pcsg_jax.errors import InputError
 from pcsg_jax.model.sampling import Key
 from pcsg_jax.model.storage import Design
-from pcsg_jax.model.virtual.coordinates import Coordinates, Rotated
+from pcsg_jax.model.virtual.columns import GaussianColumns
+from pcsg_jax.model.virtual.coordinates import Coordinates, rotated
 
 
 @pytree
@@ -31,14 +32,23 @@ class Virtual(Design):
     has_cheap_gram_rows: ClassVar[bool] = False
 
     @classmethod
-    def of(cls, start: Rotated, episodes: Array, revealed: Int[Array, " d"]) -> Self:
-        """With the columns that an earlier fit `revealed`, so that both have the same X."""
-        root = jnp.sqrt(episodes.astype(start.payoffs.dtype))
-        ones = jnp.where(jnp.arange(len(start.payoffs)) == 0, root, 0)
+    def posed(
+        cls,
+        drawn: Design,
+        theta: Array,
+        payoffs: Array,
+        episodes: Array,
+        revealed: Int[Array, " d"],
+    ) -> tuple[Self, Float[Array, " d"]]:
+        """X and y in d coordinates. With the columns that an earlier fit `revealed`, X is its X."""
+        assert isinstance(drawn, GaussianColumns)
+        start = rotated(drawn, theta, payoffs, episodes, len(revealed))
+        root = jnp.sqrt(episodes.astype(payoffs.dtype))
+        ones = jnp.where(jnp.arange(len(revealed)) == 0, root, 0)
         references = jax.tree.map(jax.new_ref, start.coordinates)
         design = cls(references, start.squared_norms, ones, episodes, start.key)
         design._reveal_first(revealed - 1, jnp.count_nonzero(revealed))
-        return design
+        return design, start.payoffs
 
     @property
     def coordinates(self) -> Coordinates:

@@ -18,9 +18,6 @@ from pcsg_jax.estimators.result import Status
 from pcsg_jax.fitting.batch import fit_stragglers
 from pcsg_jax.fitting.call import Call
 from pcsg_jax.fitting.stages import Rows, finish_stages, refit
-from pcsg_jax.model.data_model import DataModel, Replicate
-from pcsg_jax.model.virtual.columns import GaussianColumns
-from pcsg_jax.model.virtual.coordinates import rotated
 from pcsg_jax.model.virtual.design import Virtual
 from pcsg_jax.study.engine.program import GridPoint, Numbers
 from pcsg_jax.study.engine.replicates import Replicates
@@ -90,15 +87,8 @@ class VirtualProgram:
 def fit_virtual(shared: tuple[Replicates, Call], item: tuple[Array, Int[Array, " d"]]) -> Scores:
     (replicates, call), (number, revealed) = shared, item
     data = replicates.draw(number)
-    X, y = posed(replicates.model, data, revealed)
+    X, y = Virtual.posed(data.design, data.theta, data.payoffs, replicates.model.episodes, revealed)
     fit, known = replicates.estimate(call, number, data, X, y), X.coordinates
     scores = replicates.score(number, data, fit, call.max_nonzeros)
     status = jnp.where(known.has_overflowed, _OVERFLOWED, scores.status)
     return scores._replace(status=status, revealed=known.revealed)
-
-
-def posed(model: DataModel, data: Replicate, revealed: Int[Array, " d"]) -> tuple[Virtual, Array]:
-    """X and y in d coordinates."""
-    assert isinstance(data.design, GaussianColumns)
-    start = rotated(data.design, data.theta, data.payoffs, model.episodes, len(revealed))
-    return Virtual.of(start, model.episodes, revealed), start.payoffs

@@ -1,6 +1,7 @@
 """The theory's quantities as columns of a study. To add some, list a function in `DIAGNOSTICS`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +13,9 @@ from pcsg_jax.errors import InputError, require_choice
 from pcsg_jax.estimators.base import Told
 from pcsg_jax.estimators.parts.problem import Standardized, standardize
 from pcsg_jax.model.data_model import DataModel
-from pcsg_jax.model.storage import Design
+from pcsg_jax.model.storage import Dense, Design
+from pcsg_jax.model.virtual.columns import GaussianColumns
+from pcsg_jax.model.virtual.design import Virtual
 from pcsg_jax.theory.bounds import column_scales
 
 _GRAM_DEVIATION_UP_TO = 4096
@@ -120,6 +123,7 @@ DIAGNOSTICS: dict[str, Callable[[Diagnosed], Columns]] = {
     "gram_deviation": _gram_deviation,
     "lasso_bounds": _lasso_bounds,
 }
+OF_THE_SUPPORT = ("exact_recovery", "irrepresentable", "signal_and_noise")  # need not all of X
 
 
 def check_diagnostics(names: list[str], coalitions: int) -> None:
@@ -133,8 +137,15 @@ def diagnose(request: Request, item: tuple[Any, Any]) -> Columns:
     """The requested columns, for a replicate's number and its estimate."""
     number, estimate = item
     design, payoffs, theta, sigma = request.model.draw(number, request.shared_design)
+    if isinstance(design, GaussianColumns):
+        nothing = jnp.zeros(request.k_max + 2, jnp.int32)
+        virtual, payoffs = Virtual.posed(design, theta, payoffs, request.model.episodes, nothing)
+        # The first coordinates give each column's products with the true ones and the noise.
+        design = Dense(virtual.coordinates.table, virtual.row_scale)
+        X = replace(standardize(virtual, request.intercept), design=design)
+    else:
+        X = standardize(design, request.intercept)
     noise = payoffs - design.sparse_matvec(theta)
-    X = standardize(design, request.intercept)
     case = Diagnosed(request, design, X, theta, noise, sigma, estimate)
     measured = (DIAGNOSTICS[name](case) for name in request.names)
     return {key: value.astype(theta.dtype) for group in measured for key, value in group.items()}

@@ -55,16 +55,16 @@ def check_size(cell: Cell, methods: list[Method], recorded: Recorded) -> None:
 
 
 def check_feasible(cells: list[Cell], methods: list[Method], recorded: Recorded) -> None:
-    if any(cell.is_unlisted for cell in cells):
-        check_searchable(methods, recorded)
-    for cell in (each for each in cells if each.is_virtual):
-        check_virtual(cell, methods, recorded)
     if recorded.diagnostics:
         from pcsg_jax.study.spec.diagnostics import check_diagnostics
 
         check_diagnostics(list(recorded.diagnostics), max(len(cell.library) for cell in cells))
+    if any(cell.is_unlisted for cell in cells):
+        check_searchable(methods, recorded)
     for cell in cells:
         _check_values(cell, recorded)
+        if cell.is_virtual:
+            check_virtual(cell, methods, recorded)
     if taken := sorted({name for name, _ in recorded.metrics} & {*TAKEN_NAMES, *cells[0].axes}):
         raise InputError(f"metrics: the results have a column {taken[0]!r} already. Rename it.")
 
@@ -77,7 +77,9 @@ def check_feasible(cells: list[Cell], methods: list[Method], recorded: Recorded)
 
     # Functions are tried on shapes alone, which few cells differ in.
     kinds = {
-        repr([c.sections["library"], *(c.sections[p]["kind"] for p in COMMON_KEYS)]): c
+        repr(
+            [c.sections["library"], c.is_virtual, *(c.sections[p]["kind"] for p in COMMON_KEYS)]
+        ): c
         for c in cells
     }
     for cell in kinds.values():

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -15,12 +16,15 @@ from pcsg_jax.estimators.result import Fit, make_fit
 from pcsg_jax.fitting.call import Call
 from pcsg_jax.fitting.tuning import tuned_fit
 from pcsg_jax.model.data_model import DataModel
-from pcsg_jax.model.storage import Dense
+from pcsg_jax.model.sampling import plain_key
+from pcsg_jax.model.storage import Dense, Design
+from pcsg_jax.model.virtual.design import Virtual
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.methods import Method
 from pcsg_jax.study.spec.metrics import YES_OR_NO, Metric, OwnMetric, Recorded, Trial
 
 _WITH_JAX = "Write it with jax.numpy and jax.random, and with jnp.where in place of if."
+_ON_VIRTUAL = "To read a column changes a virtual design, so use X.columns in place of vmap."
 _ON_HOST = "For NumPy or scikit-learn code, put pcsg.on_host(it) into methods."
 
 
@@ -47,6 +51,9 @@ def check_own_code(cell: Cell, methods: list[Method], recorded: Recorded) -> Non
         call = call.told(k=setting.k) if call.needs_k_as_int else call
         fit = partial(jax.eval_shape, _fit, call, Dense(X, y), y, array(), key)
         _try(f"methods: {method.name}", fit, _ON_HOST)
+        if cell.is_virtual:
+            fit = partial(jax.eval_shape, _fit_virtual, call, cell.data_model())
+            _try(f"methods: {method.name}", fit, _ON_VIRTUAL)
     for name, metric in recorded.metrics_at(cell.episodes):
         if isinstance(metric, OwnMetric):
             measure = partial(_measure, metric)
@@ -78,10 +85,17 @@ def repeats_in_float64(cell: Cell, method: Method, recorded: Recorded) -> bool:
     return True
 
 
-def _fit(call: Call, design: Dense, y: Array, sigma: Array, key: Array) -> Fit:
+def _fit(call: Call, design: Design, y: Array, sigma: Array, key: Array) -> Fit:
     call = call.told(k=np.int32(1), sigma=sigma, key=key)
-    X = design.matrix if call.takes == "matrix" else design
+    X = design.to_matrix() if call.takes == "matrix" else design
     return call(X, y) if call.tuning is None else tuned_fit(call, X, y, HeldOut(design, y))
+
+
+def _fit_virtual(call: Call, model: DataModel) -> Fit:
+    number: Any = np.int32(0)
+    design, payoffs, theta, sigma = model.draw(number)
+    X, y = Virtual.posed(design, theta, payoffs, model.episodes, jnp.zeros(model.rows, jnp.int32))
+    return _fit(call, X, y, sigma, plain_key(model.method_key(number)))
 
 
 def _measure(metric: OwnMetric, model: DataModel) -> Any:

@@ -150,6 +150,8 @@ def validated(model: type[S], values: Mapping[str, Any], place: str) -> S:
         problems: dict[str, str] = {}
         for problem in error.errors():
             key = str(problem["loc"][0])
+            if key in problems and problem["type"] == "literal_error":  # a number, or a word
+                problems[key] = f"{problems[key].rstrip('.')}, or {problem['ctx']['expected']}."
             problems.setdefault(key, _describe(problem, model, place, key))
         # A misspelt key explains the missing one, so it comes first.
         ordered = sorted(problems, key=lambda key: key in model.model_fields)

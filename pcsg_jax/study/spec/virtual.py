@@ -68,7 +68,10 @@ def _obstacle(cell: Cell, methods: Iterable[Method], recorded: Recorded) -> str 
             able = [name for name, record in ESTIMATORS.items() if record.virtual]
             return refusal(f"The method {method.name}", f"those that can are {listing(able)}")
     if recorded.diagnostics:
-        return refusal(f"The diagnostic {recorded.diagnostics[0]}", "it needs all of X")
+        from pcsg_jax.study.spec.diagnostics import OF_THE_SUPPORT
+
+        if whole := [name for name in recorded.diagnostics if name not in OF_THE_SUPPORT]:
+            return refusal(f"The diagnostic {whole[0]}", "it needs all of X")
     for name, metric in recorded.metrics:
         if isinstance(metric, OwnMetric) and "X" in metric.named:
             return refusal(f"The metric {name}", "it needs all of X")
