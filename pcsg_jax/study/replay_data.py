@@ -97,7 +97,7 @@ def _completed(simulator: Simulator, number: int, fit: Scores) -> Matrix:
         model = simulator.model_of(cell.rows)[0]
         known = jax.device_get(_coordinates(model, np.int32(number), fit.revealed[0]))
         design, payoffs, theta, _ = simulator.replicate(number)
-        true_columns = np.asarray(design.columns(np.flatnonzero(theta)))[:, : cell.episodes]
+        true_columns = np.asarray(design.columns(jnp.flatnonzero(theta)))[:, : cell.episodes]
     seed = [*np.asarray(model.key_data), number]
     return completed(known, true_columns, theta, payoffs[: cell.episodes], seed)
 
@@ -122,7 +122,7 @@ def _unlisted(
     parts = [singles, true, *(fit.members[0] for fit in fits)]
     library, places = listed(cell.library.agents, np.concatenate(parts))
     order = np.lexsort([*library.member_table()[::-1], library.sizes])
-    places = np.split(np.argsort(order)[places], np.cumsum([len(part) for part in parts]))
+    own_places = np.split(np.argsort(order)[places], np.cumsum([len(part) for part in parts]))
     library = library.take(order)
 
     def spread(places: Any, values: Any) -> NDArray[np.floating]:
@@ -137,8 +137,8 @@ def _unlisted(
         library,
         design,
         np.array(payoffs[: cell.episodes]),
-        spread(places[1], values),
+        spread(own_places[1], values),
         float(sigma),
-        [spread(own, fit.estimates(0)[0]) for own, fit in zip(places[2:], fits, strict=False)],
+        [spread(own, fit.estimates(0)[0]) for own, fit in zip(own_places[2:], fits, strict=False)],
         [partial(_matrix, design, cell.episodes)] * len(fits),
     )

@@ -14,11 +14,11 @@ def completed(
     known: Coordinates, true_columns: Any, theta: Any, payoffs: Any, seed: Any
 ) -> NDArray[np.floating]:
     """It has the distribution of a drawn design. `true_columns` is (K, T), in the order of θ*."""
-    random, count, episodes = np.random.default_rng(seed), int(known.count), len(payoffs)
+    random, rank, episodes = np.random.default_rng(seed), int(known.rank), len(payoffs)
     support = np.flatnonzero(theta)
     noise = payoffs - theta[support].astype(float) @ true_columns
-    spanning = random.standard_normal((count, episodes))
-    given = np.vstack([np.ones(episodes), true_columns, *([noise] if noise.any() else [])])[:count]
+    spanning = random.standard_normal((rank, episodes))
+    given = np.vstack([np.ones(episodes), true_columns, *([noise] if noise.any() else [])])[:rank]
     spanning[: len(given)] = given
     basis, factor = np.linalg.qr(spanning.T)
     basis *= np.copysign(1, np.diag(factor))
@@ -27,9 +27,9 @@ def completed(
     for first in range(0, len(theta), width):
         some = slice(first, first + width)
         rest = random.standard_normal(X[:, some].shape)
-        if count < episodes:
+        if rank < episodes:
             rest -= basis @ (basis.T @ rest)
         rest *= np.sqrt(known.remainders[some] / np.sum(rest**2, axis=0))
-        X[:, some] = basis @ known.table[:count, some] + rest
+        X[:, some] = basis @ known.table[:rank, some] + rest
     X[:, support] = true_columns.T
     return X

@@ -23,11 +23,11 @@ _FALSE_COLUMNS = 2**31 - 1  # their subkey, above every column's own
 
 
 class Coordinates(NamedTuple):
-    """Of all columns, on the first `count` of up to d basis vectors."""
+    """Of all columns, on the first `rank` of up to d basis vectors."""
 
     table: Float[Array, "d m"]
     remainders: Float[Array, " m"]  # squared norms outside the basis
-    count: Int[Array, ""]
+    rank: Int[Array, ""]
     revealed: Int[Array, " d"]  # the false columns in their order, from 1; then zeros
     has_overflowed: Bool[Array, ""]  # the table had no row left, so nothing in it can be trusted
 
@@ -35,16 +35,16 @@ class Coordinates(NamedTuple):
         """With this column wholly within the basis."""
 
         def extend(known: Coordinates) -> Coordinates:
-            table, remainders, count, revealed, _ = known
+            table, remainders, rank, revealed, _ = known
             is_it = jnp.arange(len(remainders)) == column
-            shares = sphere_coordinates(subkey(key, count), episodes - count, len(remainders))
-            table = put(table, count, jnp.sqrt(remainders) * jnp.where(is_it, 1, shares))
-            remainders = jnp.maximum(remainders - take(table, count) ** 2, 0)
-            remainders = jnp.where(is_it | (count + 1 == episodes), 0, remainders)
+            shares = sphere_coordinates(subkey(key, rank), episodes - rank, len(remainders))
+            table = put(table, rank, jnp.sqrt(remainders) * jnp.where(is_it, 1, shares))
+            remainders = jnp.maximum(remainders - take(table, rank) ** 2, 0)
+            remainders = jnp.where(is_it | (rank + 1 == episodes), 0, remainders)
             revealed = put(revealed, jnp.count_nonzero(revealed), column + 1)
-            return Coordinates(table, remainders, count + 1, revealed, known.has_overflowed)
+            return Coordinates(table, remainders, rank + 1, revealed, known.has_overflowed)
 
-        is_outside, is_full = take(self.remainders, column) > 0, self.count >= len(self.table)
+        is_outside, is_full = take(self.remainders, column) > 0, self.rank >= len(self.table)
         known = self._replace(has_overflowed=self.has_overflowed | (is_outside & is_full))
         return when(is_outside & ~is_full, extend, known)
 
@@ -60,7 +60,7 @@ class Rotated(NamedTuple):
 
 class _Basis(NamedTuple):
     vectors: Float[Array, "d T"]
-    count: Int[Array, ""]
+    rank: Int[Array, ""]
 
     def including(self, vector: Array, episodes: Array) -> tuple["_Basis", Float[Array, " d"]]:
         """The basis with this vector's direction, and its coordinates: modified Gram-Schmidt."""
@@ -72,15 +72,15 @@ class _Basis(NamedTuple):
 
         capacity = len(self.vectors)
         start = vector, jnp.zeros(capacity, vector.dtype)
-        rest, coordinates = repeat(jnp.minimum(self.count, capacity), capacity, project, start)
+        rest, coordinates = repeat(jnp.minimum(self.rank, capacity), capacity, project, start)
         peak = jnp.max(jnp.abs(rest))  # dividing by it keeps the squares in range
         length = peak * jnp.linalg.norm(divide_or_zero(rest, peak))
-        is_new = self.count < episodes
+        is_new = self.rank < episodes
         vectors = when(
-            is_new, lambda old: put(old, self.count, divide_or_zero(rest, length)), self.vectors
+            is_new, lambda old: put(old, self.rank, divide_or_zero(rest, length)), self.vectors
         )
-        is_its_own = is_new & (jnp.arange(capacity) == self.count)
-        return _Basis(vectors, self.count + is_new), jnp.where(is_its_own, length, coordinates)
+        is_its_own = is_new & (jnp.arange(capacity) == self.rank)
+        return _Basis(vectors, self.rank + is_new), jnp.where(is_its_own, length, coordinates)
 
 
 def rotated(
@@ -89,8 +89,8 @@ def rotated(
     """In up to `capacity` coordinates. The first is along the intercept's column."""
     size, ones = design.coalitions, design.row_scale
     first_key, remainder_key, later_key = subkeys(subkey(design.key, _FALSE_COLUMNS), 3)
-    count = jnp.minimum(jnp.count_nonzero(theta) + 2, episodes).astype(jnp.int32)
-    used = jnp.minimum(count, capacity)
+    rank = jnp.minimum(jnp.count_nonzero(theta) + 2, episodes).astype(jnp.int32)
+    used = jnp.minimum(rank, capacity)
 
     def row(i: Array) -> Array:
         return jnp.where(i < used, normals(subkey(first_key, i), size), 0).astype(ones.dtype)
@@ -111,10 +111,10 @@ def rotated(
     # Apart from the noise, the signal stays in the span of the true columns whatever is rounded.
     rotated_noise = basis.including(payoffs - signal, episodes)[1]
 
-    remainders = chi_squares(remainder_key, episodes - count, size).astype(ones.dtype)
+    remainders = chi_squares(remainder_key, episodes - rank, size).astype(ones.dtype)
     remainders = jnp.where(theta == 0, remainders, 0)
     squared_norms = repeat(used, capacity, lambda i, total: total + take(table, i) ** 2, remainders)
     # This changes nothing, but orders later writes after those reads, or XLA copies the table.
     remainders = jnp.minimum(remainders, squared_norms)
-    coordinates = Coordinates(table, remainders, used, jnp.zeros(capacity, jnp.int32), count > used)
+    coordinates = Coordinates(table, remainders, used, jnp.zeros(capacity, jnp.int32), rank > used)
     return Rotated(coordinates, squared_norms, rotated_signal + rotated_noise, later_key)

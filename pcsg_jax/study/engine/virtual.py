@@ -5,6 +5,7 @@ a replicate, with more coordinates, at a later stage or in float64, first reveal
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -42,8 +43,11 @@ class VirtualProgram:
             np.zeros((len(rows), 0), np.int32) if self.earlier is None else self.earlier.copy()
         )
 
-        def attempt(call: Call, capacity: int, some: Rows) -> Scores:
+        def attempt(
+            call: Call, capacity: int, among: Rows, few: Rows | slice = slice(None)
+        ) -> Scores:
             nonlocal revealed
+            some = among[few]
             revealed = np.pad(revealed, [(0, 0), (0, max(capacity - revealed.shape[1], 0))])
             orders = np.zeros((len(numbers), capacity), np.int32)
             orders[rows[some]] = revealed[some, :capacity]
@@ -56,9 +60,7 @@ class VirtualProgram:
             least, *larger = capacities(cell, call)
             scores = attempt(call, least, some)
             for size in larger:
-                scores = refit(
-                    scores, [_OVERFLOWED], lambda few, d=size: attempt(call, d, some[few])
-                )  # type: ignore[misc]
+                scores = refit(scores, [_OVERFLOWED], partial(attempt, call, size, some))
             is_cut_short = scores.status == _OVERFLOWED
             return scores._replace(
                 status=np.where(is_cut_short, Status.CAPACITY_REACHED, scores.status)

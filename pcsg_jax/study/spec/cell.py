@@ -178,7 +178,9 @@ class Cell:
         )
 
     def design_bytes(self, rows: int) -> int:
-        return tree_bytes(self.block_shapes) * rows // self.block_shapes.shape[0]
+        stored = tree_bytes(self.block_shapes) * rows // self.block_shapes.shape[0]
+        # The search unpacks the agents' columns.
+        return stored + self.is_unlisted * rows * len(self.library) * float_type().itemsize
 
     @property
     def rows(self) -> int:
