@@ -19,7 +19,7 @@ class TimeLimitError(InputError):
 
 
 class StoreError(InputError):
-    """A result folder cannot be read or written."""
+    """A result folder or file cannot be read or written."""
 
 
 def one_line(text: object) -> str:

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from pcsg_jax.cli.options import Json
+from pcsg_jax.cli.options import Force, Json
 from pcsg_jax.cli.output import print_json, say
-from pcsg_jax.errors import InputError
+from pcsg_jax.io.writing import FileKind, OverwriteRule
 
 _PACKAGE = Path(__file__).parent.parent
 _COMMANDS = {
@@ -13,26 +13,23 @@ _COMMANDS = {
 }
 
 
-def example(json: Json = False) -> None:
-    """Write a study spec and a simulated log into this folder. Nothing is overwritten."""
+def example(force: Force = False, json: Json = False) -> None:
+    """Write a study spec and a simulated log into this folder. Files that exist are kept."""
     names: dict[str, list[str]] = {"written": [], "kept": []}
     for path in map(Path, _COMMANDS):
         # A wheel holds them inside the package, and a clone beside it.
         source = _PACKAGE / path if (_PACKAGE / path).exists() else _PACKAGE.parent / path
-        content = source.read_bytes()
-        try:
-            with Path(path.name).open("xb") as file:
-                file.write(content)
-            names["written"].append(path.name)
-        except FileExistsError:
-            names["kept"].append(path.name)
-        except OSError as error:
-            raise InputError(f"Cannot write {path.name}: {error.strerror}.") from None
+        target, rule = Path(path.name), OverwriteRule(force)
+        # It is there to be edited, so no copy counts as ours.
+        kind = FileKind("an example", path.suffix, lambda _: False)
+        if is_allowed := rule.allows(target, kind):
+            rule.write(target, kind, source.read_bytes())
+        names["written" if is_allowed else "kept"].append(path.name)
     if json:
         print_json(names)
         return
     for name in names["written"]:
         say(f"Wrote {name}.")
     for name in names["kept"]:
-        say(f"{name} exists, and was left as it is.")
+        say(f"{name} exists, and was left as it is. --force replaces it.")
     say("\n  ".join(["\nTry:", *_COMMANDS.values()]))

@@ -6,8 +6,10 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from pcsg_jax.cli import options as flags
-from pcsg_jax.cli.output import json_text, note, print_frame, print_json, say, write_file
+from pcsg_jax.cli.output import json_text, note, print_frame, print_json, say
 from pcsg_jax.errors import InputError
+from pcsg_jax.io import outputs
+from pcsg_jax.io.writing import OverwriteRule
 
 
 def learn(
@@ -49,16 +51,24 @@ def learn(
     missing: flags.Missing = None,
     encoding: flags.Encoding = None,
     sheet: flags.Sheet = None,
+    force: flags.Force = False,
     json: flags.Json = False,
 ) -> None:
     """Learn from a log which coalitions matter, and recommend teams."""
     keywords = flags.log_keywords(locals())
-    if out is not None and out.resolve() in (path.resolve() for path in (log, library) if path):
-        raise InputError(f"--out would overwrite the input {out}. Choose another name.")
     if plot is not None and plot.suffix.lower() != ".png":
         raise InputError(
             f"--plot writes a PNG image, so its name must end in .png, not {plot.name!r}."
         )
+    rule, as_json = (
+        OverwriteRule(force, (log, library)),
+        bool(out and out.suffix.lower() == ".json"),
+    )
+    kind = outputs.COALITIONS_DOCUMENT if as_json else outputs.COALITIONS_TABLE
+    if out is not None:
+        rule.check(out, kind)
+    if plot is not None:
+        rule.check(plot, outputs.COALITIONS_PLOT)
     from pcsg_jax.learning.learn import learn as learn_from
 
     learned = learn_from(
@@ -77,7 +87,6 @@ def learn(
     )
     if json:
         note("\n".join(learned.heading()))
-        print_json(learned.to_dict())
     else:
         say("\n".join([*learned.heading(), ""]))
         if not learned.coalitions.empty:
@@ -85,11 +94,13 @@ def learn(
             say()
         say("\n".join(learned.verdict()))
     if out is not None:
-        write_file(out, _stored(learned, as_json=out.suffix.lower() == ".json"))
+        rule.write(out, kind, _stored(learned, as_json))
         note(f"Wrote {len(learned.coalitions):,} coalitions to {out}.")
     if plot is not None:
-        write_file(plot, learned.plot().png())
+        rule.write(plot, outputs.COALITIONS_PLOT, learned.plot().png(outputs.COALITIONS_PLOT_MARK))
         note(f"Drew the coalitions in {plot}.")
+    if json:  # last, since a failed write prints an object of its own
+        print_json(learned.to_dict())
 
 
 def _stored(learned: Any, as_json: bool) -> bytes:

@@ -4,33 +4,37 @@ import atexit
 import gc
 import io
 import os
+import signal
 import sys
 import threading
-from collections.abc import Callable
-from functools import wraps
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import pcsg_jax
 from pcsg_jax.cli.check import check
+from pcsg_jax.cli.endings import (
+    INTERRUPTED,
+    TERMINATED,
+    UNFINISHED,
+    Commands,
+    terminate,
+    without_tracebacks,
+)
 from pcsg_jax.cli.example import example
 from pcsg_jax.cli.learn import learn
 from pcsg_jax.cli.next import next_episodes
-from pcsg_jax.cli.output import note, print_json
 from pcsg_jax.cli.plan import plan
 from pcsg_jax.cli.rare import rare
 from pcsg_jax.cli.replay import replay
 from pcsg_jax.cli.report import report
 from pcsg_jax.cli.solve import solve
 from pcsg_jax.cli.study import study
-from pcsg_jax.errors import InputError
 from pcsg_jax.garbage import collecting_rarely
 
-BAD_INPUT = 2
-INTERRUPTED = 130
-
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(
+    cls=Commands, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+)
 
 
 def _print_version(wanted: bool) -> None:
@@ -48,25 +52,8 @@ def _options(
     """Learn which groups of agents create value, and form the best teams from them."""
 
 
-def _without_tracebacks(command: Callable[..., None]) -> Callable[..., None]:
-    @wraps(command)
-    def run(**arguments: Any) -> None:
-        try:
-            command(**arguments)
-        except InputError as error:
-            note(f"Error: {error}")
-            if arguments["json"]:
-                print_json({"error": str(error)})
-            raise typer.Exit(BAD_INPUT) from None
-        except KeyboardInterrupt as interrupt:
-            note(" ".join(["Interrupted.", *getattr(interrupt, "__notes__", [])]))
-            raise typer.Exit(INTERRUPTED) from None
-
-    return run
-
-
 for _command in (example, study, plan, rare, learn, next_episodes, solve, check, replay, report):
-    app.command("next" if _command is next_episodes else None)(_without_tracebacks(_command))
+    app.command("next" if _command is next_episodes else None)(without_tracebacks(_command))
 
 
 def _has_stragglers() -> bool:
@@ -75,6 +62,11 @@ def _has_stragglers() -> bool:
     for thread in others:
         thread.join(0.05)
     return any(thread.is_alive() for thread in others)
+
+
+def _end_host_processes() -> None:
+    if processes := sys.modules.get("pcsg_jax.fitting.processes"):
+        processes.end_all()
 
 
 @collecting_rarely()
@@ -87,11 +79,14 @@ def main() -> None:
             stream.reconfigure(
                 encoding=None if stream.isatty() else "utf-8", errors="backslashreplace"
             )
+    signal.signal(signal.SIGTERM, terminate)
     try:
         app()
     except SystemExit as end:
-        if end.code != INTERRUPTED and not (sys.argv[1:2] == ["solve"] and _has_stragglers()):
+        is_early = end.code in (INTERRUPTED, TERMINATED, UNFINISHED)
+        if not is_early and not (sys.argv[1:2] == ["solve"] and _has_stragglers()):
             raise
         # Python would wait for threads that are deep in compiled code.
         sys.stdout.flush()
+        _end_host_processes()
         os._exit(int(end.code or 0))

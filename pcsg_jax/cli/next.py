@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from pcsg_jax.cli import options as flags
-from pcsg_jax.cli.output import note, print_json, print_rows, printable, write_file
+from pcsg_jax.cli.output import note, print_json, print_rows, printable
 from pcsg_jax.errors import InputError
+from pcsg_jax.io.writing import FileKind, OverwriteRule
 
 if TYPE_CHECKING:
     from pcsg_jax.learning.advice.proposals import Proposals
@@ -30,9 +31,7 @@ def next_episodes(
     max_size: flags.MaxSize = None,
     library: flags.LibraryFile = None,
     seed: Annotated[int, Option(help="For the sampler, and the groups on offer.")] = 0,
-    out: Annotated[
-        Path | None, Option(help="Write the rows to this new CSV or .jsonl file.")
-    ] = None,
+    out: Annotated[Path | None, Option(help="Write the rows to this CSV or .jsonl file.")] = None,
     control: flags.Control = None,
     exposure: flags.Exposure = None,
     versus: flags.Versus = None,
@@ -48,18 +47,25 @@ def next_episodes(
     missing: flags.Missing = None,
     encoding: flags.Encoding = None,
     sheet: flags.Sheet = None,
+    force: flags.Force = False,
     json: flags.Json = False,
 ) -> None:
     """Propose the episodes that would teach most, as rows to fill in and append to the log."""
     keywords, names = flags.log_keywords(locals()), flags.column_list(agents)
-    if out is not None and out.exists():
-        raise InputError(f"{out} exists, and may hold results. Choose another name.")
+    # With no episodes yet, `next log.csv --agents ... --out log.csv` starts the log.
+    is_first = log is None or bool(names and not (log.exists() and log.stat().st_size))
+    rule = OverwriteRule(force, (None if is_first else log, library, among))
+    if out is not None:
+        rule.check_name(out, ".csv")
     if log is None and not names:
         raise InputError("Give a log and --payoff; or, with no log yet, --agents.")
     from pcsg_jax.learning.advice.proposals import check_request, propose_first
 
     check_request(count, team_size, seed)  # before the log is fitted
-    if log is None or (names and not (log.exists() and log.stat().st_size)):
+    if log is None or is_first:
+        if log is not None:
+            state = "is empty" if log.exists() else "does not exist"
+            note(f"The log {log} {state}, so these are first episodes, from --agents alone.")
         everyone = int(names[0]) if len(names) == 1 and names[0].isdecimal() else names
         proposals = propose_first(everyone, count, payoff or "payoff", among, team_size, seed, note)
     elif payoff is None:
@@ -70,7 +76,7 @@ def next_episodes(
         proposals = _after(log, payoff, count, among, team_size, seed, keywords)
     text, encoding = _as_text(proposals, out), proposals.reading.encoding
     if out is not None:
-        write_file(out, _encoded(text, encoding))
+        rule.write(out, _unfilled(proposals), _encoded(text, encoding))
     if json:
         print_json({"episodes": proposals.records()})
         return
@@ -80,6 +86,21 @@ def next_episodes(
         print("\t".join(map(printable, text.split("\t"))), end="")
         if not codecs.lookup(encoding).name.startswith("utf-8"):
             note(f"The log is in {encoding}. --out writes these rows in that encoding too.")
+
+
+def _unfilled(proposals: "Proposals") -> FileKind:
+    """Rows like these. Once a cell that we left blank is filled in, they are the user's results."""
+    from pcsg_jax.io.tables.table import ReadOptions, read_table
+
+    rows, reading = proposals.rows().drop(columns="", errors="ignore"), proposals.reading
+    to_fill = [name for name in proposals.frame().select_dtypes(float) if name in rows]
+
+    def matches(path: Path) -> bool:
+        table = read_table(path, list(rows), ReadOptions(reading.encoding))
+        is_blank = (set(table.column(name).labels) <= {"", "-"} for name in to_fill)
+        return table.names == list(rows) and bool(to_fill) and all(is_blank)
+
+    return FileKind("a table of pcsg next that is still to be filled in", ".csv", matches)
 
 
 def _as_text(proposals: "Proposals", out: Path | None) -> str:

@@ -15,6 +15,9 @@ _OTHER_LOG_FLAGS = (
 )
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else.")]
+Force = Annotated[
+    bool, Option("--force", help="Replace files that pcsg did not write. Inputs never are.")
+]
 Members = Annotated[
     list[str] | None,
     Option(

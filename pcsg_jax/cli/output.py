@@ -60,13 +60,3 @@ def print_rows(
 
 def print_frame(frame: Any) -> None:
     print_rows(list(frame.columns), frame.itertuples(index=False))
-
-
-def write_file(path: Any, content: bytes) -> None:
-    from pcsg_jax.errors import InputError
-
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(content)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from None

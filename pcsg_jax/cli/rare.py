@@ -5,9 +5,11 @@ from typing import Annotated
 
 from typer import Option
 
-from pcsg_jax.cli.options import Json
+from pcsg_jax.cli.endings import resumable
+from pcsg_jax.cli.options import Force, Json
 from pcsg_jax.cli.output import note, print_frame, print_json, say
 from pcsg_jax.cli.study import Code, Device, Spec, open_spec
+from pcsg_jax.io.writing import protect_inputs
 
 
 def rare(
@@ -19,17 +21,29 @@ def rare(
     ] = 2_500_000,
     device: Device = None,
     code: Code = None,
+    force: Force = False,
     json: Json = False,
 ) -> None:
-    """Estimate the probability of missing the support, down to one in a billion."""
+    """Estimate the probability of missing the support, down to one in a billion. It resumes."""
     study, folder = open_spec(spec, device, code), out or Path("results") / f"{spec.stem}-rare"
-    from pcsg_jax.study.rare.run import rare as estimate
+    with resumable(folder):
+        from pcsg_jax.study.rare.result import FILES
+        from pcsg_jax.study.rare.run import rare as estimate
 
-    result = estimate(
-        study, folder, error=error, max_fits=max_fits, device=device, progress=True, report=note
-    )
+        for name in FILES:
+            protect_inputs(folder / name, (spec, code))
+        result = estimate(
+            study,
+            folder,
+            error=error,
+            max_fits=max_fits,
+            force=force,
+            device=device,
+            progress=True,
+            report=note,
+        )
     if json:
-        print_json({"out": str(folder), "summary": result.rows})
+        print_json({"out": str(folder), "finished": result.finished, "summary": result.rows})
         return
     print_frame(result.table)
     say("\nBrackets give 95% intervals. The last column has the fits for the same error.")

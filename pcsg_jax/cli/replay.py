@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from pcsg_jax.cli.options import Json
-from pcsg_jax.cli.output import note, print_frame, print_json, print_rows, say, write_file
-from pcsg_jax.cli.report import Folder
+from pcsg_jax.cli.options import Force, Json
+from pcsg_jax.cli.output import note, print_frame, print_json, print_rows, say
+from pcsg_jax.cli.report import Folder, rule_for_reading
 from pcsg_jax.cli.study import Code
 from pcsg_jax.errors import InputError
+from pcsg_jax.io.outputs import REPLICATE
 
 if TYPE_CHECKING:
     from pcsg_jax.study.replay import Replay
@@ -31,6 +32,7 @@ def replay(
         Path | None, Option(help="Write X, Y and every theta to this .npz file.")
     ] = None,
     code: Code = None,
+    force: Force = False,
     json: Json = False,
 ) -> None:
     """Rebuild one replicate of a study, to see why a method failed on it."""
@@ -41,13 +43,16 @@ def replay(
     axes = dict(pair.split("=", 1) for pair in cell or [])
     from pcsg_jax.study.result import load
 
+    rule = rule_for_reading(folder, code, force)
+    if save is not None:
+        rule.check(save, REPLICATE)
     result = load(folder, report=note, code=code)
     rebuilt = result.replay(result.first_miss(failed, **axes) if failed else replicate or 0, **axes)
     for name, method in rebuilt.methods.items():
         if method.as_recorded is False:
             note(f"The replay of {name} differs from its record: another JAX version or device?")
     if save is not None:
-        write_file(save, _archive(rebuilt))
+        rule.write(save, REPLICATE, _archive(rebuilt))
     if json:
         print_json(_document(rebuilt))
     else:

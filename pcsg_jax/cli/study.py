@@ -1,18 +1,26 @@
 """`pcsg study`."""
 
 import os
+import re
+import sys
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
-from pcsg_jax.cli.options import Json
-from pcsg_jax.cli.output import note, print_frame, print_json, print_rows, say, write_file
+from pcsg_jax.cli.endings import UNFINISHED, resumable
+from pcsg_jax.cli.options import Force, Json
+from pcsg_jax.cli.output import note, print_frame, print_json, print_rows, say
+from pcsg_jax.errors import InputError, quoted
 from pcsg_jax.host import describe_bytes
+from pcsg_jax.io.outputs import STUDY_PLOT, STUDY_PLOT_MARK
+from pcsg_jax.io.writing import OverwriteRule, protect_inputs
+from pcsg_jax.stopping import Deadline
 
 if TYPE_CHECKING:
     from pcsg_jax.study.dry_run import Forecast
+    from pcsg_jax.study.result import StudyResult
     from pcsg_jax.study.spec.study import Study
 
 Spec = Annotated[Path, Argument(help="A study spec in TOML.")]
@@ -50,6 +58,16 @@ def study(
     dry_run: Annotated[
         bool, Option("--dry-run", help="Only estimate the memory and time.")
     ] = False,
+    shard: Annotated[
+        str | None,
+        Option(metavar="I/N", help="Do only the I-th of N equal parts, from 1: for job arrays."),
+    ] = None,
+    time_limit: Annotated[
+        float | None,
+        Option(
+            metavar="SECONDS", help=f"Then stop, keep what is done, and exit with {UNFINISHED}."
+        ),
+    ] = None,
     workers: Annotated[int | None, Option(help="Start this many local Dask workers.")] = None,
     scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
     device: Device = None,
@@ -57,10 +75,14 @@ def study(
         int | None, Option(help="Replicates per block. Default: automatic.")
     ] = None,
     code: Code = None,
+    force: Force = False,
     json: Json = False,
 ) -> None:
     """Run a Monte Carlo study, or resume it."""
     began, folder = time.perf_counter(), out or Path("results") / spec.stem
+    deadline, part = Deadline(time_limit), _shard_of(shard)
+    if dry_run and part:
+        raise InputError("--dry-run forecasts the whole study, not its N-th. Leave out --shard.")
     count = {"replicates": replicates, "precision": None, "max_replicates": None}
     loaded = open_spec(spec, device, code, **({} if replicates is None else count))
     if dry_run:
@@ -70,13 +92,22 @@ def study(
         _print_forecast(expected, loaded.precision is not None, json)
         return
 
-    from pcsg_jax.report.tables import readable_tables
-    from pcsg_jax.study.run import run_study
+    with resumable(folder):
+        from pcsg_jax.study.run import run_study, table_names
+        from pcsg_jax.study.store.folder import INPUTS, PLOT, SUMMARIES
+        from pcsg_jax.study.store.manifest import MANIFEST
 
-    try:
+        rule = OverwriteRule(force, (spec, code, *loaded.inputs.paths))
+        rule.check(folder / PLOT, STUDY_PLOT)
+        for name in (MANIFEST, INPUTS, *SUMMARIES):
+            protect_inputs(folder / name, (spec, code))
         result = run_study(
             loaded,
             folder,
+            shard=part,
+            # Loading may have used it all up.
+            time_limit=time_limit and max(deadline.remaining, sys.float_info.min),
+            force=force,
             block_size=block_size,
             workers=workers,
             scheduler=scheduler,
@@ -84,19 +115,42 @@ def study(
             progress=True,
             report=note,
         )
-    except KeyboardInterrupt as interrupt:
-        interrupt.add_note(
-            f"Finished blocks are safe in {folder}; the same command resumes the study."
-        )
-        raise
-    write_file(folder / "summary.png", result.plot().png())
-    seconds = time.perf_counter() - began
-    names = ["summary", "differences", *["cell_differences"] * loaded.coupled]
+        names = table_names(loaded) if result.finished else []
+        if result.finished:
+            if not json:
+                _print_tables(result)
+            rule.write(folder / PLOT, STUDY_PLOT, result.plot().png(STUDY_PLOT_MARK))
+
+    seconds, missing = time.perf_counter() - began, result.missing_shards
+    has_done_its_part = result.finished or (part is not None and part[0] not in missing)
     if json:
-        tables = {name: getattr(result, name).to_dict("records") for name in names}
-        facts = {"out": str(folder), "seconds": seconds, "warnings": result.warnings}
-        print_json(facts | {"environments": result.manifest.environments} | tables)
-        return
+        facts = {"out": str(folder), "seconds": seconds, "finished": result.finished}
+        facts |= {"missing_shards": missing, "environments": result.manifest.environments}
+        facts |= {"warnings": result.warnings if result.finished else []}
+        print_json(facts | {name: getattr(result, name).to_dict("records") for name in names})
+    elif result.finished:
+        say(f"Brackets and ± give 95% intervals. Done in {seconds:.1f} s.")
+        say(f"{folder} holds {'.csv, '.join(names)}.csv, {PLOT} and replicates/.")
+    elif part and has_done_its_part:
+        from pcsg_jax.study.store.shards import describe_missing
+
+        say(f"Shard {part[0]} is done, in {seconds:.1f} s, and is stored in {folder}.")
+        say(describe_missing(missing, part[1]))
+    if not has_done_its_part:
+        raise Exit(UNFINISHED)
+
+
+def _shard_of(text: str | None) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    if not (match := re.fullmatch(r"\s*(\d{1,18})\s*/\s*(\d{1,18})\s*", text)):
+        raise InputError(f"--shard takes I/N with I from 1, such as 3/8, not {quoted(text)}.")
+    return int(match[1]), int(match[2])
+
+
+def _print_tables(result: "StudyResult") -> None:
+    from pcsg_jax.report.tables import readable_tables
+
     for title, table in readable_tables(result.overview).items():
         if title:
             say(title)
@@ -104,8 +158,6 @@ def study(
         say()
     for warning in result.warnings:
         say(warning)
-    say(f"Brackets and ± give 95% intervals. Done in {seconds:.1f} s.")
-    say(f"{folder} holds {'.csv, '.join(names)}.csv, summary.png and replicates/.")
 
 
 def _print_forecast(forecast: "Forecast", worst_case: bool, json: bool) -> None:

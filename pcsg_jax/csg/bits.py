@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from numba import njit, types
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
 
 from pcsg_jax.sources import source_digest
@@ -14,16 +15,32 @@ F = TypeVar("F", bound=Callable[..., Any])
 UNLIMITED = 1 << 62
 
 
+class _ForgivingCache(FunctionCache):
+    """A damaged entry or a full disk costs a compilation. numba's own cache would raise."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # a damaged pickle can raise nearly anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(sig, data)
+
+
 def kernel(function: F) -> F:
     """Compile on first use, keep the result on disk, and release the GIL while running."""
     # numba watches only a kernel's own file, and not those of the kernels that it calls. It names
     # its cache after the function, so the name gets a digest of them all.
     digest = source_digest(("csg",))
     function.__qualname__ += f"_{(digest or '')[:12]}"
-    compiled = njit(nogil=True, error_model="numpy")(function)
+    compiled: Any = njit(nogil=True, error_model="numpy")(function)
     if digest is not None:
-        with contextlib.suppress(RuntimeError):  # where no folder can be written
-            compiled.enable_caching()
+        with contextlib.suppress(RuntimeError, OSError):  # where no folder can be written
+            compiled._cache = _ForgivingCache(function)
     return cast(F, compiled)
 
 

@@ -13,6 +13,7 @@ import jax
 from threadpoolctl import ThreadpoolController
 
 from pcsg_jax.host import core_count
+from pcsg_jax.stopping import caller_has_left
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -68,18 +69,25 @@ def limit_native_threads() -> Any:
 
 
 def run_unordered(
-    function: Callable[[Task], Result], tasks: Iterable[Task], threads: int | None = None
+    function: Callable[[Task], Result],
+    tasks: Iterable[Task],
+    threads: int | None = None,
+    check: Callable[[], None] = lambda: None,
 ) -> Iterator[Result]:
-    """Yield `function(task)` for each task as it finishes, holding only a few at a time."""
+    """Yield `function(task)` for each task as it finishes, holding only a few at a time.
+
+    `check` is called while tasks are running, and may end the wait by raising.
+    """
     threads = threads or thread_count()
     double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
     pretending = as_on_accelerator.value
     next_device = itertools.cycle(devices())
-    local = threading.local()
+    local, has_left = threading.local(), threading.Event()
 
     def run(task: Task) -> Result:
         if not hasattr(local, "device"):
             local.device = next(next_device)
+            caller_has_left.set(has_left)
         # These settings are per thread, so the caller's must be carried over.
         with (
             jax.default_device(local.device),
@@ -98,9 +106,11 @@ def run_unordered(
                     running.add(pool.submit(run, task))
                 if not running:
                     return
+                check()
                 finished, running = wait(running, _WAKE_SECONDS, FIRST_COMPLETED)
                 yield from (future.result() for future in finished)
     finally:
+        has_left.set()
         pool.shutdown(wait=False, cancel_futures=True)
 
 

@@ -38,6 +38,8 @@ def plot_curves(overview: Overview) -> Picture:
     note = "bands: 95% intervals" if along else "bars: 95% intervals"
     if len(shown) < len(facets):
         note += f"; {len(shown)} of {len(facets)} settings shown"
+    if len(styles) < len(overview.kinds):
+        note += f"; {len(styles)} of {len(overview.kinds):,} methods shown"
     handles, names = grid[0, 0].get_legend_handles_labels()
     figure.legend(
         handles,

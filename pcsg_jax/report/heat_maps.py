@@ -169,12 +169,16 @@ def _draw_contour(
 
 
 def _draw_contours(panel: Axes, overview: Overview, rows: pd.DataFrame, x: str, y: str) -> None:
-    for name, style in method_styles(overview).items():
+    styles = method_styles(overview)
+    for name, style in styles.items():
         grid = _grid(panel, rows[rows["method"] == name], x, y, overview.plotted_measures[0])
         _draw_contour(panel, *grid, colors=style["color"], linestyles=style["linestyle"])
         panel.plot([], [], color=style["color"], linestyle=style["linestyle"], label=literal(name))
     _draw_theory(panel, overview, x, y)
-    panel.legend(fontsize=7, frameon=False)
+    some = (
+        f"{len(styles)} of {len(overview.kinds):,}" if len(styles) < len(overview.kinds) else None
+    )
+    panel.legend(fontsize=7, frameon=False, title=some, title_fontsize=7)
 
 
 def _draw_theory(panel: Axes, overview: Overview, x: str, y: str) -> None:

@@ -21,6 +21,7 @@ _DOTS_PER_INCH = 130
 _WARNING = "#B3261E"
 _CHARACTERS_PER_INCH = 16
 _MOST_WARNINGS = 4
+_MOST_METHODS = 20
 
 AXIS_TITLES = {
     "episodes": "episodes T",
@@ -46,11 +47,11 @@ AXIS_TITLES = {
 class Picture(Figure):
     """A figure that shows itself in a notebook, without pyplot."""
 
-    def png(self) -> bytes:
+    def png(self, metadata: dict[str, str] | None = None) -> bytes:
         buffer = io.BytesIO()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from font")
-            self.savefig(buffer, format="png", dpi=_DOTS_PER_INCH)
+            self.savefig(buffer, format="png", dpi=_DOTS_PER_INCH, metadata=metadata)
         return buffer.getvalue()
 
     _repr_png_ = png
@@ -91,7 +92,7 @@ def line_style(colour: str, variant: int = 0) -> dict[str, Any]:
 def method_styles(overview: Overview) -> dict[str, dict[str, Any]]:
     """Variants of one method share its colour, and differ in dash. Neighbours differ in marker."""
     styles, used = {}, Counter[str | None]()
-    for position, name in enumerate(overview.kinds):
+    for position, name in enumerate(_methods_to_draw(overview)):
         declared = overview.colours.get(name)
         colour = declared or _OTHER_COLOURS[used[None] % len(_OTHER_COLOURS)]
         styles[name] = line_style(colour, used[declared]) | {
@@ -99,6 +100,17 @@ def method_styles(overview: Overview) -> dict[str, dict[str, Any]]:
         }
         used[declared] += 1
     return styles
+
+
+def _methods_to_draw(overview: Overview) -> list[str]:
+    """Of too many, an even choice from the variants of each kind."""
+    if len(overview.kinds) <= _MOST_METHODS:
+        return list(overview.kinds)
+    variants: dict[str | None, list[str]] = {}
+    for name, kind in overview.kinds.items():
+        variants.setdefault(kind, []).append(name)
+    share = max(_MOST_METHODS // len(variants), 1)
+    return [name for names in variants.values() for name in spread_over(names, share)]
 
 
 def mark_doubts(axes: Axes, x: Any, y: Any) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from html import escape
 from os import PathLike
@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pcsg_jax.errors import InputError, StoreError, require_choice
+from pcsg_jax.io.outputs import MANIFEST_FILE
 from pcsg_jax.markup import printable, without_maths
 from pcsg_jax.report.tables import Overview, readable_tables
 from pcsg_jax.study.analysis.crossings import crossings
@@ -22,9 +23,10 @@ from pcsg_jax.study.spec.grid import choose_cell
 from pcsg_jax.study.spec.inputs import Inputs
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.blocks import STATUS_NAMES, Records
-from pcsg_jax.study.store.folder import INPUTS, Store
+from pcsg_jax.study.store.folder import INPUTS, RARE_INDEX, Store
 from pcsg_jax.study.store.manifest import MANIFEST, Manifest
 from pcsg_jax.study.store.outdated import describe, outdated_blocks
+from pcsg_jax.study.store.shards import describe_missing, is_complete, missing_shards
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -65,21 +67,23 @@ def load(
     >>> load(result.folder).summary.equals(result.summary)
     True
     """
-    if (Path(folder) / "rare.json").exists() and not (Path(folder) / MANIFEST).exists():
+    if (Path(folder) / RARE_INDEX).exists() and not MANIFEST_FILE.is_ours(Path(folder) / MANIFEST):
         from pcsg_jax.study.rare.result import RareResult
 
         found = RareResult.read(Path(folder))
         for line in found.corrections:
             report(line)
+        if not found.finished:
+            report(f"It has {len(found.rows):,} of its {len(found.wanted):,} rows. Run rare again.")
         return found
     manifest = Manifest.read(Path(folder))
     store = Store(Path(folder))
     store.drop_damaged(report, move=False)
-    outdated = describe(outdated_blocks(store, manifest, refuse=False))
-    notes = [f"{sentence} Run the study again, in the same folder." for sentence in outdated]
-    for line in notes:
+    manifest.record_environments(store.environments())
+    result = StudyResult(store, manifest, study, code=code)
+    for line in result._notes:
         report(line)
-    return StudyResult(store, manifest, study, code=code, notes=notes)
+    return result
 
 
 class StudyResult:
@@ -95,10 +99,17 @@ class StudyResult:
         study: Study | None,
         keep_alive: object = None,
         code: str | PathLike[str] | None = None,
-        notes: Sequence[str] = (),
     ) -> None:
         self._store, self.manifest, self._study, self._code = store, manifest, study, code
-        self._keep_alive, self._notes = keep_alive, notes
+        self._keep_alive = keep_alive
+
+    @cached_property
+    def _notes(self) -> list[str]:
+        outdated = describe(outdated_blocks(self._store, self.manifest, refuse=False))
+        notes = [f"{sentence} Run the study again, in the same folder." for sentence in outdated]
+        if missing := self.missing_shards:
+            notes.append(describe_missing(missing, self.manifest.shards or 0))
+        return notes
 
     @property
     def warnings(self) -> list[str]:
@@ -113,11 +124,14 @@ class StudyResult:
     @property
     def finished(self) -> bool:
         """Whether the folder holds all that the spec asks for."""
-        return self.manifest.finished and not any(
-            self._store.missing(cell["id"], method["id"], cell["replicates"])
-            for cell in self.manifest.cells
-            for method in self.manifest.methods
-        )
+        # Shards on separate disks never learn that the last of them has finished.
+        has_all_counts = self.manifest.finished or self.manifest.shards is not None
+        return has_all_counts and is_complete(self._store, self.manifest)
+
+    @property
+    def missing_shards(self) -> list[int]:
+        """The shards of the latest job array that have work left, counted from 1."""
+        return missing_shards(self._store, self.manifest)
 
     @property
     def axes(self) -> list[str]:

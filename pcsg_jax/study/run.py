@@ -1,6 +1,5 @@
 """Run a study into a result folder, computing only what the folder lacks."""
 
-import contextlib
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -12,17 +11,21 @@ from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.choice import check_device
 from pcsg_jax.errors import InputError
 from pcsg_jax.garbage import collecting_rarely
+from pcsg_jax.io.outputs import INPUTS_FILE
+from pcsg_jax.io.writing import OverwriteRule
 from pcsg_jax.report.progress import progress_bar
 from pcsg_jax.report.tables import to_csv
-from pcsg_jax.study.analysis import precision
-from pcsg_jax.study.analysis.summary import Tally, chunks
-from pcsg_jax.study.engine.runners import Runner, open_runner
-from pcsg_jax.study.engine.schedule import Schedule, missing_work
+from pcsg_jax.stopping import Deadline, OutOfTimeError
+from pcsg_jax.study.engine.runners import open_runner
+from pcsg_jax.study.engine.schedule import Schedule
+from pcsg_jax.study.filling import Filler
 from pcsg_jax.study.result import StudyResult
 from pcsg_jax.study.spec.study import Study
-from pcsg_jax.study.store.folder import INPUTS, SUMMARIES, Store, open_for_writing
+from pcsg_jax.study.store.folder import INPUTS, SUMMARIES, Store
 from pcsg_jax.study.store.manifest import MANIFEST, Manifest
+from pcsg_jax.study.store.opening import open_for_writing
 from pcsg_jax.study.store.outdated import set_aside_outdated
+from pcsg_jax.study.store.shards import WHOLE, Shard, is_complete
 
 
 @collecting_rarely()
@@ -30,6 +33,9 @@ def run_study(
     study: Study,
     out: str | PathLike[str] | None = None,
     *,
+    shard: tuple[int, int] | None = None,
+    time_limit: float | None = None,
+    force: bool = False,
     block_size: int | None = None,
     workers: int | None = None,
     scheduler: Any = None,
@@ -40,11 +46,14 @@ def run_study(
 ) -> StudyResult:
     """Run the study, or the part of it that the folder `out` does not hold yet.
 
-    The block size and the workers change no result.
+    The block size, the shards and the workers change no result.
 
     Args:
         study: What to run.
         out: The result folder. By default, a temporary one that lasts as long as the result.
+        shard: `(I, N)`: do only the I-th of N equal parts, counted from 1. Shards may run at once.
+        time_limit: Seconds, after which no block is begun. The result then may not be `finished`.
+        force: Replace files of the folder that a study did not write.
         block_size: The replicates in each stored block, and the most on a device at once.
         workers: Start so many local Dask workers.
         scheduler: The address of a Dask scheduler to use.
@@ -67,40 +76,96 @@ def run_study(
         raise InputError("run_study takes a Study, such as Study.from_toml(path).")
     if block_size is not None and block_size < 1:
         raise InputError(f"The block size must be at least 1, not {block_size}.")
+    deadline, part = Deadline(time_limit), _shard_of(study, out, shard)
     check_device(device)
     temporary = tempfile.TemporaryDirectory(prefix="pcsg-") if out is None else None
     folder = Path(temporary.name if temporary else out or ".")
     manifest = Manifest.of(study, study.dtype or float_type().name)
+    if shard is not None:
+        manifest.divide(part.total, study.families)
+    rule = OverwriteRule(force, study.inputs.paths)
+    tables = [] if temporary else table_names(study)
+    for name in tables:
+        rule.check(folder / f"{name}.csv", SUMMARIES[f"{name}.csv"])
+    if study.inputs.digests:
+        rule.check(folder / INPUTS, INPUTS_FILE)
 
-    options = block_size, workers, client or scheduler, device, report
-    with open_for_writing(folder, manifest) as store, contextlib.ExitStack() as stack:
-        store.drop_damaged(report, move=True)
-        set_aside_outdated(store, manifest, report)
-        if study.inputs.digests:
-            store.write(INPUTS, study.inputs.to_bytes())
-        runner = stack.enter_context(open_runner(study, manifest, *options))
-        heading = f"Running on {runner.hardware}."
-        advance = stack.enter_context(progress_bar("Fitting", progress, heading))
-        schedule = Schedule(runner.lanes, block_size)
-        run = _Run(store, manifest, study.families, runner, schedule, advance)
-        if study.precision is None:
-            run.extend_to([study.replicates or 0] * len(study.cells))
-        else:
-            run.narrow_to(study.precision, study.max_replicates, report)
-        stack.close()
+    options = block_size, workers, client or scheduler, device, report, deadline.check
+    with open_for_writing(folder, manifest, rule) as store:
+        filler = Filler(store, manifest, study, part, deadline, report)
+        try:
+            with (
+                open_runner(study, manifest, *options) as runner,
+                progress_bar("Fitting", progress, f"Running on {runner.hardware}.") as advance,
+            ):
+                filler.fill(runner, Schedule(runner.lanes, block_size), advance)
+        except OutOfTimeError:
+            report(_stopped(filler, folder))
+            store.refresh()
+            return StudyResult(store, manifest, study, temporary)
 
-        manifest.finished = True
         result = StudyResult(store, manifest, study, temporary)
-        if temporary is None:
-            store.write("summary.csv", to_csv(result.summary))
-            store.write("differences.csv", to_csv(result.differences))
-            if study.coupled:
-                store.write("cell_differences.csv", to_csv(result.cell_differences))
+        if not _gather(store, manifest, report):
+            return result
+        manifest.finished = True
+        for name in tables:
+            content = to_csv(getattr(result, name))
+            rule.check(folder / f"{name}.csv", SUMMARIES[f"{name}.csv"])  # hours may have passed
+            store.write(f"{name}.csv", content)
         store.write(MANIFEST, manifest.to_bytes())
     _report_exceptions(result, report)
     for line in result.warnings:
         report(line)
     return result
+
+
+def table_names(study: Study) -> list[str]:
+    """The attributes of its result that become CSV files."""
+    return ["summary", "differences", *(["cell_differences"] if study.coupled else [])]
+
+
+def _shard_of(study: Study, out: object, shard: object) -> Shard:
+    if shard is None:
+        return WHOLE
+    part = Shard.of(shard)
+    if study.precision is not None:
+        raise InputError(
+            "A study with a precision cannot be split into shards, since each count depends on "
+            "all the replicates before it. Give replicates instead."
+        )
+    if out is None:
+        raise InputError("Shards need a result folder to share: give out.")
+    return part
+
+
+def _gather(store: Store, manifest: Manifest, report: Callable[[str], None]) -> bool:
+    """Take in what other processes have stored. Whether the study is then complete."""
+    store.refresh()
+    if manifest.shards and not is_complete(store, manifest):
+        return False  # only the last shard reads the others' blocks
+    store.drop_damaged(report, move=True)
+    set_aside_outdated(store, manifest, report)
+    if not is_complete(store, manifest):
+        report("Some blocks were lost meanwhile. Run the study again to recompute them.")
+        return False
+    manifest.record_environments(store.environments())
+    if not manifest.shards:
+        store.remove_repeats()
+    elif store.repeats():
+        report(
+            "Some replicates are stored twice. Summaries count them once; before you read "
+            "replicates/ yourself, run the study without a shard, which removes the copies."
+        )
+    store.declare_columns()
+    return True
+
+
+def _stopped(filler: Filler, folder: Path) -> str:
+    advice = "" if filler.done else " No block was done, so allow more time or smaller blocks."
+    return (
+        f"Stopped at the time limit, after {filler.done:,} fits. Finished blocks are safe in "
+        f"{folder}; the same command resumes the study.{advice}"
+    )
 
 
 def _report_exceptions(result: StudyResult, report: Callable[[str], None]) -> None:
@@ -118,66 +183,3 @@ def _report_exceptions(result: StudyResult, report: Callable[[str], None]) -> No
             f"{error.strip().splitlines()[-1]!r}. "
             f"See replay({number}{place}).methods[{name!r}].error."
         )
-
-
-class _Run:
-    def __init__(
-        self,
-        store: Store,
-        manifest: Manifest,
-        families: list[tuple[int, ...]],
-        runner: Runner,
-        schedule: Schedule,
-        advance: Callable[[int, int], None],
-    ) -> None:
-        self._store, self._manifest, self._runner = store, manifest, runner
-        self._families, self._schedule, self._advance = families, schedule, advance
-        self._done = 0
-
-    def extend_to(self, counts: list[int]) -> None:
-        """Bring each cell up to its count of replicates."""
-        for cell, count in zip(self._manifest.cells, counts, strict=True):
-            cell["replicates"] = count
-        self._save_manifest()
-        work = missing_work(self._store, self._manifest, self._families)
-        for name in SUMMARIES if work else ():
-            (self._store.folder / name).unlink(missing_ok=True)
-        total = self._done + sum(task.fits for task in work)
-        self._advance(self._done, total)
-        self._runner.prepare(work)
-        with contextlib.closing(self._runner.run(self._schedule.tasks(work))) as outcomes:  # type: ignore[type-var]
-            for outcome in outcomes:
-                if self._manifest.record_environment(outcome.device, outcome.cores):
-                    self._save_manifest()
-                for block in outcome.blocks:
-                    self._store.add(*block)
-                self._schedule.observe(outcome)
-                self._done += outcome.task.fits
-                self._advance(self._done, total)
-
-    def narrow_to(self, width: float, most: int | None, report: Callable[[str], None]) -> None:
-        """Each look depends on earlier ones alone, so a resumed run stops at the same counts."""
-        cells, methods = self._manifest.cells, [method["id"] for method in self._manifest.methods]
-        most = most or precision.default_limit(width)
-        tallies = [[Tally(self._manifest) for _ in methods] for _ in cells]
-        seen, wanted = [0] * len(cells), [precision.first_look(width)] * len(cells)
-        while (counts := [min(count, most) for count in wanted]) != seen:
-            self.extend_to(counts)
-            for number, cell in enumerate(cells):
-                for chunk in chunks(self._store, cell["id"], methods, seen[number], counts[number]):
-                    for tally, records in zip(tallies[number], chunk, strict=True):
-                        tally.add(records)
-                shares = [
-                    tally.moments[key] for tally in tallies[number] for key in self._manifest.shares
-                ]
-                pairs = [(share.total, share.count) for share in shares]
-                wanted[number] = precision.next_look(pairs, counts[number], width)
-            seen = counts
-        if short := sum(count > most for count in wanted):
-            report(
-                f"{short} cell(s) stopped at {most:,} replicates, short of the precision. Raise "
-                "max_replicates."
-            )
-
-    def _save_manifest(self) -> None:
-        self._store.write(MANIFEST, self._manifest.to_bytes())

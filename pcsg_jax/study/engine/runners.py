@@ -3,7 +3,10 @@
 import contextlib
 import itertools
 import logging
+import os
+import queue
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -25,6 +28,7 @@ from pcsg_jax.study.store.manifest import Manifest
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 20
 _TASKS_PER_THREAD = 2
+_WAKE_SECONDS = 0.2
 
 
 class Runner(NamedTuple):
@@ -43,8 +47,9 @@ def open_runner(
     scheduler: Any,
     device: str | None,
     report: Callable[[str], None],
+    check: Callable[[], None] = lambda: None,
 ) -> Iterator[Runner]:
-    """`scheduler` is an address or a `Client`, which stays open."""
+    """`scheduler` is an address or a `Client`, which stays open. `check` may end any wait."""
     with contextlib.ExitStack() as stack:
         if scheduler is None:  # a cluster's workers may have a GPU that this computer lacks
             stack.enter_context(on_device(device))
@@ -52,21 +57,26 @@ def open_runner(
         if workers is None and scheduler is None:
             threads = thread_count()
             worker = Worker(study, manifest, block_size, threads)
-            yield Runner(
-                partial(run_unordered, worker), threads, describe_hardware(), worker.prepare
-            )
+
+            def prepare(work: list[Task]) -> None:
+                list(run_unordered(worker.prepare, [work], 1, check))
+
+            run = partial(run_unordered, worker, check=check)
+            yield Runner(run, threads, describe_hardware(), prepare)
             return
         client = stack.enter_context(_connected(workers, scheduler))
         if not client.nthreads():
             report("The cluster has no worker yet; waiting for one.")
-            client.wait_for_workers(1)
+        while not client.nthreads():
+            check()
+            time.sleep(_WAKE_SECONDS)
         # As a task rather than scattered data, the job outlives any worker that holds it.
         settings = (study, manifest, block_size), device, pcsg_jax.__version__
         job = client.submit(_Job, *settings, key=f"job-{uuid.uuid4().hex}")
         threads = client.nthreads()
         lanes, place = sum(threads.values()), describe_hardware() if workers else "a cluster"
         hardware = f"{place}: {len(threads)} worker(s) of {lanes} thread(s) in all"
-        yield Runner(partial(_run_on_cluster, client, job), lanes, hardware)
+        yield Runner(partial(_run_on_cluster, client, job, check), lanes, hardware)
 
 
 @contextlib.contextmanager
@@ -74,7 +84,7 @@ def _connected(workers: int | None, scheduler: Any) -> Iterator[Any]:
     if workers is not None and (scheduler is not None or workers < 1):
         raise InputError("Give either a number of workers, at least 1, or a scheduler.")
     try:
-        from distributed import Client, LocalCluster
+        from distributed import Client
     except ImportError:
         raise InputError("Clusters need the extra `cluster`: pip install '.[cluster]'.") from None
     if isinstance(scheduler, Client):
@@ -82,7 +92,29 @@ def _connected(workers: int | None, scheduler: Any) -> Iterator[Any]:
         return
     with contextlib.ExitStack() as stack:
         if workers is not None:
-            cluster = LocalCluster(
+            scheduler = stack.enter_context(_local_cluster(workers))
+        try:
+            client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"Cannot reach the scheduler at {scheduler}: {error}") from None
+        yield stack.enter_context(client)
+
+
+@contextlib.contextmanager
+def _local_cluster(workers: int) -> Iterator[Any]:
+    import dask
+    import loky  # noqa: F401  (it registers its way of starting processes)
+    from distributed import LocalCluster
+
+    # Unlike "spawn", loky does not run the user's script again, which thus needs no guard.
+    starting = dask.config.set({"distributed.worker.multiprocessing-method": "loky"})
+    # Dask sets its workers' variables in this process, whenever it starts one.
+    names = ["PYTHONHASHSEED", *dask.config.get("distributed.nanny.pre-spawn-environ")]
+    before = {name: os.environ.get(name) for name in names}
+    try:
+        with (
+            starting,
+            LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
                 host=_LOOPBACK,
@@ -92,21 +124,25 @@ def _connected(workers: int | None, scheduler: Any) -> Iterator[Any]:
                 memory_limit=None,
                 env=worker_environment(workers),
                 silence_logs=logging.ERROR,
-            )
-            scheduler = stack.enter_context(cluster)
-        try:
-            client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"Cannot reach the scheduler at {scheduler}: {error}") from None
-        yield stack.enter_context(client)
+            ) as cluster,
+        ):
+            yield cluster
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
 
 
-def _run_on_cluster(client: Any, job: Any, tasks: Iterable[Task]) -> Iterator[TaskResult]:
+def _run_on_cluster(
+    client: Any, job: Any, check: Callable[[], None], tasks: Iterable[Task]
+) -> Iterator[TaskResult]:
     from concurrent.futures import CancelledError
 
-    from distributed import KilledWorker, as_completed
+    from distributed import KilledWorker
 
-    waiting, running = iter(tasks), as_completed(loop=client.loop)
+    waiting, finished = iter(tasks), queue.SimpleQueue[Any]()
     held: set[Any] = set()
     try:
         for done in itertools.count():
@@ -115,10 +151,14 @@ def _run_on_cluster(client: Any, job: Any, tasks: Iterable[Task]) -> Iterator[Ta
             for task in itertools.islice(waiting, max(most - len(held), 0)):
                 future = client.submit(_run_task, job, *task, pure=False)
                 held.add(future)
-                running.add(future)
+                future.add_done_callback(finished.put)
             if not held:
                 return
-            future = next(running)
+            check()
+            try:
+                future = finished.get(timeout=_WAKE_SECONDS)
+            except queue.Empty:
+                continue
             held.remove(future)
             yield future.result()
     except (KilledWorker, CancelledError, OSError) as error:

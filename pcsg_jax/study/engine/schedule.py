@@ -7,6 +7,7 @@ from itertools import chain, pairwise
 from pcsg_jax.study.engine.worker import Task, TaskResult
 from pcsg_jax.study.store.folder import Store
 from pcsg_jax.study.store.manifest import Manifest
+from pcsg_jax.study.store.shards import WHOLE, Shard
 
 _SECONDS_PER_BLOCK = 1.0  # small enough to lose, large enough to hide the cost of a file
 _MOST_SECONDS_PER_TASK = 5.0  # which has a block for each cell of its group
@@ -15,11 +16,13 @@ _LARGEST_BLOCK = 1 << 16
 _MOST_GROWTH = 8
 
 
-def missing_work(store: Store, manifest: Manifest, groups: list[tuple[int, ...]]) -> list[Task]:
-    """Runs of replicates, each with the cells and methods that lack all of it."""
+def missing_work(
+    store: Store, manifest: Manifest, groups: list[tuple[int, ...]], shard: Shard = WHOLE
+) -> list[Task]:
+    """Runs of this shard's replicates, each with the cells and methods that lack all of it."""
     work = []
     for number, group in enumerate(groups):
-        gaps = {cell: _gaps(store, manifest, cell) for cell in group}
+        gaps = {cell: _gaps(store, manifest, cell, shard) for cell in group}
         edges = {edge for of_cell in gaps.values() for runs in of_cell for edge in chain(*runs)}
         for start, stop in pairwise(sorted(edges)):
             lacking: dict[tuple[int, ...], list[int]] = {}
@@ -32,9 +35,11 @@ def missing_work(store: Store, manifest: Manifest, groups: list[tuple[int, ...]]
     return work
 
 
-def _gaps(store: Store, manifest: Manifest, number: int) -> list[list[tuple[int, int]]]:
+def _gaps(
+    store: Store, manifest: Manifest, number: int, shard: Shard
+) -> list[list[tuple[int, int]]]:
     cell = manifest.cells[number]
-    return [store.missing(cell["id"], each["id"], cell["replicates"]) for each in manifest.methods]
+    return [store.missing(cell["id"], each["id"], *shard.span(cell)) for each in manifest.methods]
 
 
 class Schedule:

@@ -14,8 +14,9 @@ from pcsg_jax.study.engine.group import CellGroup, prepare_together
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.methods import Method
 from pcsg_jax.study.spec.study import Study
-from pcsg_jax.study.store.blocks import BlockName, encode, label_of
-from pcsg_jax.study.store.manifest import Manifest, code_stamp
+from pcsg_jax.study.store.blocks import BlockName, Header, encode
+from pcsg_jax.study.store.columns import label_of
+from pcsg_jax.study.store.manifest import Manifest, code_stamp, environment_of
 
 _GROUPS_KEPT_PER_THREAD = 2
 
@@ -39,8 +40,7 @@ class TaskResult(NamedTuple):
     blocks: list[tuple[BlockName, bytes]]
     seconds: float
     batch_size: int
-    device: str
-    cores: int
+    environment: str
 
 
 class Worker:
@@ -76,7 +76,7 @@ class Worker:
         with jax.enable_x64(self._double):
             group, cells, methods = self._parts_of(task)
             records = group.run(cells, methods, task.start, task.stop)
-        blocks = []
+        blocks, environment = [], environment_of(device.device_kind, core_count())
         for cell_number, of_cell in zip(task.cells, records, strict=True):
             for method_number, each in zip(task.methods, of_cell, strict=True):
                 cell, method = (
@@ -84,11 +84,10 @@ class Worker:
                     self._manifest.methods[method_number],
                 )
                 names = cell["id"], method["id"], task.start
-                blocks.append(
-                    encode(*names, self._labels(cell, method), each, code_stamp(cell, method))
-                )
+                header = Header(code_stamp(cell, method), self._manifest.dtype, environment)
+                blocks.append(encode(*names, self._labels(cell, method), each, header))
         seconds = time.perf_counter() - began
-        return TaskResult(task, blocks, seconds, group.sizes.size, device.device_kind, core_count())
+        return TaskResult(task, blocks, seconds, group.sizes.size, environment)
 
     def _labels(self, cell: dict[str, Any], method: dict[str, Any]) -> dict[str, pa.Scalar]:
         values = self._manifest.labels(cell, method)

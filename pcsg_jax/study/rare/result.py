@@ -5,8 +5,7 @@ from __future__ import annotations
 import io
 import json
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,22 +14,23 @@ import pandas as pd
 
 from pcsg_jax.errors import InputError, StoreError, require_choice
 from pcsg_jax.estimators.result import Status
+from pcsg_jax.io import outputs
+from pcsg_jax.io.writing import OverwriteRule
 from pcsg_jax.markup import printable, without_maths
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.storage import Dense
 from pcsg_jax.report.tables import to_csv, value_text
 from pcsg_jax.study.replay import MethodReplay, Replay
-from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.grid import choose_cell
-from pcsg_jax.study.spec.identity import describable
-from pcsg_jax.study.spec.study import Study
-from pcsg_jax.study.store.folder import Store, keep_copies
-from pcsg_jax.study.store.manifest import MANIFEST
+from pcsg_jax.study.store.folder import RARE_CASES, RARE_INDEX, RARE_TABLE, Store
 
 FORMAT = 2
-INDEX = "rare.json"
+FILES = {
+    RARE_CASES: outputs.RARE_CASES,
+    RARE_TABLE: outputs.RARE_TABLE,
+    RARE_INDEX: outputs.RARE_INDEX,
+}
 
-_CASES = "rare_cases.npz"
 _DOUBTS = {
     "stuck": "the chains do not move, so there is no estimate. A failure may be impossible",
     "disagree": "the runs disagree, so there is no estimate. More fits may settle it",
@@ -56,6 +56,17 @@ class RareCell(NamedTuple):
     cases: list[FailingCase]
 
 
+class Origin(NamedTuple):
+    """Of a row: the ids of its cell and method, the method's label, and how it was estimated.
+
+    Format 1 kept neither `label` nor `settings`.
+    """
+
+    id: str
+    label: str | None = None
+    settings: dict[str, Any] | None = None
+
+
 @dataclass
 class RareResult:
     """`summary` is a data frame, with a row per cell and method.
@@ -68,19 +79,12 @@ class RareResult:
     rows: list[dict[str, Any]]
     cells: list[RareCell]
     format: int = FORMAT
+    origins: list[Origin] = field(default_factory=list)  # one for each row
 
-    @classmethod
-    def blank(cls, study: Study) -> RareResult:
-        """With no cell done yet."""
-        wanted = [f"{c.id}-{m.id(study.recorded)}" for c in study.cells for m in study.methods]
-        return cls(describable(study.spec), wanted, [], [])
-
-    def add(self, cell: Cell, row: dict[str, Any], cases: list[FailingCase]) -> None:
-        """Record one method in one cell."""
-        if not self.cells or self.cells[-1].id != cell.id:
-            self.cells.append(RareCell(cell.id, cell.axes, cell.library, cell.is_plain, []))
-        self.cells[-1].cases.extend(cases)
-        self.rows.append(row)
+    @property
+    def finished(self) -> bool:
+        """Whether it has a row for every cell and method."""
+        return len(self.rows) == len(self.wanted)
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -96,7 +100,7 @@ class RareResult:
     @property
     def corrections(self) -> list[str]:
         """A warning, if a release whose faults have since been corrected wrote it."""
-        if self.format > 1:
+        if all(origin.settings is not None for origin in self.origins):
             return []
         return [
             "These results may be wrong for the Lasso, and wherever float32 could not resolve the "
@@ -151,8 +155,10 @@ class RareResult:
     def _cell_with(self, axes: dict[str, Any]) -> RareCell:
         return self.cells[choose_cell([cell.axes for cell in self.cells], axes)]
 
-    def save(self, folder: Path) -> None:
-        """Write it into a folder that exists."""
+    def save(self, folder: Path, force: bool = False) -> None:
+        """Write it into a folder that exists. `force` replaces files that `rare` did not write."""
+        for name, kind in FILES.items():
+            OverwriteRule(force).check(folder / name, kind)
         arrays: dict[str, Any] = {}
         cells = []
         for number, cell in enumerate(self.cells):
@@ -165,24 +171,29 @@ class RareResult:
             cells.append(facts | {"agents": cell.library.agents, "cases": len(cell.cases)})
         rows = self.summary.astype(object).where(self.summary.notna(), None).to_dict("records")
         index = {"format": self.format, "spec": self.spec, "wanted": self.wanted, "summary": rows}
+        text = json.dumps(index | {"cells": cells, "origins": self.origins}, ensure_ascii=False)
         archive, store = io.BytesIO(), Store(folder)
-        np.savez(archive, **arrays)
-        store.write(_CASES, archive.getvalue())
-        store.write("rare.csv", to_csv(self.summary))
-        store.write(INDEX, json.dumps(index | {"cells": cells}, ensure_ascii=False).encode())
+        # The archive has an index of its own, so a kill between the files cannot mismatch them.
+        np.savez(archive, index=np.frombuffer(text.encode(), np.uint8), **arrays)
+        store.write(RARE_CASES, archive.getvalue())
+        store.write(RARE_TABLE, to_csv(self.summary))
+        store.write(RARE_INDEX, text.encode())
 
     @classmethod
     def read(cls, folder: Path) -> RareResult:
         """What `load` does with such a folder."""
         try:
-            index = json.loads((folder / INDEX).read_bytes())
+            index = json.loads((folder / RARE_INDEX).read_bytes())
             if index["format"] <= FORMAT:
-                with np.load(folder / _CASES, allow_pickle=False) as arrays:
+                with np.load(folder / RARE_CASES, allow_pickle=False) as arrays:
+                    index = json.loads(arrays["index"].tobytes()) if "index" in arrays else index
                     cells = [_read_cell(n, each, arrays) for n, each in enumerate(index["cells"])]
                 rows = [
                     {k: np.nan if v is None else v for k, v in r.items()} for r in index["summary"]
                 ]
-                return cls(index["spec"], index["wanted"], rows, cells, index["format"])
+                in_order = [[each] for each in index["wanted"][: len(rows)]]
+                origins = [Origin(*each) for each in index.get("origins", in_order)]
+                return cls(index["spec"], index["wanted"], rows, cells, index["format"], origins)
         except Exception as error:  # a damaged archive can raise nearly anything
             raise StoreError(f"{folder} is damaged ({error!r}). Use another folder.") from None
         raise StoreError(f"{folder} has format {index['format']}. Upgrade pcsg-jax.")
@@ -204,22 +215,3 @@ def _read_cell(number: int, entry: dict[str, Any], arrays: Any) -> RareCell:
     )
     cases = list(map(case, range(entry["cases"])))
     return RareCell(entry["id"], entry["axes"], library, entry["is_plain"], cases)
-
-
-def check_folder(folder: Path, result: RareResult, report: Callable[[str], None]) -> None:
-    """Make the folder, unless writing there would lose something."""
-    if (folder / MANIFEST).exists():
-        raise StoreError(f"{folder} holds a study. Choose another folder.")
-    earlier = RareResult.read(folder) if (folder / INDEX).exists() else None
-    if earlier and not set(earlier.wanted) <= set(result.wanted):
-        raise StoreError(f"{folder} holds results that this spec lacks. Choose another folder.")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        if earlier and earlier.corrections:
-            place = keep_copies(folder, (INDEX, _CASES, "rare.csv"))
-            report(
-                f"The folder's results predate a correction. They are kept in {place}, "
-                "and are recomputed now."
-            )
-    except OSError as error:
-        raise StoreError(f"Cannot write to {folder}: {error.strerror}.") from None

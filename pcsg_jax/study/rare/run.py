@@ -1,8 +1,8 @@
 """Estimate each cell's chance of missing the support."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
-from itertools import product
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -17,13 +17,16 @@ from pcsg_jax.estimators.base import Margin
 from pcsg_jax.estimators.result import Status
 from pcsg_jax.fitting.registry import ESTIMATORS
 from pcsg_jax.host import describe_bytes
+from pcsg_jax.io.writing import OverwriteRule
 from pcsg_jax.report.progress import progress_bar
 from pcsg_jax.study.analysis.summary import method_label
 from pcsg_jax.study.engine.group import batch_from
 from pcsg_jax.study.engine.program import SingleProgram
 from pcsg_jax.study.engine.simulator import Simulator
 from pcsg_jax.study.rare.chain import DESIGN, NOISE, TRUTH, Chain, refit
-from pcsg_jax.study.rare.result import FailingCase, RareResult, check_folder
+from pcsg_jax.study.rare.folder import open_rare_folder
+from pcsg_jax.study.rare.ledger import Ledger
+from pcsg_jax.study.rare.result import FailingCase, RareResult
 from pcsg_jax.study.rare.splitting import PARTICLES, FailureRate, Splitter
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.feasibility import MAX_REPLICATE_BYTES
@@ -41,6 +44,7 @@ def rare(
     *,
     error: float = 0.15,
     max_fits: int = 2_500_000,
+    force: bool = False,
     device: str | None = None,
     progress: bool = False,
     report: Callable[[str], None] = warnings.warn,
@@ -52,9 +56,11 @@ def rare(
 
     Args:
         study: Its methods must declare a margin: BGCP, or the Lasso with `keep = "k"`.
-        out: A folder in which to keep the results and some failing cases.
+        out: A folder in which to keep the results and some failing cases. Estimates that it
+            holds already, for the same `error` and `max_fits`, are not made again.
         error: More runs follow while the relative standard error is above this.
         max_fits: They stop at so many fits for one cell and method.
+        force: Replace files of the folder that `rare` did not write.
         device: Insist on a "cpu" or a "gpu".
         progress: Whether to show a progress bar.
         report: Gets each warning.
@@ -75,31 +81,35 @@ def rare(
     check_device(device)
     for method in study.methods:
         margin_of(method)
-    result = RareResult.blank(study)
-    with jax.enable_x64((study.dtype or float_type().name) == "float64"), on_device(device):
+    dtype = study.dtype or float_type().name
+    ledger = Ledger(study, dtype, {"error": float(error), "max_fits": float(max_fits)})
+    with jax.enable_x64(dtype == "float64"), on_device(device), contextlib.ExitStack() as stack:
         for cell in study.cells:
             _check(cell)
         if out is not None:
-            check_folder(Path(out), result, report)
+            rule = OverwriteRule(force, study.inputs.paths)
+            if earlier := stack.enter_context(
+                open_rare_folder(Path(out), ledger.wanted, rule, report)
+            ):
+                ledger.take_over(earlier)
+                ledger.result().save(Path(out), force)
         warn_of_idle_gpu(report)
-        heading, jobs = (
-            f"Running on {describe_hardware()}.",
-            list(product(study.cells, study.methods)),
-        )
-        with progress_bar("Splitting", progress, heading) as advance:
-            for done, (cell, method) in enumerate(jobs):
+        heading, jobs = f"Running on {describe_hardware()}.", ledger.open_jobs()
+        advance = stack.enter_context(progress_bar("Splitting", progress, heading))
+        for done, job in enumerate(jobs):
 
-                def spent(fits: int, done: int = done) -> None:
-                    advance(done * max_fits + min(fits, max_fits), len(jobs) * max_fits)
+            def spent(fits: int, done: int = done) -> None:
+                advance(done * max_fits + min(fits, max_fits), len(jobs) * max_fits)
 
-                with jax.enable_x64(float_type() == np.float64 or _needs_float64(cell, method)):
-                    chain, name = _chain(cell, method), method_label(vars(method))
-                    splitter = Splitter(method.name, chain, _cycle(cell))
-                    found = splitter.estimate(error, max_fits, spent)
-                    cases = [_case(chain, cell, name, each) for each in found.cases[:_CASES_KEPT]]
-                result.add(cell, _row(study, cell, method, found), cases)
-                if out is not None:
-                    result.save(Path(out))
+            cell, method = job.cell, job.method
+            with jax.enable_x64(float_type() == np.float64 or _needs_float64(cell, method)):
+                chain = _chain(cell, method)
+                found = Splitter(method.name, chain, _cycle(cell)).estimate(error, max_fits, spent)
+                cases = [_case(chain, cell, method, each) for each in found.cases[:_CASES_KEPT]]
+            ledger.enter(job, _figures(found), cases)
+            if out is not None:
+                ledger.result().save(Path(out), force)
+    result = ledger.result()
     for line in result.doubts:
         report(line)
     return result
@@ -162,18 +172,15 @@ def _cycle(cell: Cell) -> list[int]:
     return [*data, *data, TRUTH] if moves_truth else [*data, *data]
 
 
-def _case(chain: Chain, cell: Cell, method: str, particle: Any) -> FailingCase:
+def _case(chain: Chain, cell: Cell, method: Method, particle: Any) -> FailingCase:
     (X, y, theta, sigma), fit = jax.device_get(refit(chain, particle))
     data = X[: cell.episodes], y[: cell.episodes], theta
-    return FailingCase(method, *data, float(sigma), fit.theta, int(fit.status))
+    return FailingCase(method_label(vars(method)), *data, float(sigma), fit.theta, int(fit.status))
 
 
-def _row(study: Study, cell: Cell, method: Method, found: FailureRate) -> dict[str, Any]:
-    options = {key: method.axes.get(key) for each in study.methods for key in each.axes}
+def _figures(found: FailureRate) -> dict[str, Any]:
     chance, error = found.probability, found.relative_error
-    return cell.axes | {
-        "method": method.name,
-        **options,
+    return {
         "p_fail": chance,
         "p_fail_low": found.low,
         "p_fail_high": found.high,

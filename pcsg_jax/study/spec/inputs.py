@@ -31,6 +31,7 @@ class Inputs:
     notes: tuple[str, ...] = ()
     matrix: NDArray[np.float64] | None = None
     columns: tuple[str, ...] = ()  # the matrix's names
+    paths: tuple[Path, ...] = ()  # the files read, which no output may replace
 
     @classmethod
     def read(
@@ -47,7 +48,8 @@ class Inputs:
             fields |= _naming("design.file", _read_matrix, source, design)
         elif design.file is not None:
             fields |= _naming("design.file", _read_log, folder / design.file, design)
-        return cls(**fields)
+        names = filter(None, (library.file, design.file))
+        return cls(**fields, paths=tuple((folder / name).absolute() for name in names))
 
     @cached_property
     def is_zero_one(self) -> bool:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import re
 import zlib
-from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
+
+from pcsg_jax.study.store.columns import Columns
 
 # The order is that of `Status`, and part of the stored format.
 STATUS_NAMES = (
@@ -35,7 +37,7 @@ _COLUMN_TYPES = {
     "false_positives": pa.int32(),
     "false_negatives": pa.int32(),
 }
-_STAMP = b"pcsg-jax code"
+_HEADER_KEYS = b"pcsg-jax code", b"pcsg-jax dtype", b"pcsg-jax environment"
 _NAME = re.compile(r"([0-9a-f]{16})-([0-9a-f]{16})-(\d{10})-(\d{10})-([0-9a-f]{8})\.parquet")
 
 Records = dict[str, NDArray[Any]]
@@ -63,25 +65,28 @@ class BlockName(NamedTuple):
         return zlib.crc32(data) == self.checksum
 
 
-def label_type(values: Iterable[Any]) -> pa.DataType:
-    """One type for an axis in every block, since a reader takes its columns from the first file."""
-    kinds = {type(value) for value in values if value is not None}
-    if kinds in ({bool}, {int}):
-        return pa.bool_() if bool in kinds else pa.int64()
-    return pa.float64() if kinds <= {int, float} else pa.string()
+class Header(NamedTuple):
+    """What a block says of itself. One of format 1 has only its `columns`.
 
+    `code` identifies the user's functions that made it, and is empty if there were none. The rest
+    is here, and not only in the manifest, since shards on other nodes or disks write blocks too.
+    """
 
-def label_of(value: Any, kind: pa.DataType) -> pa.Scalar:
-    return pa.scalar(str(value) if kind == pa.string() and value is not None else value, kind)
+    code: str | None
+    dtype: str | None
+    environment: str | None
+    columns: Columns = ()
 
 
 def encode(
-    cell: str, method: str, start: int, labels: dict[str, pa.Scalar], records: Records, stamp: str
+    cell: str,
+    method: str,
+    start: int,
+    labels: dict[str, pa.Scalar],
+    records: Records,
+    header: Header,
 ) -> tuple[BlockName, bytes]:
-    """`labels` are constant columns, there for whoever reads the files directly.
-
-    `stamp` identifies the user's code that made the records, and is empty if there was none.
-    """
+    """`labels` are constant columns, there for whoever reads the files directly."""
     count = len(records["status"])
     columns = {key: pa.repeat(value, count) for key, value in labels.items()}
     columns["replicate"] = pa.array(np.arange(start, start + count, dtype=np.int32))
@@ -89,18 +94,36 @@ def encode(
     for key in (key for key in records if key != "status"):
         column = pa.array(records[key], from_pandas=True)
         columns[key] = column.cast(_COLUMN_TYPES.get(key, column.type))
-    buffer = pa.BufferOutputStream()
+    metadata = dict(zip(_HEADER_KEYS, header, strict=False))
+    return _block(cell, method, start, pa.table(columns, metadata=metadata))
+
+
+def tail_of(name: BlockName, data: bytes, start: int) -> tuple[BlockName, bytes]:
+    """A block of this one's replicates from `start` on."""
+    table = pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False)
+    return _block(name.cell, name.method, start, table.slice(start - name.start))
+
+
+def _block(cell: str, method: str, start: int, table: pa.Table) -> tuple[BlockName, bytes]:
+    labels = table.column_names[: table.column_names.index("replicate")]
     repetitive = [*labels, "status", "iterations", "false_positives", "false_negatives"]
-    table = pa.table(columns, metadata={_STAMP: stamp})
+    buffer = pa.BufferOutputStream()
     pq.write_table(table, buffer, use_dictionary=repetitive, write_statistics=False)
     data = buffer.getvalue().to_pybytes()
-    return BlockName(cell, method, start, start + count, zlib.crc32(data)), data
+    return BlockName(cell, method, start, start + len(table), zlib.crc32(data)), data
 
 
-def stamp_of(data: bytes) -> str | None:
-    """None for a block of format 1."""
-    stamp = (pq.read_metadata(pa.BufferReader(data)).metadata or {}).get(_STAMP)
-    return None if stamp is None else str(stamp.decode())
+def header_of(data: bytes) -> Header:
+    return _header_from(pq.read_schema(pa.BufferReader(data)).serialize().to_pybytes())
+
+
+@lru_cache
+def _header_from(serialized_schema: bytes) -> Header:
+    """A folder's many blocks share a few headers."""
+    schema = pa.ipc.read_schema(pa.py_buffer(serialized_schema))
+    values = map((schema.metadata or {}).get, _HEADER_KEYS)
+    code, dtype, environment = (None if value is None else value.decode() for value in values)
+    return Header(code, dtype, environment, tuple(zip(schema.names, schema.types, strict=True)))
 
 
 def decode(data: bytes) -> Records:

@@ -5,78 +5,105 @@ from __future__ import annotations
 import bisect
 import contextlib
 import itertools
-import os
 import shutil
-import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock, Timeout
 
 from pcsg_jax.errors import StoreError
-from pcsg_jax.study.store.blocks import BlockName, Records, decode, stamp_of
+from pcsg_jax.io import outputs
+from pcsg_jax.io.writing import write_whole
+from pcsg_jax.study.store.blocks import BlockName, Header, Records, decode, header_of, tail_of
+from pcsg_jax.study.store.columns import all_columns
 from pcsg_jax.study.store.manifest import MANIFEST, Manifest
 
 BLOCKS = "replicates"
 INPUTS = "inputs.npz"
-SUMMARIES = ("summary.csv", "differences.csv", "cell_differences.csv", "summary.png")
+PLOT = "summary.png"
+RARE_INDEX, RARE_CASES, RARE_TABLE = "rare.json", "rare_cases.npz", "rare.csv"
+SUMMARIES = {
+    "summary.csv": outputs.SUMMARY,
+    "differences.csv": outputs.DIFFERENCES,
+    "cell_differences.csv": outputs.CELL_DIFFERENCES,
+    PLOT: outputs.STUDY_PLOT,
+}
+_COLUMNS = f"{BLOCKS}/0-columns.parquet"  # which sorts before every block
 _SUPERSEDED = "superseded"
-_LOCK = ".lock"
-_PARTIAL = ".partial-"
 _DAMAGED = "damaged"
 
 
 class Store:
-    """The blocks of a folder, indexed by cell and method."""
+    """The blocks of a folder, indexed by cell and method. Others may be writing there too."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self._headers: dict[BlockName, Header] = {}  # of the blocks found sound
+        self._ignored: set[BlockName] = set()
+        self.refresh()
+
+    def refresh(self) -> None:
+        """List the blocks anew."""
         self._blocks: defaultdict[tuple[str, str], list[BlockName]] = defaultdict(list)
-        for name in filter(None, (BlockName.parse(p.name) for p in (folder / BLOCKS).glob("*"))):
-            bisect.insort(self._blocks[name.cell, name.method], name)
+        names = (BlockName.parse(path.name) for path in (self.folder / BLOCKS).glob("*"))
+        for name in sorted(set(filter(None, names)) - self._ignored):
+            self._blocks[name.cell, name.method].append(name)
+
+    def narrow(self, spans: Mapping[str, tuple[int, int]]) -> None:
+        """Until the next `refresh`, see only the blocks that touch each cell's span.
+
+        A shard thus need not read the others' work. One block of each kind stays, as a witness to
+        the code that they ran.
+        """
+        for (cell, _), names in self._blocks.items():
+            start, stop = spans.get(cell, (0, 0))
+            names[1:] = [name for name in names[1:] if name.start < stop and start < name.stop]
 
     def drop_damaged(self, report: Callable[[str], None], move: bool) -> None:
         """Forget each block that fails its checksum; with `move`, also put its file aside."""
         for names in self._blocks.values():
-            for name in [name for name in names if self._content(name) is None]:
+            for name in [name for name in names if self._header(name) is None]:
                 names.remove(name)
-                path = self.folder / BLOCKS / str(name)
+                path = self._path(name)
+                if not path.exists():  # another process has just moved it
+                    continue
                 advice = "Run the study again to recompute them."
                 if move:
-                    (self.folder / _DAMAGED).mkdir(exist_ok=True)
-                    path.replace(self.folder / _DAMAGED / path.name)
+                    self._move([name], self.folder / _DAMAGED)
                     advice = f"It was moved to {_DAMAGED}/, and they will be recomputed."
+                else:
+                    self._ignored.add(name)
                 report(
                     f"{path} is damaged, so its {name.stop - name.start:,} replicates are left "
                     f"out. {advice}"
                 )
 
-    def stamps(self, cell: str, method: str) -> dict[BlockName, str | None]:
-        """The stamp of each sound block."""
-        contents = ((name, self._content(name)) for name in self._blocks[cell, method])
-        return {name: stamp_of(content) for name, content in contents if content is not None}
+    def headers(self, cell: str, method: str) -> dict[BlockName, Header]:
+        """That of each sound block."""
+        pairs = ((name, self._header(name)) for name in self._blocks[cell, method])
+        return {name: header for name, header in pairs if header is not None}
+
+    def environments(self) -> list[str]:
+        """Where the blocks read so far were made, each as JSON."""
+        return sorted({each.environment for each in self._headers.values() if each.environment})
 
     def set_aside(self, names: list[BlockName]) -> Path:
         """Move these blocks to a new folder, which opens as the study that they were part of."""
-        try:
-            place = keep_copies(self.folder, (MANIFEST, INPUTS, *SUMMARIES))
-            (place / BLOCKS).mkdir()
-            for name in names:
-                (self.folder / BLOCKS / str(name)).replace(place / BLOCKS / str(name))
-        except OSError as error:
-            raise _unwritable(self.folder, error) from None
-        self.forget(names)
+        place = keep_copies(self.folder, (MANIFEST, INPUTS, *SUMMARIES))
+        self._move(names, place / BLOCKS)
+        for name in names:
+            self._drop(name)
         return place
 
     def forget(self, names: Iterable[BlockName]) -> None:
         for name in names:
-            self._blocks[name.cell, name.method].remove(name)
+            self._drop(name)
+            self._ignored.add(name)
 
-    def missing(self, cell: str, method: str, stop: int) -> list[tuple[int, int]]:
-        """The runs of replicates below `stop` that no block holds."""
-        gaps, reached = [], 0
+    def missing(self, cell: str, method: str, start: int, stop: int) -> list[tuple[int, int]]:
+        """The runs of these replicates that no block holds."""
+        gaps, reached = [], start
         for name in self._blocks[cell, method]:
             if reached < min(name.start, stop):
                 gaps.append((reached, min(name.start, stop)))
@@ -84,97 +111,128 @@ class Store:
         return [*gaps, (reached, stop)] if reached < stop else gaps
 
     def read(self, cell: str, method: str, start: int, stop: int) -> Records:
-        """Whichever of these replicates are stored, in order; no columns if none is."""
-        parts = []
+        """Whichever of these replicates are stored, in order and once each; or no columns."""
+        parts, reached = [], start
         for name in self._blocks[cell, method]:
-            if max(start, name.start) < min(stop, name.stop):
+            if max(reached, name.start) < min(stop, name.stop):
                 content = self._content(name)
                 if content is None:
-                    raise StoreError(
-                        f"{self.folder / BLOCKS / str(name)} is damaged. Run the study again."
-                    )
-                wanted = slice(max(start - name.start, 0), stop - name.start)
+                    self.refresh()
+                    if name not in self._blocks[cell, method]:  # another process has tidied up
+                        return self.read(cell, method, start, stop)
+                    raise StoreError(f"{self._path(name)} is damaged. Run the study again.")
+                wanted = slice(max(reached - name.start, 0), stop - name.start)
                 parts.append({key: column[wanted] for key, column in decode(content).items()})
-                start = name.stop
+                reached = name.stop
         return {key: np.concatenate([part[key] for part in parts]) for key in (parts or [{}])[0]}
 
-    def add(self, name: BlockName, content: bytes) -> None:
-        # No flush to the disk here: after a power cut the checksum finds what was lost.
-        self.write(f"{BLOCKS}/{name}", content, durable=False)
-        bisect.insort(self._blocks[name.cell, name.method], name)
+    def add(self, name: BlockName, content: bytes, durable: bool = False) -> None:
+        # By default no flush to the disk: after a power cut the checksum finds what was lost.
+        self.write(f"{BLOCKS}/{name}", content, durable)
+        self._headers[name] = header_of(content)
+        if name not in self._blocks[name.cell, name.method]:
+            bisect.insort(self._blocks[name.cell, name.method], name)
 
     def write(self, name: str, content: bytes, durable: bool = True) -> None:
-        path = self.folder / name
-        partial = self.folder / f"{_PARTIAL}{path.name}"
         try:
-            with partial.open("wb") as file:
-                file.write(content)
-                if durable:
-                    file.flush()
-                    os.fsync(file.fileno())
-            _replace(partial, path)
+            try:
+                write_whole(self.folder / name, content, durable, drafts=self.folder)
+            except FileNotFoundError:  # a run that began just now took the draft for a leftover
+                write_whole(self.folder / name, content, durable, drafts=self.folder)
         except OSError as error:
-            with contextlib.suppress(OSError):
-                partial.unlink()
-            raise _unwritable(self.folder, error) from None
+            raise unwritable(self.folder, error) from None
+
+    def remove_summaries(self) -> None:
+        """They no longer describe the study. A user's file of such a name stays."""
+        for name, kind in SUMMARIES.items():
+            if kind.is_ours(self.folder / name):
+                self._remove(self.folder / name)
+
+    def repeats(self) -> dict[BlockName, int]:
+        """The blocks that repeat replicates of earlier ones, each with its first new replicate."""
+        found = {}
+        for names in self._blocks.values():
+            reached = 0
+            for name in names:
+                if name.start < reached:
+                    found[name] = reached
+                reached = max(reached, name.stop)
+        return found
+
+    def remove_repeats(self) -> None:
+        """For those who read the files directly, and would count such replicates twice."""
+        tails = set()
+        for name, first_new in self.repeats().items():
+            if name in tails or (content := self._content(name)) is None:
+                continue
+            if first_new < name.stop:
+                tail, rest = tail_of(name, content, first_new)
+                self.add(tail, rest, durable=True)
+                tails.add(tail)
+            self._remove(self._path(name))
+            self._drop(name)
+
+    def declare_columns(self) -> None:
+        """pyarrow takes a folder's columns from its first file, and silently drops any others.
+
+        So where blocks differ, as after a spec has gained an axis, an empty file names them all.
+        """
+        names = itertools.chain(*self._blocks.values())
+        layouts = {header.columns: None for header in map(self._header, names) if header}
+        if len(layouts) > 1:
+            self.write(_COLUMNS, all_columns(layouts))
+        else:
+            self._remove(self.folder / _COLUMNS)
+
+    def _path(self, name: BlockName) -> Path:
+        return self.folder / BLOCKS / str(name)
 
     def _content(self, name: BlockName) -> bytes | None:
         try:
-            content = (self.folder / BLOCKS / str(name)).read_bytes()
+            content = self._path(name).read_bytes()
         except OSError:
             return None
         return content if name.matches(content) else None
 
+    def _header(self, name: BlockName) -> Header | None:
+        if name not in self._headers and (content := self._content(name)) is not None:
+            self._headers[name] = header_of(content)
+        return self._headers.get(name)
+
+    def _drop(self, name: BlockName) -> None:
+        self._blocks[name.cell, name.method].remove(name)
+        self._headers.pop(name, None)
+
+    def _move(self, names: Iterable[BlockName], place: Path) -> None:
+        try:
+            place.mkdir(exist_ok=True)
+            for name in names:
+                with contextlib.suppress(FileNotFoundError):  # another shard was first
+                    self._path(name).replace(place / str(name))
+        except OSError as error:
+            raise unwritable(self.folder, error) from None
+
+    def _remove(self, path: Path) -> None:
+        try:
+            path.unlink(missing_ok=True)
+        except OSError as error:
+            raise unwritable(self.folder, error) from None
+
 
 def keep_copies(folder: Path, names: Iterable[str]) -> Path:
     """A new folder for superseded results, with a copy of each of these files that exists."""
-    places = (folder / _SUPERSEDED / str(number) for number in itertools.count(1))
-    place = next(each for each in places if not each.exists())
-    place.mkdir(parents=True)
-    for name in (name for name in names if (folder / name).exists()):
-        shutil.copy2(folder / name, place)
-    return place
-
-
-def _replace(source: Path, target: Path) -> None:
-    """Windows refuses while another process, such as a virus scanner, is reading either."""
-    for pause in (0.01, 0.1, 1):
-        with contextlib.suppress(PermissionError):
-            source.replace(target)
-            return
-        time.sleep(pause)
-    source.replace(target)
-
-
-@contextlib.contextmanager
-def open_for_writing(folder: Path, manifest: Manifest) -> Iterator[Store]:
-    """Lock the folder and check that the study fits it. The lock dies with its process."""
-    is_ours = any((folder / name).exists() for name in (MANIFEST, _LOCK, BLOCKS))
-    if not is_ours and any((folder / name).exists() for name in ("summary.csv", INPUTS)):
-        raise StoreError(
-            f"{folder} holds files that a study would overwrite. Choose another folder."
-        )
-    lock = FileLock(folder / _LOCK)
     try:
-        (folder / BLOCKS).mkdir(parents=True, exist_ok=True)
-        lock.acquire(blocking=False)
-    except Timeout:
-        raise StoreError(
-            f"Another process is writing to {folder}. Wait, or choose another folder."
-        ) from None
-    except NotImplementedError:
-        raise StoreError(
-            f"The file system of {folder} has no locks. Choose another folder."
-        ) from None
+        (folder / _SUPERSEDED).mkdir(exist_ok=True)
+        for number in itertools.count(1):
+            with contextlib.suppress(FileExistsError):
+                (place := folder / _SUPERSEDED / str(number)).mkdir()
+                break
+        for name in names:
+            with contextlib.suppress(FileNotFoundError):
+                shutil.copy2(folder / name, place)
     except OSError as error:
-        raise _unwritable(folder, error) from None
-    try:
-        check_compatible(folder, manifest)
-        for leftover in folder.glob(f"{_PARTIAL}*"):
-            leftover.unlink()
-        yield Store(folder)
-    finally:
-        lock.release()
+        raise unwritable(folder, error) from None
+    return place
 
 
 def check_compatible(folder: Path, manifest: Manifest) -> None:
@@ -190,8 +248,8 @@ def check_compatible(folder: Path, manifest: Manifest) -> None:
     manifest.environments = earlier.environments
 
 
-def _unwritable(folder: Path, error: OSError) -> StoreError:
+def unwritable(folder: Path, error: OSError) -> StoreError:
     return StoreError(
-        f"Cannot write to {folder}: {error.strerror or error}. Finished blocks are safe; "
-        "once that is mended, the same command resumes the study."
+        f"Cannot write to {folder}: {error.strerror or error}. Finished work is safe; "
+        "once that is mended, the same command resumes it."
     )

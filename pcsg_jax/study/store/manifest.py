@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, fields
 from functools import cache, cached_property
 from importlib.metadata import version
@@ -16,7 +17,7 @@ from pcsg_jax.errors import StoreError
 from pcsg_jax.study.spec.grid import numbered
 from pcsg_jax.study.spec.identity import describable
 from pcsg_jax.study.spec.metrics import METRICS, RECOVERED
-from pcsg_jax.study.store.blocks import label_type
+from pcsg_jax.study.store.columns import label_type
 from pcsg_jax.user_code import INTERPRETER, code_digest
 
 if TYPE_CHECKING:
@@ -28,12 +29,17 @@ MANIFEST = "study.json"
 _ABSENT = "nothing"
 
 
+class UnreadableManifestError(StoreError):
+    """The file is damaged, or is another program's."""
+
+
 @dataclass
 class Manifest:
     """It lists cells and methods by id, so a folder opens without the code or files of its spec.
 
     `parameters` maps each key to all its values. `environments` has an entry for each distinct
-    set of versions, device and cores that has added blocks.
+    set of versions, device and cores that has added blocks. `shards` is the size of the job array,
+    if the latest run was part of one.
     """
 
     format: int
@@ -45,6 +51,7 @@ class Manifest:
     environments: list[dict[str, Any]]
     finished: bool
     yes_or_no: list[str] = field(default_factory=list)  # among the metrics
+    shards: int | None = None
 
     @classmethod
     def of(cls, study: Study, dtype: str) -> Manifest:
@@ -113,8 +120,8 @@ class Manifest:
                 return manifest
         except (FileNotFoundError, NotADirectoryError):
             raise StoreError(f"{folder} is not a result folder: it has no {MANIFEST}.") from None
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            raise StoreError(
+        except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
+            raise UnreadableManifestError(
                 f"{path} is damaged ({error!r}). Delete it and run the same study again: "
                 "the finished blocks will be kept."
             ) from None
@@ -167,18 +174,18 @@ class Manifest:
     def to_bytes(self) -> bytes:
         return json.dumps(asdict(self), indent=1, ensure_ascii=False).encode() + b"\n"
 
-    def record_environment(self, device: str, cores: int) -> bool:
-        """Whether it is a new one."""
-        entry = {
-            "pcsg-jax": pcsg_jax.__version__,
-            "jax": _jax_version(),
-            "device": device,
-            "cores": cores,
-        }
-        is_new = entry not in self.environments
-        if is_new:
-            self.environments.append(entry)
-        return is_new
+    def record_environments(self, texts: Iterable[str]) -> bool:
+        """Whether any is a new one."""
+        new = [entry for entry in map(json.loads, texts) if entry not in self.environments]
+        self.environments += new
+        return bool(new)
+
+    def divide(self, shards: int, groups: list[tuple[int, ...]]) -> None:
+        """Among a job array. The cells of a group share their draws, and so their shards' spans."""
+        self.shards = shards
+        for number, group in enumerate(groups):
+            for cell in group:
+                self.cells[cell]["group"] = number
 
     def conflicts_with(self, newer: Manifest) -> list[str]:
         """The keys that were changed. Extending an axis, or adding a method, is no change."""
@@ -213,6 +220,12 @@ class Manifest:
     def axis_keys(self) -> set[str]:
         names = {name for entry in (*self.cells[:1], *self.methods) for name in entry["axes"]}
         return {key for key in self.parameters if {key, key.rpartition(".")[2]} & names}
+
+
+def environment_of(device: str, cores: int) -> str:
+    """This process's entry for a manifest's `environments`, as JSON."""
+    versions = {"pcsg-jax": pcsg_jax.__version__, "jax": _jax_version()}
+    return json.dumps(versions | {"device": device, "cores": cores})
 
 
 def code_stamp(cell: dict[str, Any], method: dict[str, Any]) -> str:

@@ -19,13 +19,15 @@ def outdated_blocks(store: Store, manifest: Manifest, refuse: bool = True) -> Fi
     """With `refuse`, a block from another version of the user's functions is an error."""
     found: Findings = {}
     for cell, method in product(manifest.cells, manifest.methods):
-        stamps, code = store.stamps(cell["id"], method["id"]), code_stamp(cell, method)
+        headers, code = store.headers(cell["id"], method["id"]), code_stamp(cell, method)
         fault = None
-        if None in stamps.values():
+        if any(header.code is None for header in headers.values()):
             is_singular = partial(_has_singular_fits, store, cell["id"], method["id"])
             fault = fault_in(manifest, cell, method, is_singular)
-        for name, stamp in stamps.items():
+        for name, (stamp, dtype, *_) in headers.items():
             cause = fault if stamp is None else _change_between(stamp, code)
+            if dtype not in (None, manifest.dtype):  # from a folder that was copied into this one
+                cause = f"the dtype was {dtype}, and not {manifest.dtype}"
             if refuse and stamp is not None and cause == _CHANGED:
                 changed = "a kind" if cell.get("code", "") not in stamp else method["name"]
                 raise StoreError(
@@ -66,5 +68,5 @@ def _change_between(stamp: str, code: str) -> str | None:
 
 def _has_singular_fits(store: Store, cell: str, method: str) -> bool:
     singular = STATUS_NAMES.index("not_applicable")
-    names = store.stamps(cell, method)
+    names = store.headers(cell, method)
     return any(singular in store.read(*name[:4])["status"] for name in names)
