@@ -65,7 +65,7 @@ def _has_stragglers() -> bool:
 
 
 def _end_host_processes() -> None:
-    if processes := sys.modules.get("pcsg_jax.fitting.processes"):
+    if processes := sys.modules.get("pcsg_jax.processes"):
         processes.end_all()
 
 

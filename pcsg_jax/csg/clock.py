@@ -10,6 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pcsg_jax.errors import InputError
+from pcsg_jax.stopping import is_abandoned
 
 T = TypeVar("T")
 Report = Callable[[float, float], None]  # takes the best welfare so far, and the bound
@@ -39,7 +40,7 @@ class Clock:
 
     @property
     def remaining(self) -> float:
-        is_stopped = self.stop[0] or (self._whole and self._whole.expired)
+        is_stopped = self.stop[0] or is_abandoned() or (self._whole and self._whole.expired)
         return 0.0 if is_stopped else max(self._deadline - time.monotonic(), 0.0)
 
     @property

@@ -5,10 +5,13 @@
 - Its presolve has been wrong or very slow on set partitioning, so that is off.
 - Its time limit counts all runs of a solver, and some of its phases overrun it: see `Clock.race`.
 - It starts a pool of workers for each thread that calls it, unless told to use one.
+- Its integer solver cannot be interrupted inside a linear programme: see `solve_integral`.
 """
 
 import math
+import time
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
 import highspy
@@ -17,8 +20,12 @@ from scipy.sparse import csr_array, vstack
 
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.game import Values
+from pcsg_jax.processes import run_in_process, tell_parent
 
 _LARGEST_COST_BITS = 20
+# In rows² × entries, as the simplex method's time grows. This much may take seconds.
+_MOST_WORK_IN_PROCESS = 2e9
+_GRACE_SECONDS = 1.0
 _STATUS = highspy.HighsModelStatus
 _STOPPED_SOUNDLY = _STATUS.kOptimal, _STATUS.kTimeLimit, _STATUS.kInterrupt
 _OPTIONS: dict[str, Any] = {
@@ -90,11 +97,11 @@ class Solver:
         def watch(event: Any) -> None:
             if on_bound:
                 on_bound(self._unscaled(event.data_out.mip_dual_bound))
-            if clock.stop[0]:
-                event.interrupt()
+            event.interrupt(bool(clock.stop[0]))
 
-        if self._integral:
-            highs.cbMipInterrupt.subscribe(watch)
+        interrupts = highs.cbMipInterrupt if self._integral else highs.cbSimplexInterrupt
+        interrupts.clear()  # of an earlier run's clock
+        interrupts.subscribe(watch)
         highs.setOptionValue("time_limit", highs.getRunTime() + clock.remaining)
         clock.run(highs.run)
 
@@ -112,6 +119,46 @@ class Solver:
 
     def _unscaled(self, bound: float) -> float:
         return -math.ldexp(bound, -self._shift) if math.isfinite(bound) else math.inf
+
+
+def solve_integral(
+    programme: Programme,
+    clock: Clock,
+    start: Values | None = None,
+    on_bound: Callable[[float], None] | None = None,
+) -> Outcome:
+    """With each x 0 or 1. A large programme gets a process of its own, which can be killed."""
+    is_small = programme.matrix.shape[0] ** 2 * programme.matrix.nnz <= _MOST_WORK_IN_PROCESS
+    if is_small or clock.expired:
+        return Solver(programme, True).run(clock, start, on_bound)
+    bound, given_up_at = math.inf, time.monotonic() + _GRACE_SECONDS
+
+    def watch(bounds: list[float]) -> None:
+        nonlocal bound, given_up_at
+        for bound in bounds:
+            if on_bound:
+                on_bound(bound)
+        if not clock.expired:
+            given_up_at = time.monotonic() + _GRACE_SECONDS
+        if time.monotonic() > given_up_at:
+            raise CancelledError
+
+    deadline = time.time() + clock.remaining
+    try:
+        return run_in_process("HiGHS", _solve_here, programme, deadline, start, watch=watch)
+    except CancelledError:
+        return Outcome(None, None, bound, False)
+
+
+def _solve_here(programme: Programme, deadline: float, start: Values | None) -> Outcome:
+    told = math.inf
+
+    def on_bound(bound: float) -> None:
+        nonlocal told
+        if bound != told:
+            tell_parent(told := bound)
+
+    return Solver(programme, True).run(Clock().part(deadline - time.time()), start, on_bound)
 
 
 class Relaxation:

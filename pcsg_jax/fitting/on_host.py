@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pcsg_jax.errors import InputError
-from pcsg_jax.fitting.processes import run_in_process
+from pcsg_jax.processes import run_in_process
 from pcsg_jax.user_code import function_name
 
 Floats = NDArray[np.floating]

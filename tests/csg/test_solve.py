@@ -175,6 +175,47 @@ def test_an_interrupt_ends_a_long_solve_and_its_threads(agents, method):
     assert threading.active_count() <= before
 
 
+def packing_programme(agents):
+    from pcsg_jax.csg.game import Game
+    from pcsg_jax.csg.listed.mip import _programme
+
+    coalitions, values = hard_game(agents)
+    return _programme(Game(pcsg.Library.of(coalitions), values, False))
+
+
+def test_a_stop_reaches_highs_inside_a_linear_programme():
+    from pcsg_jax.csg.clock import Clock
+    from pcsg_jax.csg.highs import Solver
+
+    solver, clock = Solver(packing_programme(40), False), Clock()
+    clock.run = lambda job: (clock.stop.fill(1), job())
+    assert not solver.run(clock).proved
+    assert solver.highs.getModelStatus().name == "kInterrupt"
+    assert solver.run(Clock()).proved
+
+
+@pytest.mark.slow
+def test_a_large_integer_programme_is_solved_alike_in_a_process_that_a_stop_kills(monkeypatch):
+    import psutil
+
+    from pcsg_jax import processes
+    from pcsg_jax.csg import highs
+    from pcsg_jax.csg.clock import Clock
+
+    small = packing_programme(11)
+    here = highs.solve_integral(small, Clock())
+    monkeypatch.setattr(highs, "_MOST_WORK_IN_PROCESS", 0)
+    there = highs.solve_integral(small, Clock())
+    assert there.proved and there.bound == here.bound and np.array_equal(there.point, here.point)
+
+    (child,), clock = map(psutil.Process, processes._idle[-1][0]._processes), Clock()
+    stopped = highs.solve_integral(
+        packing_programme(120), clock, None, lambda _: clock.stop.fill(1)
+    )
+    assert not stopped.proved and 20 < stopped.bound <= 24
+    assert not psutil.wait_procs([child], 60)[1]
+
+
 @pytest.mark.parametrize(
     ("arguments", "options", "message"),
     [

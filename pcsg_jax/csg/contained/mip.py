@@ -8,7 +8,7 @@ from scipy.sparse import bmat, csr_array, eye_array, kron
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.contained.teams import welfare_of
 from pcsg_jax.csg.game import IDLE, Answer, Game, incidence
-from pcsg_jax.csg.highs import Programme, Solver
+from pcsg_jax.csg.highs import Programme, solve_integral
 from pcsg_jax.errors import InputError
 
 _MOST_ENTRIES = 5_000_000
@@ -55,7 +55,7 @@ def assign_by_highs(game: Game, team_size: int, clock: Clock) -> Answer | None:
     values = np.tile(np.append(np.zeros(agents), game.values), teams)
 
     kept = np.flatnonzero(offered)
-    outcome = Solver(Programme(values[kept], matrix[:, kept], lower, upper), True).run(clock)
+    outcome = solve_integral(Programme(values[kept], matrix[:, kept], lower, upper), clock)
     bound = min(outcome.bound, game.values[gains].sum())
     if outcome.point is None:
         return Answer(None, math.inf if outcome.proved else bound, False, "highs")

@@ -9,7 +9,7 @@ from scipy.sparse import csc_array, vstack
 
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.game import Answer, Game, Indices, Values
-from pcsg_jax.csg.highs import Programme, Solver
+from pcsg_jax.csg.highs import Programme, Solver, solve_integral
 from pcsg_jax.csg.record import Record
 
 _CORE_PER_AGENT = 3
@@ -69,7 +69,7 @@ def _solve_part(
     def on_bound(bound: float) -> None:
         tighten(bound + margin if bound + margin >= least else math.inf)
 
-    outcome = Solver(_programme(part), True).run(clock, start, on_bound)
+    outcome = solve_integral(_programme(part), clock, start, on_bound)
     chosen = _verified(part, outcome.point)
     # Proof counts only if the rounded point is a structure, and worth what HiGHS says is best.
     confirmed = outcome.point is None or part.welfare(chosen) >= outcome.bound - margin
