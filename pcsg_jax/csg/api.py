@@ -207,7 +207,7 @@ def _check_request(method: str, methods: tuple[str, ...], k_best: int) -> None:
 def _checked_values(values: Any, coalition: Callable[[int], Any], count: int) -> Values:
     try:
         numbers = np.require(values, np.float64, ["C", "W"])
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"The values must be numbers: {error}") from None
     if numbers.shape != (count,):
         raise InputError(

@@ -9,14 +9,18 @@ from pcsg_jax.errors import InputError, listing, quoted
 from pcsg_jax.io.games.file import GameFile
 from pcsg_jax.model.library import Library, agent_names
 
+_LARGEST_COUNT = 10**12
+
 
 def _number(token: str, kind: type, place: str) -> Any:
     try:
-        return kind(token)
+        number = kind(token)
     except ValueError:
-        raise InputError(
-            f"{place}: {quoted(token)} is not a {'whole ' * (kind is int)}number."
-        ) from None
+        noun = "whole number" if kind is int else "number"
+        raise InputError(f"{place}: {quoted(token)} is not a {noun}.") from None
+    if kind is int and abs(number) > _LARGEST_COUNT:
+        raise InputError(f"{place}: {quoted(token)} is too large to count agents or coalitions.")
+    return number
 
 
 def _library(agents: range, groups: list[list[int]], noun: str) -> Library:

@@ -74,7 +74,7 @@ def _from_numbers(text: str) -> GameFile | None:
 
 
 def _likely_format(text: str) -> str:
-    if re.search(r"^\s*(goods|bids)\s+\d+\s*$|^%.*\bCATS\b", text, re.M | re.I):
+    if re.search(r"^[^\S\n]*(goods|bids)\s+\d+\s*$|^%.*\bCATS\b", text, re.M | re.I):
         return "cats"
     first_line = text.lstrip().partition("\n")[0]
     if re.match(r'\s*\{\s*"members"', first_line) or re.search(r"\}[ \t]*\n\s*\{", text):

@@ -63,10 +63,11 @@ def _matrix(grid: Grid, options: ReadOptions, insist: bool) -> pd.DataFrame | No
 
 def _places_by_row(top: list[str], body: Any, rows: Any) -> list[int]:
     """For each row, the column of the same name; empty unless a column holds such names."""
+    names = [(place, name.casefold()) for place, name in enumerate(top) if name]
+    if len(names) > 2 * len(body) + 1:  # then no column can hold most of them
+        return []
     for own, labels in enumerate(body.T):
-        place_of = {
-            name.casefold(): place for place, name in enumerate(top) if name and place != own
-        }
+        place_of = {name: place for place, name in names if place != own}
         places = [place_of.get(label.casefold(), -1) for label in labels]
         matched = set(places) - {-1}
         is_exact = len(matched) == len(places) == len(place_of) > 1

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,8 +32,9 @@ def has_levels(column: Column) -> bool:
     """Whether it holds a few values that recur, as the settings of an experiment do."""
     counts = column.counts[np.array(column.labels) != ""]
     recurs = len(column.labels) > 1 and 0 < 2 * len(counts) <= counts.sum()
-    is_date = is_date_or_measurement(column) and not all(map(readings, filter(None, column.labels)))
-    return recurs and not is_date
+    return recurs and (
+        not is_date_or_measurement(column) or all(map(readings, filter(None, column.labels)))
+    )
 
 
 def is_evident_factor(column: Column) -> bool:
@@ -137,6 +139,7 @@ def _is_unrecorded(label: str) -> bool:
     return label in _NOT_RECORDED or label.casefold() in ERROR_CELLS
 
 
+@lru_cache(maxsize=1 << 12)
 def _key(label: str) -> str | float:
     """`2` and `2.0` are one level, and so are `red` and `Red.`; `aa` and `Aa` are two."""
     if len(values := set(readings(label).values())) == 1 and re.fullmatch(r"[-+.,\d]+", label):

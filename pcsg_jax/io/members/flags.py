@@ -1,6 +1,7 @@
 """Columns that say, for one agent each, whether it was there."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,7 @@ _MEANING_OF |= {"1": PRESENT, "0": ABSENT}
 _MOST_LABELS = 1000
 
 
+@lru_cache(maxsize=1 << 12)
 def _meaning(label: str) -> int:
     word = label.casefold()
     if word in _MEANING_OF:
@@ -39,12 +41,17 @@ def is_flag_column(column: Column) -> bool:
     if len(column.labels) > _MOST_LABELS:
         return False
     meanings = _meanings(column)
+    kinds = set(meanings.tolist())
+    if min(kinds, default=OTHER) >= UNKNOWN:
+        return False
+    if OTHER not in kinds and kinds != {PRESENT}:
+        return True
     names = column.counts[
         [m == OTHER and not readings(x) for m, x in zip(meanings, column.labels, strict=True)]
     ]
     if names.max(initial=0) >= max(0.1 * len(column.codes), 3):
         return False  # too common for a stray: `no`, `matt` and `gloss` are levels
-    if len(meanings) > 1 and not np.isin(meanings, (ABSENT, MINUS_ONE, UNKNOWN)).any():
+    if len(meanings) > 1 and kinds <= {PRESENT, OTHER}:
         # Such as x, y and z: several words for "present" and none for "absent" are categories.
         words = {label.casefold() for label in np.array(column.labels)[meanings == PRESENT]}
         if len(words) > 1 and all(map(str.isalpha, words)):

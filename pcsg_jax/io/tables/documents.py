@@ -3,7 +3,7 @@
 from typing import Any
 
 from pcsg_jax.errors import InputError, quoted
-from pcsg_jax.io.tables.text import parse_json
+from pcsg_jax.io.tables.text import check_size, parse_json
 
 Numbered = list[tuple[int, list[Any]]]
 
@@ -56,6 +56,7 @@ def _from_document(document: Any, name: str) -> Numbered:
         )
         if outer_rows > inner_rows:
             return _from_document(values, name)
+        check_size(len(values) * len(inner))
         return list(enumerate([list(document), *([v.get(key) for v in values] for key in inner)]))
     return _from_records([(1, document)], name)
 
@@ -69,4 +70,5 @@ def _from_records(records: list[tuple[int, Any]], name: str) -> Numbered:
         if not isinstance(record, dict):
             raise InputError(f"{name}, record {number}: each record must be a JSON object.")
     keys = list(dict.fromkeys(key for _, record in records for key in record))
+    check_size(len(records) * len(keys))
     return [(0, keys), *((number, list(map(record.get, keys))) for number, record in records)]

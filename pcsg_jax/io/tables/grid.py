@@ -19,13 +19,13 @@ from pcsg_jax.io.tables.documents import json_rows
 from pcsg_jax.io.tables.text import (
     PARQUET_SIGNATURE,
     WORKBOOK_SIGNATURES,
+    check_size,
     decode,
     read_bytes,
     unescaped,
 )
 from pcsg_jax.io.tables.workbooks import read_sheet
 
-MAX_CELLS = 200_000_000
 BLANK = 0
 
 _DELIMITERS = "\t;,|"
@@ -128,11 +128,6 @@ def _is_bit(cell: Any) -> bool:
     return isinstance(cell, int | float | np.number | np.bool_) and cell in (0, 1)
 
 
-def _check_size(cells: int) -> None:
-    if cells > MAX_CELLS:
-        raise InputError(f"The table has about {cells:,} cells; the limit is {MAX_CELLS:,}.")
-
-
 def _from_rows(numbered: Iterable[tuple[int, Sequence[Any]]]) -> Grid:
     vocabulary, rows, widths, chunks = _Vocabulary(), [], [], []
     cells: list[Any] = []
@@ -145,7 +140,7 @@ def _from_rows(numbered: Iterable[tuple[int, Sequence[Any]]]) -> Grid:
             cells = []
     chunks.append(vocabulary.encode(np.fromiter(cells, object)))
     width = max(widths, default=0)
-    _check_size(len(rows) * width)
+    check_size(len(rows) * width)
     codes = np.zeros((len(rows), width), np.int32)
     codes[np.arange(width) < np.array(widths, np.int64)[:, None]] = np.concatenate(chunks)
     return Grid(codes, vocabulary.texts, np.array(rows), np.array(widths))
@@ -153,7 +148,7 @@ def _from_rows(numbered: Iterable[tuple[int, Sequence[Any]]]) -> Grid:
 
 def _from_frame(frame: pd.DataFrame) -> Grid:
     count, width = frame.shape
-    _check_size(count * width)
+    check_size(count * width)
     columns, levels = frame.columns, min(frame.columns.nlevels, 2)
     vocabulary, codes = _Vocabulary(), np.zeros((count + levels, width), np.int32, order="F")
     for row in range(levels):
@@ -171,9 +166,11 @@ def _from_parquet(data: bytes, name: str) -> Grid:
 
     try:
         file = pq.ParquetFile(pa.BufferReader(data))
-        _check_size(file.metadata.num_rows * file.metadata.num_columns)
+        check_size(file.metadata.num_rows * file.metadata.num_columns)
         frame = file.read().to_pandas()
-    except (pa.ArrowException, OSError) as error:
+    except InputError:
+        raise
+    except Exception as error:  # damaged metadata can make pandas raise nearly anything
         raise InputError(f"{name} is a damaged or truncated Parquet file: {error}") from None
     return _from_frame(frame.reset_index(drop=frame.index.names == [None]))
 
@@ -185,7 +182,7 @@ def _from_delimited(text: str, name: str, hints: Collection[str]) -> Grid:
         delimiter, lines[0] = declared or "\t", "\n"
     else:
         delimiter = _likely_delimiter(lines[:_SAMPLE_LINES], hints)
-    _check_size(text.count(delimiter))
+    check_size(text.count(delimiter))
     grid = _from_rows(_records(lines, delimiter, name))
     grid.delimiter = delimiter
     return grid

@@ -1,5 +1,6 @@
 """Numbers as people write them, with a point or a comma for the decimals."""
 
+import itertools
 import math
 import re
 from collections.abc import Callable
@@ -29,6 +30,7 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PLAIN = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
 
 
 def readings(label: str) -> dict[str, float]:
@@ -37,7 +39,13 @@ def readings(label: str) -> dict[str, float]:
     >>> readings("1,234"), readings("0,5")
     ({'.': 1234.0, ',': 1.234}, {',': 0.5})
     """
-    text = label.translate(_SIGNS).translate(_FULL_WIDTH).strip()
+    if plain := _PLAIN.fullmatch(label):  # as most are, and a wide log has millions
+        value = float(label)
+        if not plain[1]:
+            return {".": value, ",": value}
+        if not _PATTERNS[","].fullmatch(label):
+            return {".": value}
+    text = label if plain else label.translate(_SIGNS).translate(_FULL_WIDTH).strip()
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         text = "-" + text[1:-1]
     return {
@@ -56,9 +64,10 @@ def is_numeric(column: Column) -> bool:
 
 def is_mostly(column: Column, test: Callable[[str], object]) -> bool:
     """Whether over half of the cells that hold anything pass the test."""
-    filled = [label.casefold() not in MISSING for label in column.labels]
-    passing = [bool(test(label)) for label in column.labels]
-    return bool(2 * column.counts[passing].sum() > column.counts[filled].sum())
+    cells = list(zip(column.labels, column.counts.tolist(), strict=True))
+    half = sum(count for label, count in cells if label.casefold() not in MISSING) / 2
+    passing = itertools.accumulate(count for label, count in cells if test(label))
+    return any(count > half for count in passing)
 
 
 def parse_numbers(

@@ -68,7 +68,8 @@ class Table:
     def __init__(
         self, grid: Grid, names: list[str], body: NDArray[np.int64], aliases: Sequence[str] = ()
     ) -> None:
-        self._grid, self._body = grid, body
+        self._grid, self._body, self.rows = grid, body, grid.rows[body]
+        self._columns: dict[str, Column] = {}
         self._position_of = {name: position for position, name in enumerate(names) if name}
         self._alias_of = dict(zip(names, aliases or names, strict=True))
         self.header = names[: max(self._position_of.values(), default=-1) + 1]
@@ -83,18 +84,13 @@ class Table:
     def names(self) -> list[str]:
         return list(self._position_of)
 
-    @property
-    def rows(self) -> NDArray[np.int64]:
-        return self._grid.rows[self._body]
-
     def find(self, name: str, purpose: str) -> str:
         """The column of this name, in any letter case."""
         wanted = str(name).strip()
-        matches = [n for n in self.names if n == wanted]
+        if wanted in self._position_of:
+            return wanted
         wanted = wanted.casefold()
-        matches = matches or [
-            n for n in self.names if wanted in (n.casefold(), self._alias_of[n].casefold())
-        ]
+        matches = [n for n in self.names if wanted in (n.casefold(), self._alias_of[n].casefold())]
         if len(matches) == 1:
             return matches[0]
         grouped = [n for n in self.names if wanted in self._alias_of[n].casefold().split("/")]
@@ -106,12 +102,15 @@ class Table:
 
     def has(self, name: str) -> bool:
         known = (each.casefold() for n in self.names for each in (n, self._alias_of[n]))
-        return str(name).strip().casefold() in known
+        return name in self._position_of or str(name).strip().casefold() in known
 
     def column(self, name: str) -> Column:
-        codes, distinct = pd.factorize(self._grid.codes[self._body, self._position_of[name]])
-        labels = [self._grid.texts[code] for code in distinct]
-        return Column(name, codes.astype(np.min_scalar_type(len(labels))), labels, self.rows)
+        if name not in self._columns:
+            codes, distinct = pd.factorize(self._grid.codes[self._body, self._position_of[name]])
+            labels = [self._grid.texts[code] for code in distinct.tolist()]
+            small = codes.astype(np.min_scalar_type(len(labels)))
+            self._columns[name] = Column(name, small, labels, self.rows)
+        return self._columns[name]
 
     def rows_with(self, label: re.Pattern[str]) -> NDArray[np.bool_]:
         """Whether each row has such a cell, in any column."""
@@ -126,7 +125,7 @@ class Table:
     def take(self, name: str) -> Column:
         """A column that has found its purpose, and is no longer among the `names`."""
         column = self.column(name)
-        del self._position_of[name]
+        del self._position_of[name], self._columns[name]
         return column
 
     def leave_out_column(self, name: str, reason: str) -> None:
@@ -137,7 +136,7 @@ class Table:
         if which.any():
             noun = "row" if which.sum() == 1 else "rows"
             self.notes.append(f"Left out {noun} {listing(self.rows[which])}: {reason}.")
-            self._body = self._body[~which]
+            self._body, self.rows, self._columns = self._body[~which], self.rows[~which], {}
 
 
 def read_table(source: Any, hints: Iterable[str] = (), options: ReadOptions | None = None) -> Table:

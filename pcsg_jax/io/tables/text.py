@@ -14,6 +14,7 @@ PARQUET_SIGNATURE = b"PAR1"
 WORKBOOK_SIGNATURES = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 MAX_FILE_BYTES = 1 << 30
+MAX_CELLS = 200_000_000
 MAX_NESTING = 32
 
 # A spreadsheet would run such a cell as a formula, so our own files put an apostrophe before it.
@@ -34,9 +35,16 @@ def read_bytes(path: Path) -> bytes:
         ) from None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except ValueError:
+        raise InputError(f"{str(path)!r} cannot be the name of a file.") from None
     if not data.strip():
         raise InputError(f"{path} is empty.")
     return data
+
+
+def check_size(cells: int) -> None:
+    if cells > MAX_CELLS:
+        raise InputError(f"The table has about {cells:,} cells; the limit is {MAX_CELLS:,}.")
 
 
 def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, list[str], str]:

@@ -8,6 +8,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from pcsg_jax.errors import InputError, suggest
+from pcsg_jax.io.tables.text import check_size
 
 UNCALCULATED = "#UNCALCULATED"
 
@@ -38,7 +39,12 @@ def read_sheet(
         )
         raise InputError(f"{name} has {problem}.")
     rows = sheets[likely[0]]
-    for row, column, text in _error_cells(data, likely[0]):
+    try:
+        errors = list(_error_cells(data, likely[0]))
+    except (ElementTree.ParseError, ValueError, LookupError) as error:
+        raise InputError(f"{name} is not a readable workbook: {error}") from None
+    for row, column, text in errors:
+        check_size((row + 1) * (column + 1))
         rows += [[] for _ in range(row + 1 - len(rows))]
         rows[row] += [""] * (column + 1 - len(rows[row]))
         rows[row][column] = text
@@ -58,6 +64,8 @@ def _error_cells(data: bytes, title: str) -> Iterator[tuple[int, int, str]]:
         row, column = int(element.get("r", row + 2)) - 1, -1
         for cell in element.iterfind("{*}c"):
             column = _column_number(cell.get("r", "")) if cell.get("r") else column + 1
+            if min(row, column) < 0:
+                raise ValueError(f"a cell is at row {row + 1}, column {column + 1}")
             value, kind = cell.findtext("{*}v"), cell.get("t")
             if kind == "e":
                 yield row, column, value or "#VALUE!"

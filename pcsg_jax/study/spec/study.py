@@ -68,9 +68,10 @@ class Study:
             **overrides: Values that replace the spec's top-level keys.
         """
         path = Path(path)
+        text = decode(read_bytes(path), str(path))[0]
         try:
-            spec = tomllib.loads(decode(read_bytes(path), str(path))[0])
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            spec = tomllib.loads(text)
+        except (ValueError, RecursionError) as error:
             raise InputError(f"{path} is not valid TOML: {error}.") from None
         return cls.from_dict(spec | overrides, path.parent, code=code)
 
