@@ -1,5 +1,6 @@
 """Flags that several commands share."""
 
+import contextlib
 import csv
 from pathlib import Path
 from typing import Annotated, Any
@@ -89,8 +90,12 @@ Missing = Annotated[
 Encoding = Annotated[str | None, Option(help="Such as cp1252.", rich_help_panel=_READING)]
 Sheet = Annotated[str | None, Option(help="The sheet of a workbook.", rich_help_panel=_READING)]
 MaxSize = Annotated[
-    int | None,
-    Option(help="Largest candidate coalition. Default: 2 or 3, or any that the log lists."),
+    str | None,
+    Option(
+        metavar="N|all",
+        help="Largest candidate coalition; all searches every size. Default: 2 or 3, or any "
+        "that the log lists.",
+    ),
 ]
 LibraryFile = Annotated[Path | None, Option(help="A file of candidate coalitions, one to a row.")]
 TeamSize = Annotated[int | None, Option(help="Most agents in a team.")]
@@ -105,4 +110,7 @@ def column_list(flags: list[str] | None) -> list[str]:
 def log_keywords(arguments: dict[str, Any]) -> dict[str, Any]:
     """Of a command's arguments, those that say how to read and model a log."""
     lists = {name: column_list(arguments[name]) for name in _COLUMN_LISTS}
-    return lists | {name: arguments[name] for name in _OTHER_LOG_FLAGS}
+    keywords = lists | {name: arguments[name] for name in _OTHER_LOG_FLAGS}
+    with contextlib.suppress(TypeError, ValueError):  # other text is judged where it is used
+        keywords["max_size"] = int(arguments["max_size"])
+    return keywords

@@ -24,6 +24,7 @@ from pcsg_jax.estimators.parts.checks import (
     checked_count,
     checked_data,
     checked_key,
+    checked_prior,
 )
 from pcsg_jax.estimators.parts.evidence import Posterior, is_unresolved
 from pcsg_jax.estimators.parts.gibbs import GibbsDraw, GibbsState
@@ -82,6 +83,7 @@ def sample_posterior(
     chains: int = 4,
     draws: int = 200,
     sweeps: int = 1,
+    prior: Any = None,
 ) -> Samples:
     """Sample supports S of up to `k_max` coalitions from p(S | y), told neither K nor σ.
 
@@ -100,6 +102,8 @@ def sample_posterior(
         chains: The number of Gibbs chains. Each has a warm-up half as long as its draws.
         draws: The number of draws from all chains together.
         sweeps: How often a chain refills each of its `k_max` slots between two draws.
+        prior: The probability that a coalition matters: one number, or one for each. The product
+            of the support's odds then replaces k!/(2m)ᵏ.
 
     Returns:
         The `Samples`.
@@ -122,8 +126,8 @@ def sample_posterior(
             raise InputError(f"{name} must be at least {least}, not {count}.")
     if draws < 4 * chains:
         raise InputError(f"{chains} chains need at least {4 * chains} draws, not {draws}.")
-    capacity = min(k_max, *data[0].shape)
-    return _sample(checked_key(key), data, capacity, bool(intercept), chains, draws, sweeps)
+    capacity, prior = min(k_max, *data[0].shape), checked_prior(prior, data[0].shape[1])
+    return _sample(checked_key(key), data, prior, capacity, bool(intercept), chains, draws, sweeps)
 
 
 def posterior(
@@ -153,10 +157,17 @@ def posterior(
 
 @partial(jax.jit, static_argnames=("capacity", "intercept", "chains", "draws", "sweeps"))
 def _sample(
-    key: Key, data: Data, capacity: int, intercept: bool, chains: int, draws: int, sweeps: int
+    key: Key,
+    data: Data,
+    prior: Array | None,
+    capacity: int,
+    intercept: bool,
+    chains: int,
+    draws: int,
+    sweeps: int,
 ) -> Samples:
     problem = X, y = Problem.pose(*data, intercept)
-    posterior, kept = Posterior.of(problem, None, None, None), -(-draws // chains)
+    posterior, kept = Posterior.of(problem, None, None, prior), -(-draws // chains)
     max_size, steps, warm_up = posterior.max_size(capacity), sweeps * capacity, kept // 2
 
     def run(number: Array) -> tuple[GibbsState, GibbsDraw]:
@@ -200,7 +211,8 @@ def _sample(
     values = jnp.sum(ends.value_total, axis=0) / jnp.maximum(
         jnp.sum(ends.inclusion_total, 0), 1e-30
     )
-    fit = problem.answer(jnp.mean(inclusions, axis=0) * values, status)
+    valid = jnp.bool(True) if prior is None else jnp.all((prior >= 0) & (prior <= 1))
+    fit = problem.answer(jnp.mean(inclusions, axis=0) * values, status, valid)
 
     winner = first_largest(ends.best_score)
     best, size = take(ends.best, winner), X.shape[1]

@@ -16,6 +16,7 @@ from pcsg_jax.learning.fit.posed import by_row
 from pcsg_jax.learning.fit.screening import fitter_for
 from pcsg_jax.learning.fit.selectors import selector_for
 from pcsg_jax.model.library import Coalition
+from pcsg_jax.model.unlisted import ALL
 from pcsg_jax.theory.assessment import Assessment, Case, assess
 
 _DEFAULT_K = 5
@@ -37,6 +38,11 @@ def check_log(
     The support is the one learned from `payoff`, or else random ones of size `k`. The other
     keywords are those of `learn`.
     """
+    if max_size == ALL:
+        raise InputError(
+            "check measures every candidate, so it cannot take --max-size all. Give a size, or "
+            "list the candidates with --library."
+        )
     columns = {role: reading.pop(role) for role in Roles._fields if role in reading}
     log = read_log(source, payoff, ReadOptions.of(reading), **columns)
     data, notes = Data.of(log, max_size, library), [log.summary, *log.notes]

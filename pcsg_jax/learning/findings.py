@@ -110,7 +110,7 @@ def find(
     if not (status := fitted.estimate.status).has_estimate:
         raise InputError(f"{method} gives no estimate on this log. {status.advice}")
     pool, notes = fitted.fitter.pool, []
-    if 0 < len(pool) < len(fitted.fitter.data.library):
+    if 0 < len(pool) < len(fitted.fitter.data.library) and not fitted.fitter.data.is_open:
         notes.append(f"The fit chose among the {len(pool):,} strongest contenders.")
     fitted = _with_baselines(fitted, team_rules)
     effects, support, _ = fitted.estimate

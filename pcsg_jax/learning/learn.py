@@ -11,7 +11,7 @@ import pandas as pd
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.game import Rules, Solution
 from pcsg_jax.device.pool import limit_native_threads
-from pcsg_jax.errors import InputError, require_choice
+from pcsg_jax.errors import InputError, listing, require_choice
 from pcsg_jax.fitting.registry import ESTIMATORS
 from pcsg_jax.io.log import Log, Names, read_log
 from pcsg_jax.io.tables.table import ReadOptions
@@ -22,16 +22,18 @@ from pcsg_jax.learning.advice.structure import best_structure, best_team
 from pcsg_jax.learning.advice.teams import TeamRules
 from pcsg_jax.learning.basis import Basis
 from pcsg_jax.learning.findings import Findings, find
-from pcsg_jax.learning.fit.candidates import DEFAULT_MAX_SIZE
+from pcsg_jax.learning.fit.candidates import DEFAULT_MAX_SIZE, MaxSize, check_max_size
 from pcsg_jax.learning.fit.choice import BAYESIAN, choose_model
 from pcsg_jax.learning.fit.coding import up_to, widened
 from pcsg_jax.learning.fit.data import Data
 from pcsg_jax.learning.fit.equations import residuals
 from pcsg_jax.learning.fit.look_alikes import indistinguishable, overlooked_columns
+from pcsg_jax.learning.fit.unlisted import opened
 from pcsg_jax.learning.restating import restated
 from pcsg_jax.learning.result import Learned
 from pcsg_jax.learning.scores import HeldOutScores, scores_of
-from pcsg_jax.learning.wording import weighting_notes
+from pcsg_jax.learning.wording import search_notes, weighting_notes
+from pcsg_jax.model.unlisted import ALL
 from pcsg_jax.report.progress import stages
 
 MAX_RESAMPLES = 100_000
@@ -53,7 +55,7 @@ def learn(
     versus: Names = (),
     episode: Names = None,
     minimize: bool = False,
-    max_size: int | None = None,
+    max_size: MaxSize = None,
     library: Any = None,
     method: str = "bayes",
     team_size: int | None = None,
@@ -70,7 +72,8 @@ def learn(
     The model is payoff / exposure = intercept + controls + Σ θ_C over the coalitions C on our side,
     less that over those on the `versus` side. The candidates are the coalitions seen in the log, up
     to `max_size`, or those of `library`: a file or a list of tuples. By default the log chooses
-    between pairs and triples, and between 0/1 and ±1 coding. Each column of `factors` makes an
+    between pairs and triples, and between 0/1 and ±1 coding. With `max_size="all"`, a heuristic
+    search among coalitions of every size competes with those. Each column of `factors` makes an
     agent of each `column=level`, and a team takes one level of each.
 
     Uncertainty comes from the posterior, or for methods without one from 200 resamples. `bootstrap`
@@ -89,6 +92,9 @@ def learn(
         )
     if bootstrap and method == "posterior":
         raise InputError("The method 'posterior' has its own uncertainty. Leave out bootstrap.")
+    check_max_size(max_size)
+    if max_size == ALL:
+        _check_search(method, library)
     Rules(team_size=team_size, teams=teams), Clock(time_limit)  # refused now, and not after the fit
     columns = {"members": members, "ignore": ignore, "weight": weight, "control": control}
     columns |= {"exposure": exposure, "versus": versus, "episode": episode, "factors": factors}
@@ -98,11 +104,17 @@ def learn(
         data = Data.of(episodes, max_size, library)
         team_rules = TeamRules.of(data.log.membership, team_size, teams, minimize)
         may_recode = method in BAYESIAN and library is None and not episodes.membership.coalitions
-        widest = widened(data) if may_recode and max_size is None else data
-        stage(f"Fitting and cross-validating {len(widest.library):,} candidates")
-        choice = choose_model(widest, method, may_recode, folds, seed)
-        largest = max(each.library.sizes.max() for each in (data, choice.fitted.fitter.data))
-        data = up_to(widest, largest)
+        widest = widened(data) if may_recode and max_size in (None, ALL) else data
+        if searches := max_size == ALL and not episodes.membership.coalitions:
+            max_size = int(data.library.sizes.max())  # of those listed beside the search
+        count = "all" if searches else f"{len(widest.library):,}"
+        stage(f"Fitting and cross-validating {count} candidates")
+        choice = choose_model(
+            opened(widest) if searches else widest, method, may_recode, folds, seed
+        )
+        own = choice.fitted.fitter.data
+        largest = max(each.library.sizes.max() for each in (data, own))
+        data = own if own.is_open else up_to(widest, largest)
         stage("Measuring the uncertainty")
         found = restated(find(choice, method, team_rules, bootstrap, seed), team_rules)
         scores, seen = (
@@ -113,9 +125,11 @@ def learn(
         if scores.reliable:
             advice = _advise(found, data, seen, team_rules, time_limit, stage)
         notes = [*episodes.notes, *weighting_notes(data, choice.weighting), *found.notes]
+        notes += search_notes(data) if searches else ()
         notes += advice.pop("notes", ())
         notes += overlooked_columns(data, residuals(data, found.effects))
-        unseen_size = (max_size or DEFAULT_MAX_SIZE) if library is None else 0
+        size = DEFAULT_MAX_SIZE if max_size is None or max_size == ALL else max_size
+        unseen_size = size if library is None else 0
         fitted = data, episodes.membership.agents, choice.fitted, found.effects
         return Learned(
             **_description(episodes, data, team_rules) | _estimates(found, data, scores) | advice,
@@ -124,7 +138,19 @@ def learn(
             outliers=sorted(data.log.rows[choice.weighting.outliers].tolist()),
             method=method,
             notes=notes,
+            searched=searches,
             basis=Basis(*fitted, team_rules, team_size, unseen_size, seed),
+        )
+
+
+def _check_search(method: str, library: Any) -> None:
+    if library is not None:
+        raise InputError("--library lists the candidates, and --max-size all searches. Give one.")
+    able = [name for name, each in ESTIMATORS.items() if name in BAYESIAN or each.column_prior]
+    if method not in able:
+        raise InputError(
+            f"The method {method!r} needs a listed library, since it has no prior for a "
+            f"coalition's size. --max-size all works with {listing(able)}."
         )
 
 

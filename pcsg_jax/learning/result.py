@@ -42,6 +42,7 @@ class Learned:
 
     The values are those of coalitions, whichever `coding` the fit used. A `hierarchical` fit gives
     every candidate a value, and selects none. `outliers` numbers the rows left out of the fit.
+    Where all coalitions were `searched`, `candidates` counts only those that were written down.
     """
 
     coalitions: pd.DataFrame
@@ -81,6 +82,7 @@ class Learned:
     hierarchical: bool = False
     outliers: list[int] = field(default_factory=list)
     clubs: list[list[str]] = field(default_factory=list)
+    searched: bool = False
 
     @property
     def structure(self) -> list[Coalition]:

@@ -47,6 +47,13 @@ def weighting_notes(data: Data, weighting: Weighting) -> Iterator[str]:
         )
 
 
+def search_notes(data: Data) -> Iterator[str]:
+    """After a search among all coalitions. `data` is that of the model that won."""
+    if not data.is_open:
+        yield "The search among all coalitions found nothing that fits better than listed ones do."
+    yield "The search is a heuristic: it can miss a coalition whose smaller parts show no effect."
+
+
 def _r_squared(r2: float) -> str:
     """How far a fit falls below the mean is chance, and says nothing more."""
     return "below -1" if r2 < -1 else f"{r2:.3f}"
@@ -73,6 +80,8 @@ def _found(learned: Learned) -> str:
     if learned.coding == "±1":
         how += ", in ±1 coding, whose terms each spread over their subsets"
     count, total = len(learned.coalitions), f"{learned.candidates:,} candidate coalitions"
+    if (data := learned.basis.data).is_open:
+        total = f"2^{len(data.library.agents)} - 1 possible coalitions"
     shown = f" The largest {_MOST_ROWS} are shown; --out writes all." * (count > _MOST_ROWS)
     is_sure = learned.reliable and not _are_leads(learned)
     if not count:

@@ -151,7 +151,7 @@ def test_any_fit_in_signs_converts_exactly(seed):
 def test_the_stepwise_search_reaches_the_best_of_all_supports(seed):
     frame = simulated({("a", "b", "c"): 1, ("b",): -0.5}, seed)[["a", "b", "c", "d", "y"]][:60]
     data, every = Data.of(read_log(frame, "y"), 3, None), np.arange(14)
-    search = Stepwise(Reduced(Terms(data, every).equations(np.ones(60)), every), data.library)
+    search = Stepwise(Reduced(Terms(data, every).equations(np.ones(60)), every), data)
     supports = (np.array(s, int) for k in range(5) for s in itertools.combinations(every, k))
     best = max(map(search.log_evidence, supports))
     assert search.log_evidence(search.search(NONE)) == pytest.approx(best)

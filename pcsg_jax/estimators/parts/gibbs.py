@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from pcsg_jax.device.arrays import choose, take
+from pcsg_jax.device.arrays import choose, take, take_each
 from pcsg_jax.device.loops import when
 from pcsg_jax.estimators.parts.evidence import Evidence, Posterior, penalized_rss
 from pcsg_jax.estimators.parts.problem import Problem
@@ -64,9 +64,14 @@ def refill(
     # A support with one column more can be put into the slots in this many times more ways.
     ways = (posterior.max_size(len(sweep.indices)) - rest.size).astype(loss.dtype)
     log_odds = posterior.score(best, g) - posterior.score(rest, g) - jnp.log(ways)
-    # Supports of one size differ only in their fit.
+    # Supports of one size differ only in their fit, and in their columns' priors.
     ratios = penalized_rss(rest.rss - gains, g) / penalized_rss(best.rss, g)
-    weights = jnp.where(gains >= 0, jnp.exp(-posterior.degrees / 2 * jnp.log(ratios)), 0)
+    log_weights = -posterior.degrees / 2 * jnp.log(ratios)
+    if posterior.log_odds is not None:
+        log_weights = jnp.where(gains >= 0, log_weights + posterior.log_odds, -jnp.inf)
+        largest = jnp.nan_to_num(jnp.max(log_weights), neginf=0)  # or all might underflow
+        log_weights, log_odds = log_weights - largest, log_odds + largest
+    weights = jnp.where(gains >= 0, jnp.exp(log_weights), 0)
     filled_weight = jnp.sum(weights)
     total = filled_weight + jnp.exp(-jnp.clip(log_odds, -80, 80))
     column = jnp.where(u * total < filled_weight, sampling.weighted_choice(weights, u * total), -1)
@@ -126,7 +131,11 @@ def _g_values(posterior: Posterior) -> Array:
 
 
 def _scores_by_g(posterior: Posterior, sweep: Sweep) -> Array:
-    evidence = Evidence(jnp.sum(sweep.filled), sweep.rss, 0 * sweep.rss)
+    terms = 0 * sweep.rss
+    if posterior.log_odds is not None:
+        odds = take_each(posterior.log_odds, jnp.maximum(sweep.indices, 0))
+        terms = jnp.sum(jnp.where(sweep.filled, odds, 0))
+    evidence = Evidence(jnp.sum(sweep.filled), sweep.rss, terms)
     log_prior = _G_LOG_PRIOR.astype(sweep.rss.dtype)
     return posterior.score(evidence, _g_values(posterior)) + log_prior
 

@@ -169,8 +169,8 @@ def propose_after(
 
 
 def _bayesian(basis: Basis) -> Fitted:
-    """The fit, or Bayesian pursuit's where another method made it."""
-    if not math.isnan(basis.fitted.score):
+    """The fit, or Bayesian pursuit's where another method made it from a list."""
+    if not math.isnan(basis.fitted.score) or basis.data.is_open:
         return basis.fitted
     return Models(basis.data, may_recode=False, may_be_dense=False).plain(basis.fitted.fitter.uses)
 

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from numbers import Real
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -18,10 +20,12 @@ from pcsg_jax.io.members.membership import Membership
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.storage import Design, Packed, Padded, RowSparse
 from pcsg_jax.model.storage.packed import WORD, word_count
+from pcsg_jax.model.unlisted import ALL, check_agent_count
 
 MAX_CANDIDATES = 250_000
 MAX_ENTRIES = 15_000_000_000
 MAX_SIGNED_ENTRIES = 100_000_000
+MAX_SEARCHED_ENTRIES = 10_000_000
 DEFAULT_MAX_SIZE = 2
 FEWEST_COLUMNS = 32
 
@@ -30,6 +34,17 @@ _WORDS_PER_CHUNK = 1 << 22
 _SPARSE_BELOW = 1 / 400  # a scattered addition costs about as much as 400 packed bits
 
 Words = NDArray[np.uint32]
+MaxSize = int | Literal["all"] | None
+
+
+class TooManyCandidatesError(InputError):
+    """They cannot be listed."""
+
+    def __init__(self, excess: str) -> None:
+        super().__init__(
+            f"{excess}. Lower --max-size, list the candidates with --library, or search without "
+            "a list, by --max-size all."
+        )
 
 
 @dataclass(frozen=True)
@@ -48,12 +63,14 @@ class Candidates:
     parity: bool = False
 
     @classmethod
-    def of(
-        cls, membership: Membership, max_size: int | None, library: Library | None
-    ) -> Candidates:
-        """The coalitions of `library`, or else those seen in the log, up to `max_size`."""
-        if max_size is not None and max_size < 1:
-            raise InputError(f"The largest coalition size must be at least 1, not {max_size}.")
+    def of(cls, membership: Membership, max_size: MaxSize, library: Library | None) -> Candidates:
+        """The coalitions of `library`, or else those seen in the log, up to `max_size`.
+
+        For "all", those that are listed beside the search.
+        """
+        check_max_size(max_size)
+        if isinstance(max_size, str):
+            return cls._beside_search(membership)
         episodes, columns = membership.matrix.shape
         _check_size(columns, episodes)
         bits = np.stack([_packed(side.T) for side in membership.sides])
@@ -73,6 +90,25 @@ class Candidates:
         rows = [row_of.get(members, len(logged)) for members in library]
         bits = np.pad(bits, [(0, 0), (0, 1), (0, 0)])
         return cls(library, bits, np.array([rows], np.int32), episodes)
+
+    @classmethod
+    def _beside_search(cls, membership: Membership) -> Candidates:
+        """The pairs, or the singles where those are too many. Or all that the log itself lists."""
+        if membership.coalitions is not None:
+            return cls.of(membership, None, None)
+        (episodes, agents), sides = membership.matrix.shape, membership.sides
+        check_agent_count(agents)
+        if len(sides) * episodes * agents > MAX_SEARCHED_ENTRIES:
+            raise InputError(
+                f"Among {agents:,} agents{' on two sides' if len(sides) > 1 else ''}, --max-size "
+                f"all searches up to {MAX_SEARCHED_ENTRIES // (len(sides) * agents):,} episodes, "
+                f"not {episodes:,}. Give a size, or list the candidates with --library."
+            )
+        sizes = np.concatenate([np.diff(side.indptr) for side in sides]).astype(np.int64)
+        if len(sides) == 1 or np.sum(sizes * (sizes + 1) // 2) <= MAX_SIGNED_ENTRIES:
+            with suppress(TooManyCandidatesError):
+                return cls.of(membership, DEFAULT_MAX_SIZE, None)
+        return cls.of(membership, 1, None)
 
     def take(self, indices: Any) -> Candidates:
         return replace(self, library=self.library.take(indices), factors=self.factors[:, indices])
@@ -137,9 +173,9 @@ class Candidates:
         row_scale, few = in_use.astype(float_type()), _SPARSE_BELOW * len(self.library)
         is_signed = len(self.bits) > 1
         if is_signed and counts.sum() > MAX_SIGNED_ENTRIES:
-            raise InputError(
+            raise TooManyCandidatesError(
                 f"With two sides, the episodes may hold {MAX_SIGNED_ENTRIES:,} candidates in all, "
-                f"not {counts.sum():,}. Lower --max-size, or list the candidates with --library."
+                f"not {counts.sum():,}"
             )
         if is_signed or counts.sum() < few * self.episodes:
             matrix = self.sparse_matrix()
@@ -164,13 +200,21 @@ class Candidates:
         return Padded(self.design(counts, shape), np.int32(self.episodes), np.int32(size))
 
 
+def check_max_size(max_size: Any) -> None:
+    if max_size is None or (isinstance(max_size, str) and max_size == ALL):
+        return
+    if not isinstance(max_size, Real):
+        raise InputError(f"The largest coalition size must be a number or 'all', not {max_size!r}.")
+    if max_size < 1:
+        raise InputError(f"The largest coalition size must be at least 1, not {max_size}.")
+
+
 def _check_size(coalitions: int, episodes: int, exact: bool = True) -> None:
     most = min(MAX_CANDIDATES, MAX_ENTRIES // episodes)
     if coalitions > most:
-        raise InputError(
+        raise TooManyCandidatesError(
             f"The log has {'' if exact else 'over '}{coalitions:,} candidate coalitions; with "
-            f"{episodes:,} episodes "
-            f"the limit is {most:,}. Lower --max-size, or list the candidates with --library."
+            f"{episodes:,} episodes the limit is {most:,}"
         )
 
 

@@ -12,7 +12,7 @@ from pcsg_jax.learning.fit.draws import sample
 from pcsg_jax.learning.fit.equations import NONE, Reduced, Terms, residuals
 from pcsg_jax.learning.fit.fitter import Fitter, Model
 from pcsg_jax.learning.fit.models import Fitted, Models
-from pcsg_jax.learning.fit.screening import fitter_for
+from pcsg_jax.learning.fit.screening import fitter_for, with_rivals
 from pcsg_jax.learning.fit.selectors import selector_for
 from pcsg_jax.learning.fit.validation import Folds, splits_by_row
 
@@ -60,10 +60,10 @@ def choose_model(data: Data, method: str, may_recode: bool, folds: int | None, s
         best = models.best(models.plain(splits.uses(fold)))
         if method == "bayes":
             return best.residuals
-        best = _trimmed(best)
+        best = _for_draws(best, data)
         return residuals(best.fitter.data, sample(best, seed).mean)
 
-    return Choice(_trimmed(fitted), weighting, splits, splits.held_out(of_fold))
+    return Choice(_for_draws(fitted, data), weighting, splits, splits.held_out(of_fold))
 
 
 def _with_weighting(data: Data, models: Models) -> tuple[Fitted, Weighting]:
@@ -112,9 +112,15 @@ def _first_ratio(data: Data) -> float:
     return influence.offset_variance(data, errors, 1 + len(singles), everything) or 0.0
 
 
-def _trimmed(fitted: Fitted) -> Fitted:
-    """Without sizes beyond those selected, which would only thin the prior of the draws."""
+def _for_draws(fitted: Fitted, whole: Data) -> Fitted:
+    """Without sizes beyond those selected, which would only thin the prior of the draws.
+
+    Among all coalitions each size has a prior of its own, and the draws may take any.
+    """
     data, pool, uses = fitted.fitter.data, fitted.fitter.pool, fitted.fitter.uses
+    if whole.is_open and not data.candidates.parity:
+        data = data if data.is_open else whole
+        return fitted._replace(fitter=with_rivals(data, uses, fitted.estimate))
     size = data.library.sizes[fitted.estimate.support].max(initial=0)
     if not fitted.is_recoded or fitted.hierarchy or size == data.library.sizes.max():
         return fitted
@@ -128,7 +134,7 @@ def _tuned(data: Data, method: str, folds: Folds, weighting: Weighting) -> Choic
 
     @lru_cache(_FOLDS_KEPT)
     def fitter_of(fold: int) -> Fitter:
-        if len(fitter.pool) == len(data.library):
+        if len(fitter.pool) == len(data.library) and not data.is_open:
             return Fitter(fitter.terms, fitter.pool, folds.uses(fold))
         return fitter_for(data, selector, folds.uses(fold), math.inf)
 

@@ -14,7 +14,7 @@ from pcsg_jax.errors import InputError
 from pcsg_jax.io.coalitions import read_library
 from pcsg_jax.io.log import Log
 from pcsg_jax.io.members.membership import Membership
-from pcsg_jax.learning.fit.candidates import Candidates
+from pcsg_jax.learning.fit.candidates import Candidates, MaxSize
 from pcsg_jax.learning.fit.controls import Controls
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.storage import Design
@@ -61,6 +61,7 @@ class Data:
     """`payoffs` are rates where there is an exposure, less their mean, `offset`.
 
     `fixed` holds the intercept and the controls. Rows with the same members share a `group`.
+    Where all coalitions are candidates, the library is that of `listed`, and then those found.
     """
 
     log: Log
@@ -74,9 +75,10 @@ class Data:
     offset: float
     weights: Floats
     groups: Indices
+    listed: "Data | None" = None
 
     @classmethod
-    def of(cls, log: Log, max_size: int | None, library: Any) -> "Data":
+    def of(cls, log: Log, max_size: MaxSize, library: Any) -> "Data":
         if len(log) < FEWEST_EPISODES:
             raise TooFewEpisodesError(
                 f"The log has {len(log)} usable episodes; "
@@ -125,6 +127,11 @@ class Data:
     @property
     def library(self) -> Library:
         return self.candidates.library
+
+    @property
+    def is_open(self) -> bool:
+        """Whether coalitions outside the library are candidates too."""
+        return self.listed is not None
 
     @property
     def rates(self) -> Floats:

@@ -67,6 +67,9 @@ def _sample_normal(fitted: Fitted, seed: int, count: int) -> Sampled:
 
 def _run_chains(fitter: Fitter, alpha: float, size: int, seed: int, runs: int) -> list[Samples]:
     posed, most = fitter.posed(alpha, keeps_twins=True), most_selected(fitter.data)
+    if posed.prior is not None:
+        # As in a listed library, each coalition found makes another more likely.
+        posed = posed._replace(prior=np.minimum(posed.prior * (size + 1) / 2, 0.5))
 
     def with_capacity(capacity: int) -> list[Samples]:
         options = {"k_max": min(capacity, most), "sweeps": _SWEEPS}

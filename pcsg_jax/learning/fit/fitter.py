@@ -12,6 +12,7 @@ from pcsg_jax.learning.fit.data import Data, Effects, Floats, Indices
 from pcsg_jax.learning.fit.equations import NONE, Reduced, Terms, residuals
 from pcsg_jax.learning.fit.posed import Posed
 from pcsg_jax.learning.fit.selectors import Selector
+from pcsg_jax.learning.fit.unlisted import prior_of
 
 
 class Model(NamedTuple):
@@ -51,7 +52,8 @@ class Fitter:
 
     def posed(self, alpha: float, keeps_twins: bool) -> Posed:
         def pose() -> Posed:
-            return Posed.of(self.reduced(alpha), len(self.data.library), keeps_twins)
+            prior = prior_of(self.data, self.pool) if self.data.is_open else None
+            return Posed.of(self.reduced(alpha), len(self.data.library), keeps_twins, prior)
 
         return self._kept("posed", (alpha, keeps_twins, float_type()), pose)
 
@@ -61,10 +63,12 @@ class Fitter:
             return self.refit(NONE, alpha)
         if selector.on_design:
             return self._fit_on_design(selector, options)
-        fit = self.posed(alpha, not selector.is_sparse).fit(selector.plan, options)
+        # Among all coalitions, the prior chooses between identical columns.
+        keeps_twins = self.data.is_open or not selector.is_sparse
+        fit = self.posed(alpha, keeps_twins).fit(selector.plan, options)
         if fit.status == Status.PRECISION_LIMIT:
             with jax.enable_x64(True):
-                fit = self.posed(alpha, not selector.is_sparse).fit(selector.plan, options)
+                fit = self.posed(alpha, keeps_twins).fit(selector.plan, options)
         support, status = self.pool[np.flatnonzero(fit.support)], Status(int(fit.status))
         if selector.is_least_squares and status.has_estimate:
             return self.refit(support, alpha)._replace(status=status)

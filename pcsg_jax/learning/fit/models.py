@@ -13,7 +13,7 @@ from pcsg_jax.learning.fit.data import Data, Floats, Indices
 from pcsg_jax.learning.fit.equations import NONE, Reduced, Terms, likeliest_shrinkage, residuals
 from pcsg_jax.learning.fit.fitter import Estimate, Fitter, Model
 from pcsg_jax.learning.fit.hierarchical import Hierarchy, likeliest_hierarchy
-from pcsg_jax.learning.fit.screening import contenders, fitter_for
+from pcsg_jax.learning.fit.screening import by_steps, fitter_for, renewed
 from pcsg_jax.learning.fit.selectors import MOST_IN_POOL, selector_for
 from pcsg_jax.learning.fit.stepwise import Stepwise
 from pcsg_jax.learning.fit.validation import Folds
@@ -25,7 +25,6 @@ _MARGIN_FOR_DENSE_SINGLES = 3.0
 _MARGIN_FOR_HIERARCHY = 4.0
 # For each episode. In ±1 coding every value changes, which should remove a tenth of the misfit.
 _MARGIN_FOR_SIGNS = 0.05
-_MOST_ROUNDS = 3
 _RARE_BELOW, _INNER_FOLDS = 20, 4
 _SHORT_BELOW = 5  # groups for each agent
 
@@ -81,22 +80,21 @@ def _beats_pairs(fitter: Fitter, alpha: float) -> bool:
     """Whether the search predicts held-out groups better with the larger coalitions than without.
 
     The evidence takes the noise as even. Where it is not, some of the many rare coalitions fit
-    the noisy rows, and the evidence for them is large and false.
+    the noisy rows, and the evidence for them is large and false. Among all coalitions, a pool
+    holds the very ones that do so, and each fold must find its own.
     """
-    library, folds = (
-        fitter.data.library,
-        Folds(fitter.data, fitter.uses, fitter.uses, _INNER_FOLDS, 0),
-    )
+    data = fitter.data
+    folds = Folds(data, fitter.uses, fitter.uses, _INNER_FOLDS, 0)
 
     def both(fold: int) -> Floats:
         part = Fitter(fitter.terms, fitter.pool, folds.uses(fold))
-        pairs = Stepwise(part.reduced(alpha), library, library.sizes <= DEFAULT_MAX_SIZE).search(
-            NONE
-        )
-        larger = Stepwise(part.reduced(alpha), library).search(pairs)
-        return np.array(
-            [part.terms.residuals(part.refit(s, alpha).effects) for s in (larger, pairs)]
-        )
+        pairs = by_steps(alpha, data.library.sizes <= DEFAULT_MAX_SIZE)(part, NONE)
+        errors = part.terms.residuals(pairs.effects)
+        if data.is_open:
+            part, larger = renewed(data, part.uses, by_steps(alpha), pairs.support, errors, NONE)
+        else:
+            larger = by_steps(alpha)(part, pairs.support)
+        return np.array([part.terms.residuals(larger.effects), errors])
 
     return folds.beats(*folds.held_out(both))
 
@@ -112,7 +110,7 @@ def _falls_short_of_ridge(fitter: Fitter) -> bool:
 
     def both(fold: int) -> Floats:
         part = Fitter(fitter.terms, fitter.pool, folds.uses(fold))
-        support = Stepwise(part.reduced(math.inf), data.library).search(NONE)
+        support = Stepwise(part.reduced(math.inf), data).search(NONE)
         fits = part.refit(support, math.inf), part.refit(NONE, alpha)
         return np.array([part.terms.residuals(fit.effects) for fit in fits])
 
@@ -123,10 +121,12 @@ def _falls_short_of_ridge(fitter: Fitter) -> bool:
 class Models:
     """Bayesian pursuit on the pairs of `data`; and, with `may_recode`, rivals on all of it.
 
-    The rivals are larger coalitions, ±1 coding, and with `may_be_dense` hierarchical ridge.
+    The rivals are larger coalitions, ±1 coding, and with `may_be_dense` hierarchical ridge. Where
+    `data` is open, a search among all coalitions is one more.
     """
 
     def __init__(self, data: Data, may_recode: bool, may_be_dense: bool) -> None:
+        whole, data = data, data.listed or data
         self.base = coding.up_to(data, DEFAULT_MAX_SIZE) if may_recode else data
         self._selector = selector_for("bayes", self.base)
         self._recoded: dict[Data, Any] = {} if data is self.base else {data: None}
@@ -148,6 +148,8 @@ class Models:
             for each in every
             if len(each.library) <= MOST_IN_POOL
         }
+        if whole.is_open and may_recode:
+            self._recoded[whole] = None
 
     def plain(self, uses: Floats) -> Fitted:
         """The best without the rivals. `uses` says how often each episode counts."""
@@ -168,7 +170,7 @@ class Models:
         if rivals:
             # A rival must not win by the singles and pairs that its prior lets in more easily.
             fitter, alpha = plain.fitter, plain.model.alpha
-            search = Stepwise(fitter.reduced(alpha), self.base.library)
+            search = Stepwise(fitter.reduced(alpha), self.base)
             support = search.search(plain.estimate.support)
             alike = self._scored(fitter, support, Status.OK, math.isfinite(alpha))
             plain = plain._replace(score=max(plain.score, alike.score))
@@ -197,22 +199,20 @@ class Models:
         is_signs = data.candidates.parity
         margin = _MARGIN_FOR_SIGNS * uses.sum() if is_signs else _MARGIN_FOR_LARGER
         for alpha in dict.fromkeys([math.inf, plain.model.alpha]):
-            support, errors = NONE if is_signs else plain.estimate.support, plain.residuals
-            for _ in range(_MOST_ROUNDS):
-                if data in self._terms:
-                    fitter = self._fitter(data, uses)
-                else:
-                    wanted = np.concatenate([support, plain.estimate.support, data.singles])
-                    fitter = Fitter.among(data, contenders(data, uses * errors, wanted), uses)
-                search = Stepwise(fitter.reduced(alpha), data.library, self._recoded[data])
-                before, support = support, search.search(support)
-                if data in self._terms or np.array_equal(support, before):
-                    break
-                errors = residuals(data, fitter.refit(support, alpha).effects)
-            new = support[data.library.sizes[support] > (1 if is_signs else DEFAULT_MAX_SIZE)]
-            rare = 0 if is_signs else int(np.sum(data.counts[new] * uses.mean() < _RARE_BELOW))
+            fit = by_steps(alpha, self._recoded[data])
+            start = NONE if is_signs else plain.estimate.support
+            if data in self._terms:
+                _, support, status = fit(fitter := self._fitter(data, uses), start)
+            else:
+                kept = np.concatenate([plain.estimate.support, data.singles])
+                fitter, (_, support, status) = renewed(
+                    data, uses, fit, start, plain.residuals, kept
+                )
+            sizes, counts = fitter.data.library.sizes, fitter.data.counts
+            new = support[sizes[support] > (1 if is_signs else self.base.library.sizes.max())]
+            rare = 0 if is_signs else int(np.sum(counts[new] * uses.mean() < _RARE_BELOW))
             if len(new) and (not rare or _beats_pairs(fitter, alpha)):
-                found = self._scored(fitter, support, Status.OK, math.isfinite(alpha))
+                found = self._scored(fitter, support, status, math.isfinite(alpha))
                 score = found.score - margin - rare * _MARGIN_FOR_LARGER
                 yield found._replace(score=score, is_recoded=True)
 
@@ -220,7 +220,7 @@ class Models:
         self, fitter: Fitter, support: Indices, status: Status, dense_singles: bool
     ) -> Fitted:
         data, alpha = fitter.data, math.inf
-        score = Stepwise(Reduced(fitter.equations, support), data.library).log_evidence(support)
+        score = Stepwise(Reduced(fitter.equations, support), data).log_evidence(support)
         if dense_singles:
             alpha, evidence = likeliest_shrinkage(fitter.equations, data.singles, support)
             # Of a factor one expects a value for every level, so there the margin is reversed.

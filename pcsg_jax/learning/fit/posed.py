@@ -27,11 +27,16 @@ _ONE = np.zeros(1, np.int32)
 
 
 class Posed(NamedTuple):
+    """`prior` has each column's probability, where they are not all alike."""
+
     X: Design | Standardized
     payoffs: Any
+    prior: Any = None
 
     @classmethod
-    def of(cls, reduced: Reduced, candidates: int, keeps_twins: bool) -> "Posed":
+    def of(
+        cls, reduced: Reduced, candidates: int, keeps_twins: bool, prior: Floats | None = None
+    ) -> "Posed":
         """A regression with these equations, among so many `candidates` in all.
 
         Of identical columns only the first is left, unless `keeps_twins`.
@@ -58,7 +63,7 @@ class Posed(NamedTuple):
             centred=False,
             gram_table=padded(correlations * np.outer(usable, usable)),
         )
-        return cls(X, padded(root[:, -1] / scale))
+        return cls(X, padded(root[:, -1] / scale), None if prior is None else padded(prior))
 
     @classmethod
     def whole(cls, design: Design, payoffs: Floats, weights: Floats) -> "Posed":
@@ -66,14 +71,17 @@ class Posed(NamedTuple):
         return cls(design.scale_rows(by_row(design, np.sqrt(weights))), by_row(design, payoffs))
 
     def fit(self, plan: FitPlan, options: dict[str, Any]) -> Fit:
-        return fit_one([call.with_arguments(**options) for call in plan.stages], *self)
+        if self.prior is not None:
+            options = options | {str(plan.estimator.column_prior): self.prior}
+        calls = [call.with_arguments(**options) for call in plan.stages]
+        return fit_one(calls, self.X, self.payoffs)
 
     def path(self, plan: FitPlan) -> list[dict[str, Any]]:
         """The options to try, from the simplest model to the richest."""
         call = plan.stages[0]
         if call.tuning is None:
             return [{}]
-        values = np.asarray(program("the path")(path_of)(call, *self))
+        values = np.asarray(program("the path")(path_of)(call, self.X, self.payoffs))
         return [{call.tuning.argument: np.array(value)} for value in dict.fromkeys(values)]
 
     def sample(self, seed: Sequence[int], **options: int) -> Samples:
@@ -91,8 +99,10 @@ class Sampling:
 
 
 def _sample(shared: tuple[Posed, Sampling], key: Any) -> Samples:
-    posed, sampling = shared
-    return sample_posterior(key, *posed, sampling.k_max, intercept=False, sweeps=sampling.sweeps)
+    (X, payoffs, prior), sampling = shared
+    return sample_posterior(
+        key, X, payoffs, sampling.k_max, intercept=False, sweeps=sampling.sweeps, prior=prior
+    )
 
 
 def by_row(design: Design, values: Floats) -> Any:

@@ -1,21 +1,111 @@
-"""Of very many candidates, the few that contend for a place.
+"""Of very many candidates, the few that contend for a place: a log's working set.
 
-The pool is renewed with those most correlated with the residual, until a fit wants none of them.
+The pool is renewed with those that the residual wants, until a fit takes none of them. A listed
+library answers by a scan, and all coalitions by a beam search.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from pcsg_jax.device.programs import program
-from pcsg_jax.learning.fit.data import Data, Floats, Indices
+from pcsg_jax.estimators.result import Status
+from pcsg_jax.learning.fit import unlisted
+from pcsg_jax.learning.fit.data import Data, Effects, Floats, Indices
 from pcsg_jax.learning.fit.equations import NONE, residuals
-from pcsg_jax.learning.fit.fitter import Fitter, Model
+from pcsg_jax.learning.fit.fitter import Estimate, Fitter, Model
 from pcsg_jax.learning.fit.posed import by_row
 from pcsg_jax.learning.fit.selectors import MOST_IN_POOL, Selector, selector_for
+from pcsg_jax.learning.fit.stepwise import Stepwise
 from pcsg_jax.model.storage import Design
 
-_MOST_ROUNDS = 8
+# One scan finds all that a residual wants, and one beam search only the strongest.
+_MOST_SCANS, _MOST_SEARCHES = 8, 64
+
+Fit = Callable[[Fitter, Indices], Estimate]  # from the pool's fitter, and the support so far
+
+
+def renewed(
+    data: Data, uses: Floats, fit: Fit, support: Indices, errors: Floats, kept: Indices
+) -> tuple[Fitter, Estimate]:
+    """The last pool, and its fit. The first is for these `errors`; each also holds those `kept`."""
+    before = NONE
+    for _ in range(_MOST_SEARCHES if data.is_open else _MOST_SCANS):
+        if data.is_open:
+            chosen = unlisted.members_of(data, support)
+            found = unlisted.with_one_fewer(chosen), unlisted.searched(data, uses, errors, chosen)
+            data, offered = unlisted.joined(data, np.vstack(found))
+        else:
+            offered = _scanned(data, uses * errors)
+        fitter = Fitter.among(data, _pool(support, kept, offered), uses)
+        estimate = fit(fitter, support)
+        if np.array_equal(estimate.support, support) or np.isin(estimate.support, before).all():
+            return fitter, estimate
+        before, support, errors = fitter.pool, estimate.support, residuals(data, estimate.effects)
+    return fitter, estimate._replace(status=Status.ITERATION_LIMIT) if data.is_open else estimate
+
+
+def by_steps(alpha: float, allowed: Any = None) -> Fit:
+    """The stepwise search, from the support so far. `alpha` is a penalty for the singles."""
+
+    def fit(fitter: Fitter, start: Indices) -> Estimate:
+        search = Stepwise(fitter.reduced(alpha), fitter.data, allowed)
+        support = search.search(start)
+        is_full = fitter.data.is_open and len(support) >= search.capacity
+        status = Status.CAPACITY_REACHED if is_full else Status.OK
+        return fitter.refit(support, alpha)._replace(status=status)
+
+    return fit
+
+
+def fitter_for(data: Data, selector: Selector, uses: Floats, alpha: float) -> Fitter:
+    """`alpha` is a penalty for the singles, under which to look for contenders."""
+    if selector.on_design:
+        return Fitter.among(data, NONE, uses)
+    if not data.is_open and (len(data.library) <= MOST_IN_POOL or not selector.is_sparse):
+        return Fitter.among(data, np.arange(len(data.library)), uses)
+
+    empty = Fitter.among(data, NONE, uses)
+    errors = residuals(data, empty.refit(NONE, alpha).effects)
+    if data.is_open:
+        fitter, estimate = renewed(data, uses, by_steps(alpha), NONE, errors, NONE)
+        return with_rivals(fitter.data, uses, estimate)
+    by_fit = _scanned(data, uses * residuals(data, empty.refit(NONE, np.inf).effects))
+    singles = by_fit[np.isin(by_fit, data.singles)][: MOST_IN_POOL // 2]
+    kept = np.concatenate([singles, by_fit[: MOST_IN_POOL // 8]])
+    pursuit = Model(selector_for("bayes", data), {}, alpha)
+    return renewed(data, uses, lambda fitter, _: fitter.fit(pursuit), NONE, errors, kept)[0]
+
+
+def with_rivals(data: Data, uses: Floats, estimate: Estimate) -> Fitter:
+    """A pool among all coalitions, with what could replace each chosen one, or join them.
+
+    Draws among only those that the last residual wants would be too sure of the chosen.
+    """
+    effects, support, _ = estimate
+    chosen, errors = unlisted.members_of(data, support), residuals(data, effects)
+    rankings = [unlisted.searched(data, uses, errors, chosen)]
+    for members, index in zip(chosen[:, None], support, strict=True):
+        own = effects.over(index[None])
+        part = data.payoffs - residuals(data, Effects(own.indices, own.values, 0 * own.fixed))
+        without = errors + part - np.average(part, weights=uses * data.weights)
+        near = np.vstack([members, unlisted.with_one_fewer(members)])
+        rankings.append(unlisted.searched(data, uses, without, near))
+    # The best of every ranking come first, then the second best.
+    order = np.argsort(np.concatenate([np.arange(len(each)) for each in rankings]), kind="stable")
+    nested = unlisted.with_one_fewer(chosen), unlisted.with_a_companion(data, chosen)
+    found = np.vstack([*nested, np.vstack(rankings)[order]])[: MOST_IN_POOL // 2]
+    data, offered = unlisted.joined(data, found)
+    listed = _scanned(data.listed or data, uses * errors)
+    singles = listed[np.isin(listed, data.singles)][: MOST_IN_POOL // 4]
+    return Fitter.among(data, _pool(support, offered, singles, listed), uses)
+
+
+def _pool(*rankings: Indices) -> Indices:
+    """As many as a pool holds, from the first on."""
+    ranked = np.concatenate(rankings)
+    return np.sort(ranked[np.sort(np.unique(ranked, return_index=True)[1])[:MOST_IN_POOL]])
 
 
 @program("the contenders")
@@ -23,34 +113,7 @@ def _products(design: Design, vector: Any) -> Any:
     return design.rmatvec(vector)
 
 
-def fitter_for(data: Data, selector: Selector, uses: Floats, alpha: float) -> Fitter:
-    """`alpha` is a penalty for the singles, under which to look for contenders."""
-    if selector.on_design:
-        return Fitter.among(data, NONE, uses)
-    if len(data.library) <= MOST_IN_POOL or not selector.is_sparse:
-        return Fitter.among(data, np.arange(len(data.library)), uses)
-
-    fitter, pursuit = Fitter.among(data, NONE, uses), Model(selector_for("bayes", data), {}, alpha)
-    by_fit = _ranked(data, uses * residuals(data, fitter.refit(NONE, np.inf).effects))
-    singles = by_fit[np.isin(by_fit, data.singles)][: MOST_IN_POOL // 2]
-    estimate, earlier = fitter.refit(NONE, alpha), by_fit[: MOST_IN_POOL // 8]
-    for _ in range(_MOST_ROUNDS):
-        wanted = np.concatenate([estimate.support, singles, earlier])
-        pool = contenders(data, uses * residuals(data, estimate.effects), wanted)
-        before, fitter = fitter.pool, Fitter.among(data, pool, uses)
-        estimate = fitter.fit(pursuit)
-        if np.isin(estimate.support, before).all():
-            break
-    return fitter
-
-
-def contenders(data: Data, errors: Floats, wanted: Indices) -> Indices:
-    """A full pool: the candidates `wanted`, and then those that would explain most of `errors`."""
-    ranked = np.concatenate([wanted, _ranked(data, errors)])
-    return np.sort(ranked[np.sort(np.unique(ranked, return_index=True)[1])[:MOST_IN_POOL]])
-
-
-def _ranked(data: Data, errors: Floats) -> Indices:
+def _scanned(data: Data, errors: Floats) -> Indices:
     """The candidates, from the one that would explain most of these by itself."""
     weighted = data.weights * errors
     vector = by_row(data.design, weighted / (np.abs(weighted).max() or 1))

@@ -9,29 +9,45 @@ from typing import Any
 
 import numpy as np
 
-from pcsg_jax.learning.fit.data import Floats, Indices
+from pcsg_jax.learning.fit.candidates import DEFAULT_MAX_SIZE
+from pcsg_jax.learning.fit.data import Data, Floats, Indices
 from pcsg_jax.learning.fit.equations import Reduced, inverse
-from pcsg_jax.model.library import Library
+from pcsg_jax.model.unlisted import log_size_prior
 
 _FREE_TERMS = 2
 _LOOK_AHEAD = 3
 _MOST_SELECTED = 128
 _IN_THE_SPAN = 1e-6
 _EXACT_FIT = 1e-8  # the share of the payoffs' squares below which a residual is rounding
+_MOST_OF_A_SIZE = 700  # in logs, to stay a float
+
+
+def _totals(data: Data) -> Floats:
+    """How many candidates of each size share the prior of that size.
+
+    Among all coalitions, the prior of a size halves with each member beyond a pair. Listed singles
+    and pairs count as they do alone, so that the scores of the two libraries can be compared.
+    """
+    if data.listed is None:
+        return np.bincount(data.library.sizes) * 1.0
+    logs = -log_size_prior(len(data.library.agents))[1 : data.library.sizes.max() + 1]
+    totals = np.append(0, np.exp(logs.clip(max=_MOST_OF_A_SIZE)) / 2**DEFAULT_MAX_SIZE).round()
+    listed = _totals(data.listed)[: DEFAULT_MAX_SIZE + 1]
+    return np.append(listed, totals[len(listed) :])
 
 
 class Stepwise:
-    """For the candidates of `reduced`, which belong to `library`. A support holds its indices.
+    """For the candidates of `reduced`, which belong to `data`. A support holds its indices.
 
     Only the library's coalitions marked as `allowed` are added.
     """
 
-    def __init__(self, reduced: Reduced, library: Library, allowed: Any = None) -> None:
+    def __init__(self, reduced: Reduced, data: Data, allowed: Any = None) -> None:
         self._allowed = True if allowed is None else np.append(allowed[reduced.pool], True)
         self._pool, self._degrees = reduced.pool, reduced.degrees
         self._correlations = reduced.correlations
-        self._sizes, self._totals = library.sizes[reduced.pool], np.bincount(library.sizes)
-        self._capacity = min(int(reduced.degrees / 2), _MOST_SELECTED)
+        self._sizes, self._totals = data.library.sizes[reduced.pool], _totals(data)
+        self.capacity = min(int(reduced.degrees / 2), _MOST_SELECTED)
 
     def log_evidence(self, support: Indices) -> float:
         """The log posterior odds against the empty support."""
@@ -59,7 +75,7 @@ class Stepwise:
         rows = self._correlations[places]
         unexplained = 1 - rows[:, -1] @ inverse(rows[:, places]) @ rows[:, -1]
         chosen = np.bincount(self._sizes[places], minlength=len(self._totals))
-        ways = math.prod(map(math.comb, self._totals.tolist(), chosen.tolist()))
+        ways = math.prod(map(math.comb, map(int, self._totals), chosen.tolist()))
         return float(self._log_likelihood(unexplained, len(places)) - math.log(ways))
 
     def _log_likelihood(self, unexplained: Any, count: Any) -> Any:
@@ -81,7 +97,7 @@ class Stepwise:
         to_drop = np.log((self._totals - chosen + 1) / np.maximum(chosen, 1))
         priors = (to_drop[dropped][:, None] + to_add[added]) * (dropped[:, None] != added)
         scores = self._log_likelihood(np.nan_to_num(unexplained, nan=1), counts) + priors
-        is_allowed = ~np.isnan(unexplained) & (counts <= max(self._capacity, count))
+        is_allowed = ~np.isnan(unexplained) & (counts <= max(self.capacity, count))
         is_allowed &= counts > count * must_add - (not must_add)
         is_allowed &= self._allowed
         if not is_allowed.any():
