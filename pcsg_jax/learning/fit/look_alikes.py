@@ -20,7 +20,9 @@ def indistinguishable(
     """The groups that involve a chosen coalition come first."""
     stand_ins = _stand_ins(reduced, np.searchsorted(reduced.pool, support)) if reduced else []
     named = {int(index) for group in stand_ins for index in group}
-    groups = [*stand_ins, *(group for group in _identical_groups(data) if group[0] not in named)]
+    # Of the coalitions that a search came upon, only those like a chosen one are of interest.
+    identical = _identical_groups(data.listed or data)
+    groups = [*stand_ins, *(group for group in identical if group[0] not in named)]
     return [list(data.library.take(group)) for group in groups]
 
 

@@ -129,6 +129,7 @@ class Models:
         whole, data = data, data.listed or data
         self.base = coding.up_to(data, DEFAULT_MAX_SIZE) if may_recode else data
         self._selector = selector_for("bayes", self.base)
+        self._base_size = self.base.library.sizes.max()
         self._recoded: dict[Data, Any] = {} if data is self.base else {data: None}
         self._dense: Data | None = None
         sizes = data.library.sizes
@@ -198,19 +199,18 @@ class Models:
         """Only supports that `plain` could not have had."""
         is_signs = data.candidates.parity
         margin = _MARGIN_FOR_SIGNS * uses.sum() if is_signs else _MARGIN_FOR_LARGER
-        for alpha in dict.fromkeys([math.inf, plain.model.alpha]):
-            fit = by_steps(alpha, self._recoded[data])
-            start = NONE if is_signs else plain.estimate.support
+        start, errors = NONE if is_signs else plain.estimate.support, plain.residuals
+        allowed, kept = self._recoded[data], np.concatenate([plain.estimate.support, data.singles])
+        for alpha in dict.fromkeys([plain.model.alpha, math.inf]):
+            fit = by_steps(alpha, allowed)
             if data in self._terms:
-                _, support, status = fit(fitter := self._fitter(data, uses), start)
+                effects, support, status = fit(fitter := self._fitter(data, uses), start)
             else:
-                kept = np.concatenate([plain.estimate.support, data.singles])
-                fitter, (_, support, status) = renewed(
-                    data, uses, fit, start, plain.residuals, kept
-                )
-            sizes, counts = fitter.data.library.sizes, fitter.data.counts
-            new = support[sizes[support] > (1 if is_signs else self.base.library.sizes.max())]
-            rare = 0 if is_signs else int(np.sum(counts[new] * uses.mean() < _RARE_BELOW))
+                fitter, (effects, support, status) = renewed(data, uses, fit, start, errors, kept)
+            if data.is_open:  # dense singles must not win by what only their search came upon
+                data, start, errors = fitter.data, support, residuals(fitter.data, effects)
+            new = support[data.library.sizes[support] > (1 if is_signs else self._base_size)]
+            rare = 0 if is_signs else int(np.sum(data.counts[new] * uses.mean() < _RARE_BELOW))
             if len(new) and (not rare or _beats_pairs(fitter, alpha)):
                 found = self._scored(fitter, support, status, math.isfinite(alpha))
                 score = found.score - margin - rare * _MARGIN_FOR_LARGER

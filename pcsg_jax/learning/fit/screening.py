@@ -12,7 +12,7 @@ import numpy as np
 from pcsg_jax.device.programs import program
 from pcsg_jax.estimators.result import Status
 from pcsg_jax.learning.fit import unlisted
-from pcsg_jax.learning.fit.data import Data, Effects, Floats, Indices
+from pcsg_jax.learning.fit.data import Data, Floats, Indices
 from pcsg_jax.learning.fit.equations import NONE, residuals
 from pcsg_jax.learning.fit.fitter import Estimate, Fitter, Model
 from pcsg_jax.learning.fit.posed import by_row
@@ -33,9 +33,7 @@ def renewed(
     before = NONE
     for _ in range(_MOST_SEARCHES if data.is_open else _MOST_SCANS):
         if data.is_open:
-            chosen = unlisted.members_of(data, support)
-            found = unlisted.with_one_fewer(chosen), unlisted.searched(data, uses, errors, chosen)
-            data, offered = unlisted.joined(data, np.vstack(found))
+            data, offered = unlisted.offered(data, uses, errors, support)
         else:
             offered = _scanned(data, uses * errors)
         fitter = Fitter.among(data, _pool(support, kept, offered), uses)
@@ -84,22 +82,10 @@ def with_rivals(data: Data, uses: Floats, estimate: Estimate) -> Fitter:
     Draws among only those that the last residual wants would be too sure of the chosen.
     """
     effects, support, _ = estimate
-    chosen, errors = unlisted.members_of(data, support), residuals(data, effects)
-    rankings = [unlisted.searched(data, uses, errors, chosen)]
-    for members, index in zip(chosen[:, None], support, strict=True):
-        own = effects.over(index[None])
-        part = data.payoffs - residuals(data, Effects(own.indices, own.values, 0 * own.fixed))
-        without = errors + part - np.average(part, weights=uses * data.weights)
-        near = np.vstack([members, unlisted.with_one_fewer(members)])
-        rankings.append(unlisted.searched(data, uses, without, near))
-    # The best of every ranking come first, then the second best.
-    order = np.argsort(np.concatenate([np.arange(len(each)) for each in rankings]), kind="stable")
-    nested = unlisted.with_one_fewer(chosen), unlisted.with_a_companion(data, chosen)
-    found = np.vstack([*nested, np.vstack(rankings)[order]])[: MOST_IN_POOL // 2]
-    data, offered = unlisted.joined(data, found)
-    listed = _scanned(data.listed or data, uses * errors)
+    listed = _scanned(data.listed or data, uses * residuals(data, effects))
     singles = listed[np.isin(listed, data.singles)][: MOST_IN_POOL // 4]
-    return Fitter.among(data, _pool(support, offered, singles, listed), uses)
+    data, rivals = unlisted.rivals(data, uses, effects, support, MOST_IN_POOL // 2)
+    return Fitter.among(data, _pool(support, rivals, singles, listed), uses)
 
 
 def _pool(*rankings: Indices) -> Indices:

@@ -13,7 +13,8 @@ from pcsg_jax.device.padding import ROW_UNIT, bucket_size
 from pcsg_jax.device.programs import program
 from pcsg_jax.fitting.search.beam import wanted_by
 from pcsg_jax.learning.fit.candidates import FEWEST_COLUMNS, Candidates
-from pcsg_jax.learning.fit.data import Data, Floats, Indices
+from pcsg_jax.learning.fit.data import Data, Effects, Floats, Indices
+from pcsg_jax.learning.fit.equations import residuals
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.storage import Packed
 from pcsg_jax.model.storage.packed import WORD
@@ -58,36 +59,81 @@ def with_a_companion(data: Data, members: Members) -> Members:
     return np.vstack(found)
 
 
-def searched(data: Data, uses: Floats, errors: Floats, chosen: Members) -> Members:
-    """What a beam search finds for these residuals, with neighbours of the `chosen`; best first.
+class Search:
+    """The beam search on a log, with the other side's episodes after ours.
 
     Episodes without a use are switched off, so that a fold's search sees nothing of its test rows.
     """
-    (sides, agents, words), chosen = data.candidates.bits.shape, chosen[:_MOST_CHOSEN]
-    rows = bucket_size(sides * words * WORD, 2 * ROW_UNIT)
 
-    def stacked(values: Any) -> Any:
-        """The other side's episodes follow ours, and count against the payoff."""
-        ours = np.pad(values, (0, words * WORD - len(data)))
-        return _padded(np.concatenate([ours, -ours][:sides]), rows).astype(float_type())
+    def __init__(self, data: Data, uses: Floats) -> None:
+        self._sides, self._agents, words = data.candidates.bits.shape
+        self._side_rows = words * WORD
+        self._rows = bucket_size(self._sides * self._side_rows, 2 * ROW_UNIT)
+        self._weights = np.abs(self._stacked(uses * data.weights))
+        shape, in_use = (
+            (self._rows // WORD, bucket_size(self._agents, FEWEST_COLUMNS)),
+            self._weights > 0,
+        )
+        self._present = Packed(
+            _padded(np.hstack(data.candidates.bits).T, *shape),
+            np.packbits(in_use, bitorder="little").view("<u4"),
+            in_use.astype(float_type()),
+            weighted=False,
+        )
 
-    weighted, columns = uses * data.weights * errors, bucket_size(agents, FEWEST_COLUMNS)
-    in_use = stacked(uses) != 0
-    present = Packed(
-        _padded(np.hstack(data.candidates.bits).T, rows // WORD, columns),
-        np.packbits(in_use, bitorder="little").view("<u4"),
-        in_use.astype(float_type()),
-        weighted=False,
-    )
-    found, gains = program("the search")(wanted_by)(
-        stacked(weighted / (np.abs(weighted).max() or 1)),
-        present,
-        _padded(chosen, _MOST_CHOSEN, columns),
-        np.int32(len(chosen)),
-        centred=True,
-    )
-    best = np.argsort(-np.asarray(gains), kind="stable")[: np.sum(np.asarray(gains) > 0)]
-    return np.asarray(found.members)[best, :agents]
+    def wanted_by(self, errors: Floats, chosen: Members) -> Members:
+        """What would explain much of these, with neighbours of the `chosen`; the best first."""
+        return self._found(self._stacked(errors), chosen)
+
+    def in_the_tails(self, errors: Floats) -> Members:
+        """What would explain the largest of these, and the smallest.
+
+        A rare coalition leaves a few large residuals, which point to its members better than
+        their mean does.
+        """
+        stacked, nobody = self._stacked(errors), np.zeros((0, self._agents), bool)
+        return np.vstack([self._found((s * stacked).clip(0) ** 2, nobody) for s in (1, -1)])
+
+    def _stacked(self, values: Floats) -> Floats:
+        ours = _padded(values, self._side_rows)
+        return _padded(np.concatenate([ours, -ours][: self._sides]), self._rows)
+
+    def _found(self, errors: Floats, chosen: Members) -> Members:
+        weighted = self._weights * (errors - np.average(errors, weights=self._weights))
+        found, gains = program("the search")(wanted_by)(
+            (weighted / (np.abs(weighted).max() or 1)).astype(float_type()),
+            self._present,
+            _padded(chosen[:_MOST_CHOSEN], _MOST_CHOSEN, self._present.shape[1]),
+            np.int32(min(len(chosen), _MOST_CHOSEN)),
+            centred=True,
+        )
+        gains = np.asarray(gains)
+        best = np.argsort(-gains, kind="stable")[: np.sum(gains > 0)]
+        return np.asarray(found.members)[best, : self._agents]
+
+
+def offered(data: Data, uses: Floats, errors: Floats, support: Indices) -> tuple[Data, Indices]:
+    """What the residuals of this support want, and the library with those in it."""
+    search, chosen = Search(data, uses), members_of(data, support)
+    found = with_one_fewer(chosen), search.wanted_by(errors, chosen), search.in_the_tails(errors)
+    return joined(data, np.vstack(found))
+
+
+def rivals(
+    data: Data, uses: Floats, effects: Effects, support: Indices, most: int
+) -> tuple[Data, Indices]:
+    """What could replace each coalition of the support, or join them; likewise."""
+    search, chosen, errors = Search(data, uses), members_of(data, support), residuals(data, effects)
+    rankings = [search.wanted_by(errors, chosen)]
+    for members, index in zip(chosen[:, None], support, strict=True):
+        own = effects.over(index[None])._replace(fixed=0 * effects.fixed)
+        without = errors + data.payoffs - residuals(data, own)
+        rankings.append(search.wanted_by(without, np.vstack([members, with_one_fewer(members)])))
+    # The best of every ranking come first, then the second best.
+    order = np.argsort(np.concatenate([np.arange(len(each)) for each in rankings]), kind="stable")
+    found = with_one_fewer(chosen), with_a_companion(data, chosen), np.vstack(rankings)[order]
+    data, indices = joined(data, np.vstack(found)[: 2 * most])
+    return data, indices[np.sort(np.unique(indices, return_index=True)[1])[:most]]
 
 
 def _padded(array: Any, *shape: int) -> Any:
