@@ -105,8 +105,8 @@ def learn(
         team_rules = TeamRules.of(data.log.membership, team_size, teams, minimize)
         may_recode = method in BAYESIAN and library is None and not episodes.membership.coalitions
         widest = widened(data) if may_recode and max_size in (None, ALL) else data
-        if searches := max_size == ALL and not episodes.membership.coalitions:
-            max_size = int(data.library.sizes.max())  # of those listed beside the search
+        searches = max_size == ALL and not episodes.membership.coalitions
+        listed_size = int(data.library.sizes.max()) if isinstance(max_size, str) else max_size
         count = "all" if searches else f"{len(widest.library):,}"
         stage(f"Fitting and cross-validating {count} candidates")
         choice = choose_model(
@@ -128,8 +128,7 @@ def learn(
         notes += search_notes(data) if searches else ()
         notes += advice.pop("notes", ())
         notes += overlooked_columns(data, residuals(data, found.effects))
-        size = DEFAULT_MAX_SIZE if max_size is None or max_size == ALL else max_size
-        unseen_size = size if library is None else 0
+        unseen_size = (listed_size or DEFAULT_MAX_SIZE) if library is None else 0
         fitted = data, episodes.membership.agents, choice.fitted, found.effects
         return Learned(
             **_description(episodes, data, team_rules) | _estimates(found, data, scores) | advice,

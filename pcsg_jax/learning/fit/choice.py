@@ -12,6 +12,7 @@ from pcsg_jax.learning.fit.draws import sample
 from pcsg_jax.learning.fit.equations import NONE, Reduced, Terms, residuals
 from pcsg_jax.learning.fit.fitter import Fitter, Model
 from pcsg_jax.learning.fit.models import Fitted, Models
+from pcsg_jax.learning.fit.rare import with_credible_pool
 from pcsg_jax.learning.fit.screening import fitter_for, with_rivals
 from pcsg_jax.learning.fit.selectors import selector_for
 from pcsg_jax.learning.fit.validation import Folds, splits_by_row
@@ -119,8 +120,8 @@ def _for_draws(fitted: Fitted, whole: Data) -> Fitted:
     """
     data, pool, uses = fitted.fitter.data, fitted.fitter.pool, fitted.fitter.uses
     if whole.is_open and not data.candidates.parity:
-        data = data if data.is_open else whole
-        return fitted._replace(fitter=with_rivals(data, uses, fitted.estimate))
+        fitter = with_rivals(data if data.is_open else whole, uses, fitted.estimate)
+        return fitted._replace(fitter=with_credible_pool(fitter, fitted.estimate))
     size = data.library.sizes[fitted.estimate.support].max(initial=0)
     if not fitted.is_recoded or fitted.hierarchy or size == data.library.sizes.max():
         return fitted

@@ -19,6 +19,7 @@ from pcsg_jax.learning.fit.controls import Controls
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.storage import Design
 
+Flags = NDArray[np.bool_]
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,13 +10,20 @@ from pcsg_jax.estimators.result import Status
 from pcsg_jax.learning.fit import coding
 from pcsg_jax.learning.fit.candidates import DEFAULT_MAX_SIZE
 from pcsg_jax.learning.fit.data import Data, Floats, Indices
-from pcsg_jax.learning.fit.equations import NONE, Reduced, Terms, likeliest_shrinkage, residuals
+from pcsg_jax.learning.fit.equations import (
+    NONE,
+    Reduced,
+    Terms,
+    likeliest_shrinkage,
+    residuals,
+)
 from pcsg_jax.learning.fit.fitter import Estimate, Fitter, Model
 from pcsg_jax.learning.fit.hierarchical import Hierarchy, likeliest_hierarchy
-from pcsg_jax.learning.fit.screening import by_steps, fitter_for, renewed
+from pcsg_jax.learning.fit.rare import beats_pairs, doubtful, is_rare
+from pcsg_jax.learning.fit.screening import Allowed, by_steps, fitter_for, renewed
 from pcsg_jax.learning.fit.selectors import MOST_IN_POOL, selector_for
 from pcsg_jax.learning.fit.stepwise import Stepwise
-from pcsg_jax.learning.fit.validation import Folds
+from pcsg_jax.learning.fit.validation import INNER_FOLDS, Folds
 
 # In log evidence. Where singles are sparse, about 1 log in 140 has the margin for dense ones.
 _SOME_EVIDENCE = 0.5
@@ -25,7 +32,6 @@ _MARGIN_FOR_DENSE_SINGLES = 3.0
 _MARGIN_FOR_HIERARCHY = 4.0
 # For each episode. In ±1 coding every value changes, which should remove a tenth of the misfit.
 _MARGIN_FOR_SIGNS = 0.05
-_RARE_BELOW, _INNER_FOLDS = 20, 4
 _SHORT_BELOW = 5  # groups for each agent
 
 
@@ -76,36 +82,13 @@ def _under_ridge(fitter: Fitter, hierarchy: Hierarchy) -> Reduced:
     return Reduced(fitter.equations, NONE, fitter.pool, hierarchy.penalties)
 
 
-def _beats_pairs(fitter: Fitter, alpha: float) -> bool:
-    """Whether the search predicts held-out groups better with the larger coalitions than without.
-
-    The evidence takes the noise as even. Where it is not, some of the many rare coalitions fit
-    the noisy rows, and the evidence for them is large and false. Among all coalitions, a pool
-    holds the very ones that do so, and each fold must find its own.
-    """
-    data = fitter.data
-    folds = Folds(data, fitter.uses, fitter.uses, _INNER_FOLDS, 0)
-
-    def both(fold: int) -> Floats:
-        part = Fitter(fitter.terms, fitter.pool, folds.uses(fold))
-        pairs = by_steps(alpha, data.library.sizes <= DEFAULT_MAX_SIZE)(part, NONE)
-        errors = part.terms.residuals(pairs.effects)
-        if data.is_open:
-            part, larger = renewed(data, part.uses, by_steps(alpha), pairs.support, errors, NONE)
-        else:
-            larger = by_steps(alpha)(part, pairs.support)
-        return np.array([part.terms.residuals(larger.effects), errors])
-
-    return folds.beats(*folds.held_out(both))
-
-
 def _falls_short_of_ridge(fitter: Fitter) -> bool:
     """Whether selecting predicts held-out groups worse than ridge on the singles does.
 
     In a short log, the evidence flatters the best of many supports.
     """
     data = fitter.data
-    folds = Folds(data, fitter.uses, fitter.uses, _INNER_FOLDS, 0)
+    folds = Folds(data, fitter.uses, fitter.uses, INNER_FOLDS, 0)
     alpha = likeliest_shrinkage(fitter.equations, data.singles).alpha
 
     def both(fold: int) -> Floats:
@@ -129,8 +112,7 @@ class Models:
         whole, data = data, data.listed or data
         self.base = coding.up_to(data, DEFAULT_MAX_SIZE) if may_recode else data
         self._selector = selector_for("bayes", self.base)
-        self._base_size = self.base.library.sizes.max()
-        self._recoded: dict[Data, Any] = {} if data is self.base else {data: None}
+        self._recoded: dict[Data, Allowed | None] = {} if data is self.base else {data: None}
         self._dense: Data | None = None
         sizes = data.library.sizes
         totals = {
@@ -140,7 +122,7 @@ class Models:
             narrow = coding.up_to(data, max(cheap))
             signs, is_balanced = coding.in_signs(narrow), coding.is_balanced(narrow)
             if is_balanced[narrow.library.sizes > 1].any():
-                self._recoded[signs] = is_balanced
+                self._recoded[signs] = lambda _: is_balanced
             if may_be_dense and (few := [size for size in cheap if totals[size] <= MOST_IN_POOL]):
                 self._dense = coding.up_to(signs, max(few))
         every = dict.fromkeys([self.base, *self._recoded, *filter(None, [self._dense])])
@@ -149,15 +131,16 @@ class Models:
             for each in every
             if len(each.library) <= MOST_IN_POOL
         }
-        if whole.is_open and may_recode:
-            self._recoded[whole] = None
+        self._open = whole if whole.is_open and may_recode else None
 
     def plain(self, uses: Floats) -> Fitted:
         """The best without the rivals. `uses` says how often each episode counts."""
         sparse, *others = self._by_pursuit(uses)
         best, data = max([sparse, *others], key=lambda each: each.score), self.base
         is_short = data.groups.max() < _SHORT_BELOW * len(data.singles)
-        if not (is_short and others and best is sparse and _falls_short_of_ridge(sparse.fitter)):
+        # A search that finds nothing says so. By chance, ridge beats nothing in 1 log of 10.
+        may_yield = best is sparse and (len(sparse.estimate.support) or self._open is None)
+        if not (is_short and others and may_yield and _falls_short_of_ridge(sparse.fitter)):
             return best
         (dense,) = others
         if dense.score + _MARGIN_FOR_DENSE_SINGLES < sparse.score:
@@ -168,6 +151,8 @@ class Models:
         """That fit, or a rival on the same episodes."""
         uses = plain.fitter.uses
         rivals = [each for data in self._recoded for each in self._by_steps(data, uses, plain)]
+        if self._open is not None:
+            rivals += self._by_search(self._open, plain)
         if rivals:
             # A rival must not win by the singles and pairs that its prior lets in more easily.
             fitter, alpha = plain.fitter, plain.model.alpha
@@ -199,22 +184,47 @@ class Models:
         """Only supports that `plain` could not have had."""
         is_signs = data.candidates.parity
         margin = _MARGIN_FOR_SIGNS * uses.sum() if is_signs else _MARGIN_FOR_LARGER
-        start, errors = NONE if is_signs else plain.estimate.support, plain.residuals
-        allowed, kept = self._recoded[data], np.concatenate([plain.estimate.support, data.singles])
-        for alpha in dict.fromkeys([plain.model.alpha, math.inf]):
-            fit = by_steps(alpha, allowed)
+        start = NONE if is_signs else plain.estimate.support
+        kept = np.concatenate([plain.estimate.support, data.singles])
+        for alpha in dict.fromkeys([math.inf, plain.model.alpha]):
+            fit = by_steps(alpha, self._recoded[data])
             if data in self._terms:
-                effects, support, status = fit(fitter := self._fitter(data, uses), start)
+                fitter = self._fitter(data, uses)
+                support = fit(fitter, start).support
             else:
-                fitter, (effects, support, status) = renewed(data, uses, fit, start, errors, kept)
-            if data.is_open:  # dense singles must not win by what only their search came upon
-                data, start, errors = fitter.data, support, residuals(fitter.data, effects)
-            new = support[data.library.sizes[support] > (1 if is_signs else self._base_size)]
-            rare = 0 if is_signs else int(np.sum(data.counts[new] * uses.mean() < _RARE_BELOW))
-            if len(new) and (not rare or _beats_pairs(fitter, alpha)):
-                found = self._scored(fitter, support, status, math.isfinite(alpha))
+                fitter, estimate = renewed(data, uses, fit, start, plain.residuals, kept)
+                support = estimate.support
+            new = support[data.library.sizes[support] > (1 if is_signs else DEFAULT_MAX_SIZE)]
+            rare = 0 if is_signs else int(np.sum(is_rare(data, uses)[new]))
+            if len(new) and (not rare or beats_pairs(fitter, alpha)):
+                found = self._scored(fitter, support, Status.OK, math.isfinite(alpha))
                 score = found.score - margin - rare * _MARGIN_FOR_LARGER
                 yield found._replace(score=score, is_recoded=True)
+
+    def _by_search(self, data: Data, plain: Fitted) -> Iterator[Fitted]:
+        """Likewise, among all coalitions.
+
+        The sparse search starts where the dense one ends, or dense singles could win by a
+        coalition that only their search came upon.
+        """
+        uses, estimate = plain.fitter.uses, plain.estimate
+        for alpha in dict.fromkeys([plain.model.alpha, math.inf]):
+            errors = residuals(data, estimate.effects)
+            fitter, estimate = renewed(
+                data, uses, by_steps(alpha), estimate.support, errors, data.singles
+            )
+            if len(unproven := doubtful(fitter, estimate, alpha)):
+                start = np.setdiff1d(estimate.support, unproven)
+                errors = residuals(fitter.data, fitter.refit(start, alpha).effects)
+                fit = by_steps(alpha, lambda data: ~is_rare(data, uses))
+                fitter, estimate = renewed(fitter.data, uses, fit, start, errors, data.singles)
+            data, (_, support, status) = fitter.data, estimate
+            if (support >= len(self.base.library)).any():
+                found = self._scored(fitter, support, status, math.isfinite(alpha))
+                margins = 1 + int(np.sum(is_rare(data, uses)[support]))
+                yield found._replace(
+                    score=found.score - margins * _MARGIN_FOR_LARGER, is_recoded=True
+                )
 
     def _scored(
         self, fitter: Fitter, support: Indices, status: Status, dense_singles: bool

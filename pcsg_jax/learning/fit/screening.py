@@ -12,7 +12,7 @@ import numpy as np
 from pcsg_jax.device.programs import program
 from pcsg_jax.estimators.result import Status
 from pcsg_jax.learning.fit import unlisted
-from pcsg_jax.learning.fit.data import Data, Floats, Indices
+from pcsg_jax.learning.fit.data import Data, Flags, Floats, Indices
 from pcsg_jax.learning.fit.equations import NONE, residuals
 from pcsg_jax.learning.fit.fitter import Estimate, Fitter, Model
 from pcsg_jax.learning.fit.posed import by_row
@@ -23,6 +23,7 @@ from pcsg_jax.model.storage import Design
 # One scan finds all that a residual wants, and one beam search only the strongest.
 _MOST_SCANS, _MOST_SEARCHES = 8, 64
 
+Allowed = Callable[[Data], Flags]  # which of the library may be added
 Fit = Callable[[Fitter, Indices], Estimate]  # from the pool's fitter, and the support so far
 
 
@@ -44,11 +45,11 @@ def renewed(
     return fitter, estimate._replace(status=Status.ITERATION_LIMIT) if data.is_open else estimate
 
 
-def by_steps(alpha: float, allowed: Any = None) -> Fit:
+def by_steps(alpha: float, allowed: Allowed | None = None) -> Fit:
     """The stepwise search, from the support so far. `alpha` is a penalty for the singles."""
 
     def fit(fitter: Fitter, start: Indices) -> Estimate:
-        search = Stepwise(fitter.reduced(alpha), fitter.data, allowed)
+        search = Stepwise(fitter.reduced(alpha), fitter.data, allowed and allowed(fitter.data))
         support = search.search(start)
         is_full = fitter.data.is_open and len(support) >= search.capacity
         status = Status.CAPACITY_REACHED if is_full else Status.OK

@@ -29,7 +29,7 @@ def _totals(data: Data) -> Floats:
     and pairs count as they do alone, so that the scores of the two libraries can be compared.
     """
     if data.listed is None:
-        return np.bincount(data.library.sizes) * 1.0
+        return np.bincount(data.library.sizes).astype(np.float64)
     logs = -log_size_prior(len(data.library.agents))[1 : data.library.sizes.max() + 1]
     totals = np.append(0, np.exp(logs.clip(max=_MOST_OF_A_SIZE)) / 2**DEFAULT_MAX_SIZE).round()
     listed = _totals(data.listed)[: DEFAULT_MAX_SIZE + 1]

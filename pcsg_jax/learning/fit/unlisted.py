@@ -51,7 +51,7 @@ def with_one_fewer(members: Members) -> Members:
 
 def with_a_companion(data: Data, members: Members) -> Members:
     """Each with one more agent, who came whenever its members all did: the same column."""
-    bits, found = np.hstack(data.candidates.bits), [members[:0]]
+    bits, found = np.hstack(list(data.candidates.bits)), [members[:0]]
     for row in members:
         active = np.bitwise_and.reduce(bits[row], axis=0)
         companions = np.flatnonzero(~row & ~(active & ~bits).any(axis=1))
@@ -70,16 +70,11 @@ class Search:
         self._side_rows = words * WORD
         self._rows = bucket_size(self._sides * self._side_rows, 2 * ROW_UNIT)
         self._weights = np.abs(self._stacked(uses * data.weights))
-        shape, in_use = (
-            (self._rows // WORD, bucket_size(self._agents, FEWEST_COLUMNS)),
-            self._weights > 0,
-        )
-        self._present = Packed(
-            _padded(np.hstack(data.candidates.bits).T, *shape),
-            np.packbits(in_use, bitorder="little").view("<u4"),
-            in_use.astype(float_type()),
-            weighted=False,
-        )
+        in_use: Any = self._weights > 0
+        used: Any = np.packbits(in_use, bitorder="little").view("<u4")
+        columns = np.hstack(list(data.candidates.bits)).T
+        columns = _padded(columns, len(used), bucket_size(self._agents, FEWEST_COLUMNS))
+        self._present = Packed(columns, used, in_use.astype(float_type()), weighted=False)
 
     def wanted_by(self, errors: Floats, chosen: Members) -> Members:
         """What would explain much of these, with neighbours of the `chosen`; the best first."""

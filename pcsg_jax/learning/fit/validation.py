@@ -22,6 +22,8 @@ from pcsg_jax.learning.fit.equations import (
 )
 from pcsg_jax.learning.fit.fitter import Model
 
+INNER_FOLDS = 4  # for a choice within one fit
+
 _FEW_GROUPS, _MANY_REPEATS = 12, 3
 _FOLDS, _ONE_BY_ONE_UP_TO = 5, 32
 _GROUPS_PER_TERM = 5  # for least squares to be a fair baseline
