@@ -35,6 +35,8 @@ def reduced(monkeypatch, tmp_path):
 
     def shrunk(study, spec, *arguments):
         library = {"agents": 6, "max_size": 2} if "agents" in spec["library"] else {"size": 21}
+        if spec["library"].get("max_size") == "all":
+            library["max_size"] = "all"
         changes = {"replicates": 3, "library": library}
         if "sigma" in spec.get("noise", {}):  # so that failures are not rare
             changes["noise"] = {"sigma": 9.0}
