@@ -21,21 +21,23 @@ def progress_bar(
     if not enabled:
         yield lambda done, total: None
         return
-    is_live, share, announced = _is_live(), 0.0, set[str]()
+    is_live, share, first_share, announced = _is_live(), 0.0, 0.0, set[str]()
     began = printed = moved = time.monotonic()
 
     def text(compiling: list[str]) -> str:
         now, filled = time.monotonic(), round(share * _BAR_WIDTH)
-        left = f", about {_clock((now - moved) * (1 - share) / share)} left" if share > 0.02 else ""
+        timed = share - first_share
+        left = f", about {_clock((now - moved) * (1 - share) / timed)} left" if timed > 0.02 else ""
         doing = f"Compiling {', '.join(compiling)}" if compiling else title
         return (
             f"{doing} {'━' * filled:·<{_BAR_WIDTH}} {share:.0%}, {_clock(now - began)} gone{left}"
         )
 
     def advance(done: int, total: int) -> None:
-        nonlocal share, printed, moved
-        moved = moved if share else time.monotonic()  # the wait for the first result is no guide
+        nonlocal share, first_share, printed, moved
         share = done / max(total, 1)
+        if not first_share:  # the wait for the first result is no guide
+            first_share, moved = share, time.monotonic()
         if not is_live and time.monotonic() - printed > _SECONDS_BETWEEN_LINES:
             _write(text([]))
             printed = time.monotonic()

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -45,7 +47,7 @@ def test_the_last_dimensions():
 def test_the_tail_that_decides_among_a_million_columns():
     thresholds, rounds, size = np.array([4.5, 5.0, 5.26, 5.5]), 2000, 1 << 19
 
-    @jax.jit
+    @partial(jax.jit, compiler_options={"xla_backend_optimization_level": 3})
     def beyond(number):
         values = jnp.abs(normal_pairs(jax.random.fold_in(KEY, number), size)).ravel()
         return jnp.stack([jnp.sum(values > each) for each in thresholds])

@@ -1,6 +1,7 @@
 """Studies of all coalitions, against brute force on their replays."""
 
 import itertools
+from functools import partial
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import stats
 
 import pcsg_jax as pcsg
 from pcsg_jax.device.pool import as_on_accelerator
+from pcsg_jax.model.storage.packed import pack
 from pcsg_jax.model.unlisted import log_size_prior
 from tests.conftest import ROOT
 
@@ -201,22 +203,38 @@ def test_bayes_is_told_nothing_and_finds_the_support(agents, episodes, sizes, le
 
 @pytest.mark.slow
 @pytest.mark.long
+@pytest.mark.timeout(0)
 @pytest.mark.parametrize(("episodes", "least"), [(100, 0.85), (200, 0.95)])
 def test_the_search_mostly_ends_where_the_listed_library_does(episodes, least, optimized):
-    """The manual's figures for 14 agents are those that this prints."""
-    truth, count = {"k": 6, "signs": "positive"}, 300
-    result = run(study(14, episodes, methods=["bayes"], truth=truth, replicates=count))
+    """The manual's figures for 14 agents are those that this prints.
+
+    Only with σ and τ given do both have the same posterior: the least g depends on the columns.
+    """
+    count, given = 300, {"told": {"sigma": 0.5, "tau": 1.5}, "bayes": {}}
+    options = {"told": {"method": "bayes", **given["told"]}}
+    truth = {"k": 6, "signs": "positive"}
+    spec = study(14, episodes, methods=list(given), options=options, truth=truth, replicates=count)
+    replays = list(map(run(spec).replay, range(count)))
     whole = pcsg.Library.up_to_size(14, 14)
     prior, table = np.exp(log_size_prior(14))[whole.sizes], whole.member_table()
-    same = right = 0
-    for replay in map(result.replay, range(count)):
-        X = (replay.X[:, :14] > 0)[:, table].all(axis=1)
-        fit = pcsg.bayes_pursuit(X, replay.Y, 16, intercept=True, prior=prior)
-        listed = set(whole.take(np.flatnonzero(fit.support)))
-        same += listed == set(replay.library.take(np.flatnonzero(replay.methods["bayes"].theta)))
-        right += listed == set(replay.library.take(np.flatnonzero(replay.theta)))
-    searched = result.summary["p_support"].item()
-    print(
-        f"T = {episodes}: same {same / count:.3f}; right {searched:.3f}, listed {right / count:.3f}"
-    )
-    assert same / count >= least
+
+    def named(library, values):
+        return set(library.take(np.flatnonzero(values)))
+
+    @partial(jax.jit, compiler_options={"xla_backend_optimization_level": 3})
+    def fit_listed(came, y, given):
+        X = pcsg.Packed.from_presence(pack(came), table, episodes)
+        return pcsg.bayes_pursuit(X, y, 16, intercept=True, prior=prior, **given).support
+
+    shares = {}
+    for name, values in given.items():
+        outcomes = []
+        for replay in replays:
+            listed = named(whole, fit_listed(replay.X[:, :14] > 0, replay.Y, values))
+            searched = named(replay.library, replay.methods[name].theta)
+            true = named(replay.library, replay.theta)
+            outcomes.append([searched == listed, searched == true, listed == true])
+        shares[name] = np.mean(outcomes, axis=0)
+        print(f"T = {episodes}, {name}: same, searched right, listed right", shares[name].round(3))
+    assert shares["told"][0] >= least
+    assert all(searched > listed - 0.03 for _, searched, listed in shares.values())

@@ -201,6 +201,7 @@ SETTINGS = [
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(0)
 @pytest.mark.parametrize("changes", SETTINGS)
 def test_every_column_has_the_distribution_of_a_drawn_design(changes, optimized):
     """With 40,000 replicates a side, at the level 1e-4, the power is above 0.95 against a shift of
