@@ -126,7 +126,7 @@ def workload_c(rounds: int) -> Iterator[Comparison]:
         "C: `fit_many(bgcp)`",
         _fits(pcsg.bgcp, X, Y, k_max=16),
         peer,
-        Target(1.9, 4),
+        Target(2, 4),
         agree,
         3 * rounds,
     )

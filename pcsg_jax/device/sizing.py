@@ -14,6 +14,7 @@ T = TypeVar("T")
 _CPU_TILE_BYTES = 1 << 20  # a core's second-level cache
 _CPU_BATCH_BYTES = 1 << 25  # about the third level; smaller batches pay more for hand-overs
 _CPU_TILE_MOST = 64
+_CPU_BATCH_LEAST = 16  # which share the page faults of a call's scratch space
 _CPU_BATCH_MOST = 1024
 _ACCELERATOR_BATCH_MOST = 1 << 16
 _TEMPORARIES = 4  # XLA's are up to so many times our estimate; `make gpu-check` shows both
@@ -34,7 +35,8 @@ def batch_size(device: Any, stored_bytes: int, working_bytes: int) -> int:
 def max_batch_size(device: Any, stored_bytes: int, working_bytes: int) -> int:
     """The most replicates of this size that one call should hold."""
     if device.platform == "cpu":
-        return max(1, _CPU_BATCH_BYTES // stored_bytes)
+        least = min(_CPU_BATCH_LEAST, working_bytes // stored_bytes)
+        return max(1, least, _CPU_BATCH_BYTES // stored_bytes)
     statistics = device.memory_stats() or {}
     free = statistics.get("bytes_limit", _ASSUMED_ACCELERATOR_BYTES) - statistics.get(
         "bytes_in_use", 0
