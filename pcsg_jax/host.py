@@ -3,7 +3,7 @@
 import math
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
 from pathlib import Path, PurePosixPath
 
@@ -12,9 +12,11 @@ _ASSUMED_MEMORY = 16 << 30
 
 
 def core_count() -> int:
-    """The cores that this process may use, or as many as its CPU quota keeps busy."""
+    """The cores that this process may use, within its CPU quota and its Slurm job's share."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min([cores or 1, *_quotas(_ROOT)])
+    # Slurm confines a job to its share only where the cluster is set up to.
+    granted = _positive(os.environ.get("SLURM_CPUS_ON_NODE", "").split())
+    return min([cores or 1, *_quotas(_ROOT), *granted])
 
 
 def memory_bytes() -> int:
@@ -50,8 +52,11 @@ def _control_groups(root: Path, controller: str) -> Iterator[Path]:
 
 def _numbers(folder: Path, *names: str) -> list[int]:
     """The positive numbers in these files. "max" and -1 stand for no limit."""
-    words = (word for name in names for word in _text(folder / name).split())
-    return [int(word) for word in words if word.isdigit() and int(word)]
+    return _positive(word for name in names for word in _text(folder / name).split())
+
+
+def _positive(words: Iterable[str]) -> list[int]:
+    return [int(word) for word in words if word.isdecimal() and int(word)]
 
 
 def _text(path: Path) -> str:

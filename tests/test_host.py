@@ -30,6 +30,7 @@ LIMITS = {
 def large_computer(monkeypatch, tmp_path):
     monkeypatch.setattr(host, "_ROOT", tmp_path)
     monkeypatch.setattr(host.os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.delenv("SLURM_CPUS_ON_NODE", raising=False)
 
 
 @pytest.mark.parametrize("name", LIMITS)
@@ -38,6 +39,12 @@ def test_limits_of_a_control_group(name, tmp_path):
         (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / path).write_text(text)
     assert (host.core_count(), host.memory_bytes()) == (3, 1 << 20)
+
+
+@pytest.mark.parametrize(("granted", "cores"), [("4", 4), ("128", 64), ("0", 64), ("2(x3)", 64)])
+def test_a_slurm_job_keeps_to_its_share_of_the_node(granted, cores, monkeypatch):
+    monkeypatch.setenv("SLURM_CPUS_ON_NODE", granted)
+    assert host.core_count() == cores
 
 
 def test_without_control_groups():
