@@ -25,8 +25,9 @@ def rare(
     json: Json = False,
 ) -> None:
     """Estimate the probability of missing the support, down to one in a billion. It resumes."""
-    study, folder = open_spec(spec, device, code), out or Path("results") / f"{spec.stem}-rare"
+    folder = out or Path("results") / f"{spec.stem}-rare"
     with resumable(folder):
+        study = open_spec(spec, device, code)
         from pcsg_jax.study.rare.result import FILES
         from pcsg_jax.study.rare.run import rare as estimate
 

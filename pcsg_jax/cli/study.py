@@ -84,8 +84,9 @@ def study(
     if dry_run and part:
         raise InputError("--dry-run forecasts the whole study, not its N-th. Leave out --shard.")
     count = {"replicates": replicates, "precision": None, "max_replicates": None}
-    loaded = open_spec(spec, device, code, **({} if replicates is None else count))
+    overrides = {} if replicates is None else count
     if dry_run:
+        loaded = open_spec(spec, device, code, **overrides)
         from pcsg_jax.study.dry_run import forecast
 
         expected = forecast(loaded, folder, block_size, device)
@@ -93,6 +94,7 @@ def study(
         return
 
     with resumable(folder):
+        loaded = open_spec(spec, device, code, **overrides)
         from pcsg_jax.study.run import run_study, table_names
         from pcsg_jax.study.store.folder import INPUTS, PLOT, SUMMARIES
         from pcsg_jax.study.store.manifest import MANIFEST

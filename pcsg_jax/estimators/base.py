@@ -16,6 +16,7 @@ from pcsg_jax.device.arrays import pytree, static
 from pcsg_jax.errors import InputError, require_choice
 from pcsg_jax.estimators.parts.problem import LARGEST_TABLE, Problem
 from pcsg_jax.estimators.result import Fit, Status
+from pcsg_jax.markup import printable
 from pcsg_jax.user_code import function_name
 
 Arguments = Mapping[str, Any]  # the keyword arguments of an estimator's `fit`
@@ -208,7 +209,7 @@ class Estimator:
         object.__setattr__(self, "name", self.name or function_name(self.fit))
 
     def __repr__(self) -> str:
-        return f"Estimator({self.name})"
+        return f"Estimator({printable(self.name)})"
 
     def __call__(self, X: Any, y: Any, *values: Any, **arguments: Any) -> Any:
         """`fit` itself, so that a record can stand wherever its function does."""

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pcsg_jax.errors import InputError
+from pcsg_jax.markup import printable
 from pcsg_jax.processes import run_in_process
 from pcsg_jax.user_code import function_name
 
@@ -80,7 +81,7 @@ class OnHost:
     __name__: str
 
     def __repr__(self) -> str:
-        return f"on_host({self.__name__})"
+        return f"on_host({printable(self.__name__)})"
 
     @property
     def is_function(self) -> bool:

@@ -19,7 +19,7 @@ from pcsg_jax.learning import wording
 from pcsg_jax.learning.advice.best_team import BestTeam
 from pcsg_jax.learning.advice.measured import BestSeen
 from pcsg_jax.learning.basis import Basis
-from pcsg_jax.markup import without_maths
+from pcsg_jax.markup import printable, without_maths
 from pcsg_jax.model.library import Coalition
 
 if TYPE_CHECKING:
@@ -157,7 +157,7 @@ class Learned:
 
     def __repr__(self) -> str:
         table = [] if self.coalitions.empty else [self.readable().to_string(index=False)]
-        return "\n".join([*self.heading(), *table, *self.verdict()])
+        return printable("\n".join([*self.heading(), *table, *self.verdict()]))
 
     def _repr_html_(self) -> str:
         above, below = (

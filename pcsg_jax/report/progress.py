@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable, Iterator
 from datetime import timedelta
 
+from pcsg_jax.markup import printable
+
 _QUIET_SECONDS = 0.7
 _SECONDS_BETWEEN_LINES = 15
 _BAR_WIDTH = 24
@@ -114,7 +116,7 @@ def _show_in_terminal(texts: Iterator[str]) -> None:
 
     with Console(stderr=True).status("") as status:
         for line in texts:
-            status.update(Text(line))
+            status.update(Text(printable(line)))
 
 
 def _show_in_notebook(texts: Iterator[str]) -> None:
@@ -137,7 +139,7 @@ def _is_live() -> bool:
 
 def _write(line: str) -> None:
     # A notebook paints standard error as an alarm.
-    (sys.stdout if _is_notebook() else sys.stderr).write(f"{line}\n")
+    (sys.stdout if _is_notebook() else sys.stderr).write(f"{printable(line)}\n")
 
 
 def _clock(seconds: float) -> timedelta:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.pool import run_unordered, thread_count
 from pcsg_jax.errors import InputError, listing, require_choice
-from pcsg_jax.markup import without_maths
+from pcsg_jax.markup import printable, without_maths
 from pcsg_jax.report.caveats import caveat, inexact_count
 from pcsg_jax.report.progress import progress_bar
 from pcsg_jax.study.analysis.summary import method_label
@@ -76,7 +76,7 @@ class Plan:
         return vars(self) | {"methods": methods}
 
     def __repr__(self) -> str:
-        return self.table.to_string(index=False)
+        return printable(self.table.to_string(index=False))
 
     def _repr_html_(self) -> str:
         return without_maths(self.table.to_html(index=False))

@@ -21,6 +21,7 @@ from pcsg_jax.study.engine.schedule import Schedule
 from pcsg_jax.study.filling import Filler
 from pcsg_jax.study.result import StudyResult
 from pcsg_jax.study.spec.study import Study
+from pcsg_jax.study.spec.virtual import virtual_hint
 from pcsg_jax.study.store.folder import INPUTS, SUMMARIES, Store
 from pcsg_jax.study.store.manifest import MANIFEST, Manifest
 from pcsg_jax.study.store.opening import open_for_writing
@@ -93,6 +94,8 @@ def run_study(
     options = block_size, workers, client or scheduler, device, report, deadline.check
     with open_for_writing(folder, manifest, rule) as store:
         filler = Filler(store, manifest, study, part, deadline, report)
+        if hint := virtual_hint(study.cells, study.methods, study.recorded):
+            report(hint)
         try:
             with (
                 open_runner(study, manifest, *options) as runner,

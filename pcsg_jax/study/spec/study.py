@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from pcsg_jax.errors import InputError
 from pcsg_jax.io.tables.text import decode, read_bytes
+from pcsg_jax.markup import printable
 from pcsg_jax.model.library import checked_count
 from pcsg_jax.study.spec.code_file import Functions, run_code_file, with_functions
 from pcsg_jax.study.spec.grid import MAX_CELLS, axes_of, column_names, expand, numbered, plain
@@ -94,7 +95,7 @@ class Study:
 
     def __repr__(self) -> str:
         names = ", ".join(dict.fromkeys(method.name for method in self.methods))
-        return f"Study({len(self.cells):,} cells, methods {names})"
+        return f"Study({len(self.cells):,} cells, methods {printable(names)})"
 
     @cached_property
     def families(self) -> list[tuple[int, ...]]:

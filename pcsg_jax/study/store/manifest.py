@@ -271,6 +271,8 @@ def _parameters(study: Study, dtype: str) -> dict[str, list[Any]]:
     for ratio, size in (("design.undersampling", "design.episodes"), ("truth.sparsity", "truth.k")):
         if ratio in parameters:
             del parameters[size]
+    if parameters["design.kind"] == ["gaussian"] and parameters.get("design.virtual") == [False]:
+        del parameters["design.virtual"]  # it only hides a hint, so a folder may gain or lose it
     for place, content in study.inputs.digests.items():
         parameters[f"{place}.file"] = [f"contents with the digest {content}"]
     return dict(sorted(parameters.items()))
