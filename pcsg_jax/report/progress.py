@@ -28,7 +28,8 @@ def progress_bar(
 
     def text(compiling: list[str]) -> str:
         now, filled = time.monotonic(), round(share * _BAR_WIDTH)
-        left = f", about {_clock((now - moved) * (1 - share) / share)} left" if share > 0.02 else ""
+        has_pace = share > 0.02 and now - moved > 1
+        left = f", about {_clock((now - moved) * (1 - share) / share)} left" if has_pace else ""
         doing = f"Compiling {', '.join(compiling)}" if compiling else title
         return (
             f"{doing} {'━' * filled:·<{_BAR_WIDTH}} {share:.0%}, {_clock(now - began)} gone{left}"

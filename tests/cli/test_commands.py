@@ -180,3 +180,63 @@ def test_a_missing_input_exits_2_with_one_json_object(arguments):
 def test_next_refuses_a_count_before_it_reads_the_log():
     done = invoke("next", "nowhere", "--payoff", "y", "--count", 1001, code=2)
     assert "count must be from 1 to 1,000, not 1001" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["study", "spec", "--wrong"], "--wrong"),
+        (["--wrong"], "--wrong"),
+        (["stdy"], "stdy"),
+        (["study"], "Missing argument"),
+        (["study", "spec", "--replicates", "many"], "--replicates"),
+        (["study", "spec", "--shard", "3"], "I/N"),
+        (["study", "spec", "--time-limit", "0"], "above 0 seconds"),
+    ],
+)
+def test_a_wrong_command_line_gets_one_json_object_too(arguments, cause):
+    assert cause in json.loads(invoke(*arguments, "--json", code=2).stdout)["error"]
+
+
+def test_the_exit_code_tells_a_stopped_shard_from_one_that_is_done(spec_file):
+    arguments = "study", spec_file, "--out", "out", "--shard", "2/3", "--json"
+    stopped = invoke(*arguments, "--time-limit", 1e-9, code=75)
+    assert json.loads(stopped.stdout)["missing_shards"] == [1, 2, 3]
+    assert "the same command resumes" in stopped.stderr
+    done = json.loads(invoke(*arguments).stdout)
+    assert (done["finished"], done["missing_shards"]) == (False, [1, 3])
+
+
+@pytest.mark.parametrize(
+    ("added", "cause"),
+    [
+        ('kind = "normal"', "Did you mean 'gaussian'"),
+        ("[options.posterior]\ndraws = 1000000000", "options.posterior.draws"),
+        ("[options.posterior]\nchains = 250000\ndraws = 1000000", "Lower chains"),
+    ],
+)
+def test_a_refused_spec_names_its_true_cause(added, cause, spec_file):
+    spec = SPEC.replace('"epc"', '"posterior"').replace("agents = 6", "agents = 40")
+    spec_file.write_text(spec + added)
+    assert cause in invoke("study", spec_file, code=2).stderr
+
+
+def test_an_empty_payoff_column_is_named(tmp_path):
+    (tmp_path / "log.csv").write_text("a,b,y\n1,0,\n0,1,\n1,1,\n")
+    assert "no payoff in column 'y'" in invoke("learn", "log.csv", "--payoff", "y", code=2).stderr
+
+
+@pytest.mark.slow
+def test_next_says_that_its_log_is_missing():
+    assert "lgo.csv does not exist" in invoke("next", "lgo.csv", "--agents", "a,b,c").stderr
+
+
+def test_the_hint_at_a_virtual_design_comes_once_before_any_work(spec_file, monkeypatch):
+    monkeypatch.setattr("pcsg_jax.study.engine.worker.Worker.prepare", lambda *_: None)
+    spec = 'methods = ["bgcp"]\n[library]\nsize = 2000\n[truth]\nk = 3\n'
+    spec += '[design]\nkind = "gaussian"\nepisodes = [600, 1000]\n'
+    for added, count in (("", 1), ("virtual = false", 0)):
+        spec_file.write_text(spec + added)
+        done = invoke("study", spec_file, "--time-limit", 1e-9, "--json", code=75)
+        assert done.stderr.count("virtual = true") == count
+        assert "virtual" not in done.stdout
