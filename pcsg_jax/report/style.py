@@ -20,6 +20,7 @@ _DASHES = ("-", "--", ":", "-.")
 _DOTS_PER_INCH = 130
 _WARNING = "#B3261E"
 _CHARACTERS_PER_INCH = 16
+_LEGEND_HANDLE_INCHES, _LEGEND_CHARACTER_INCHES = 0.7, 0.08
 _MOST_WARNINGS = 4
 _MOST_METHODS = 20
 
@@ -109,7 +110,7 @@ def _methods_to_draw(overview: Overview) -> list[str]:
     variants: dict[str | None, list[str]] = {}
     for name, kind in overview.kinds.items():
         variants.setdefault(kind, []).append(name)
-    share = max(_MOST_METHODS // len(variants), 1)
+    share = min(max(_MOST_METHODS // len(variants), 1), len(_MARKERS))
     return [name for names in variants.values() for name in spread_over(names, share)]
 
 
@@ -133,6 +134,12 @@ def add_warnings(figure: Figure, warnings: list[str]) -> None:
     if lines := [line for warning in shown for line in textwrap.wrap(warning, width)]:
         figure.set_figheight(figure.get_figheight() + 0.14 * len(lines))
         figure.supxlabel(literal("\n".join(lines)), x=0.01, ha="left", fontsize=8, color=_WARNING)
+
+
+def legend_columns(figure: Figure, labels: list[str]) -> int:
+    """As many as fit across the figure."""
+    inches = _LEGEND_HANDLE_INCHES + _LEGEND_CHARACTER_INCHES * max(map(len, labels))
+    return min(len(labels), max(int(figure.get_figwidth() / inches), 1))
 
 
 def draw_curve(
