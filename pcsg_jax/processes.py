@@ -1,5 +1,6 @@
 """Worker processes for code that only a kill can stop: one for each thread that is using them."""
 
+import contextlib
 import multiprocessing
 import os
 import signal
@@ -73,6 +74,21 @@ def end_all() -> None:
         executors, _idle[:] = list(_started), []
     for executor in executors:
         executor.shutdown(kill_workers=True)
+
+
+def start_method() -> str:
+    """For `multiprocessing`. Unlike "spawn", it does not run the user's script again."""
+    from loky.backend.process import LokyProcess
+
+    if os.name == "posix":  # there loky's `kill` raises, and Dask needs it for a busy worker
+        LokyProcess.kill = _kill
+    return "loky"
+
+
+def _kill(process: Any) -> None:
+    if process.exitcode is None:
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(process.pid, signal.SIGKILL)
 
 
 def _take_process() -> tuple[Any, Any]:

@@ -21,6 +21,7 @@ from pcsg_jax.device.choice import (
 )
 from pcsg_jax.device.pool import current_device, limit_native_threads, run_unordered, thread_count
 from pcsg_jax.errors import InputError
+from pcsg_jax.processes import start_method
 from pcsg_jax.study.engine.worker import Task, TaskResult, Worker
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.manifest import Manifest
@@ -103,13 +104,12 @@ def _connected(workers: int | None, scheduler: Any) -> Iterator[Any]:
 @contextlib.contextmanager
 def _local_cluster(workers: int) -> Iterator[Any]:
     import dask
-    import loky  # noqa: F401  (it registers its way of starting processes)
     from distributed import LocalCluster
 
-    # Unlike "spawn", loky does not run the user's script again, which thus needs no guard.
-    starting = dask.config.set({"distributed.worker.multiprocessing-method": "loky"})
+    starting = dask.config.set({"distributed.worker.multiprocessing-method": start_method()})
     # Dask sets its workers' variables in this process, whenever it starts one.
-    names = ["PYTHONHASHSEED", *dask.config.get("distributed.nanny.pre-spawn-environ")]
+    limits = dask.config.get("distributed.nanny.pre-spawn-environ")
+    names = ["PYTHONHASHSEED", "__DASK_PARENT_PID", *limits]
     before = {name: os.environ.get(name) for name in names}
     try:
         with (

@@ -1,5 +1,7 @@
 import os
 import signal
+import subprocess
+import sys
 import threading
 import time
 import warnings
@@ -12,7 +14,8 @@ from distributed import Client, LocalCluster
 
 import pcsg_jax as pcsg
 from pcsg_jax.study.engine.runners import open_runner
-from tests.conftest import small_study
+from pcsg_jax.study.store.manifest import Manifest
+from tests.conftest import ROOT, small_study
 
 pytestmark = pytest.mark.slow
 
@@ -46,10 +49,40 @@ def test_a_cluster_matches_a_local_run_even_if_a_worker_dies(tmp_path):
 
 
 def test_local_workers_listen_on_loopback_only():
-    with open_runner(small_study(), "float32", None, 1, None, None, print):
+    study = small_study()
+    with open_runner(study, Manifest.of(study, "float32"), None, 1, None, None, print):
         processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
         hosts = {c.laddr.ip for p in processes for c in p.net_connections() if c.status == "LISTEN"}
     assert hosts == {"127.0.0.1"}
+
+
+def test_a_local_worker_that_does_not_close_is_killed():
+    study, before = small_study(), psutil.Process().children()
+    with open_runner(study, Manifest.of(study, "float32"), None, 1, None, None, print):
+        started = set(psutil.Process().children()) - set(before)
+        (worker,) = (each for each in started if "popen_loky" in " ".join(each.cmdline()))
+        worker.suspend()
+    assert not worker.is_running()
+
+
+def test_local_workers_need_no_main_guard_and_leave_the_environment_alone(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import os\n"
+        "import pcsg_jax as pcsg\n"
+        "from tests.conftest import small_study\n"
+        "study = small_study()\n"
+        "before = dict(os.environ)\n"
+        "result = pcsg.run_study(study, 'out', workers=1)\n"
+        "print(result.finished, before.items() ^ dict(os.environ).items())\n"
+    )
+    done = subprocess.run(
+        [sys.executable, "script.py"],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(ROOT)},
+        capture_output=True,
+        text=True,
+    )
+    assert done.stdout == "True set()\n", done.stderr
 
 
 def test_workers_and_a_scheduler_exclude_each_other():

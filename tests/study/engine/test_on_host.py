@@ -1,11 +1,19 @@
+import os
+import signal
+import subprocess
+import sys
+
 import numpy as np
+import psutil
 import pytest
 from sklearn.linear_model import Lasso, LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import pcsg_jax as pcsg
-from tests.conftest import small_study
+from pcsg_jax import processes
+from tests.conftest import ROOT, small_study
+from tests.study.store.test_store import heed_interrupts
 
 
 @pytest.mark.slow
@@ -50,3 +58,48 @@ def test_a_folder_knows_an_estimator_by_its_parameters():
     assert identity(0.1) == identity(0.1) != identity(0.2)
     with pytest.raises(pcsg.InputError, match="Did you mean 'alpha'"):
         small_study(methods=[pcsg.on_host(Lasso())], options={"Lasso": {"alpah": 1}})
+
+
+@pytest.mark.slow
+def test_there_is_one_process_per_core_and_an_exit_counts_as_raised(monkeypatch):
+    def leaves(X, y):
+        if X[0, 0]:
+            sys.exit(0)
+        return np.zeros(X.shape[1])
+
+    processes.end_all()
+    monkeypatch.setattr("pcsg_jax.study.engine.runners.thread_count", lambda: 3)
+    before, notes = set(psutil.Process().children()), []
+    study = small_study(methods=[pcsg.on_host(leaves)], structure={"solve": False})
+    for _ in range(2):  # each run has threads of its own
+        summary = pcsg.run_study(study, report=notes.append).summary
+    started = set(psutil.Process().children()) - before
+    assert 1 <= sum("popen_loky" in " ".join(each.cmdline()) for each in started) <= 3
+    assert summary["raised"].between(1, 299).all() and "SystemExit" in notes[0]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:os.fork")
+def test_ctrl_c_ends_a_script_whose_estimator_hangs(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import os, time\n"
+        "import pcsg_jax as pcsg\n"
+        "from tests.conftest import small_study\n"
+        "def hangs(X, y):\n"
+        "    os.write(1, b'%d\\n' % os.getpid())\n"
+        "    time.sleep(1000)\n"
+        "pcsg.run_study(small_study(methods=[pcsg.on_host(hangs)]))\n"
+    )
+    with subprocess.Popen(
+        [sys.executable, tmp_path / "script.py"],
+        env=os.environ | {"PYTHONPATH": str(ROOT)},
+        stdout=subprocess.PIPE,
+        preexec_fn=heed_interrupts,
+    ) as script:
+        try:
+            hung = psutil.Process(int(script.stdout.readline()))
+            script.send_signal(signal.SIGINT)
+            assert script.wait(120) == -signal.SIGINT
+        finally:
+            script.kill()
+    assert not hung.is_running()

@@ -52,6 +52,36 @@ def test_it_agrees_with_plain_monte_carlo_and_replays_from_a_folder(spec_file, t
     assert "lacks" in run("rare", spec_file, "--out", tmp_path / "rare")["error"]
 
 
+def test_an_interrupted_run_resumes_and_an_interrupted_rerun_loses_no_row(
+    tmp_path, monkeypatch, optimized
+):
+    design, truth = {"kind": "matrix", "file": np.eye(32)}, {"k": 3, "low": 1, "high": 1}
+    study = pcsg.Study(methods=["bgcp"], design=design, truth=truth, noise={"sigma": [0.3, 0.35]})
+    estimate = splitting.Splitter.estimate
+
+    def run(estimates, **options):
+        allowed = iter(range(estimates))
+
+        def counted(*arguments):
+            if next(allowed, None) is None:
+                raise KeyboardInterrupt
+            return estimate(*arguments)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(splitting.Splitter, "estimate", counted)
+            return pcsg.rare(study, tmp_path, **options)
+
+    with pytest.raises(KeyboardInterrupt):
+        run(1)
+    with pytest.warns(UserWarning, match="1 of its 2 rows"):
+        assert not pcsg.load(tmp_path).finished
+    assert run(1).rows == run(0).rows == pcsg.rare(study).rows
+    with pytest.raises(KeyboardInterrupt):
+        run(1, error=0.3)
+    stored = pcsg.load(tmp_path)
+    assert len(stored.rows) == 2 and stored.replay(0, sigma=0.35).methods["bgcp"].as_recorded
+
+
 def test_it_gives_no_number_where_nothing_can_move(optimized):
     spec = orthogonal_study(0.1).spec | {"noise": {"sigma": 0}}
     spec["design"] = {"kind": "matrix", "file": np.eye(32)}
