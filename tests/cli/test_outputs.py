@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 from matplotlib.figure import Figure
 
+from pcsg_jax.io.outputs import SUMMARY
+from pcsg_jax.study.store.blocks import STATUS_NAMES
 from tests.cli.test_commands import as_json, in_a_scratch_folder, invoke  # noqa: F401
 from tests.conftest import SPEC
 from tests.learning.test_learn import simulated
@@ -37,6 +39,14 @@ def test_a_users_file_in_the_result_folder_is_refused_before_any_work(command, n
     spec_file.write_text(SPEC.replace(', "epc"', ""))
     Path(name).write_text(MINE)
     assert_refused(command, spec_file, "--out", ".")
+
+
+def test_a_summary_is_ours_with_any_status_but_not_with_a_users_column():
+    header = (FORMAT_1 / "summary.csv").read_text().splitlines()[0]
+    later = [name for name in STATUS_NAMES[1:] if name not in header.split(",")]
+    for added, is_ours in ((later, True), (["notes"], False)):
+        Path("summary.csv").write_text(",".join([header, *added]) + "\n")
+        assert SUMMARY.is_ours(Path("summary.csv")) == is_ours
 
 
 def test_a_users_own_plot_is_not_taken_for_ours(spec_file):

@@ -1,4 +1,6 @@
 import json
+import shutil
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,8 @@ from pcsg_jax.study.rare import moves, splitting
 from tests.conftest import small_study
 
 pytestmark = pytest.mark.slow
+
+FORMAT_1 = Path(__file__).parent / "format_1"
 
 
 @pytest.mark.parametrize("chance", [1e-4, 1e-9])
@@ -80,6 +84,20 @@ def test_an_interrupted_run_resumes_and_an_interrupted_rerun_loses_no_row(
         run(1, error=0.3)
     stored = pcsg.load(tmp_path)
     assert len(stored.rows) == 2 and stored.replay(0, sigma=0.35).methods["bgcp"].as_recorded
+
+
+def test_a_folder_of_format_1_opens_and_is_kept_while_it_is_estimated_again(tmp_path, optimized):
+    with pytest.warns(UserWarning, match="Run rare again"):
+        stored = pcsg.load(FORMAT_1)
+    assert stored.finished and stored.replay(0, episodes=16).methods["bgcp"].as_recorded
+    folder = shutil.copytree(FORMAT_1, tmp_path / "copy")
+    with pytest.warns(UserWarning, match="predate a correction"):
+        again = pcsg.rare(pcsg.Study(**stored.spec), folder)
+    assert (again.wanted, pcsg.load(folder).corrections) == (stored.wanted, [])
+    for old, new in zip(stored.rows, again.rows, strict=True):
+        assert old["p_fail_low"] < new["p_fail"] < old["p_fail_high"]
+    for path in FORMAT_1.iterdir():
+        assert (folder / "superseded" / "1" / path.name).read_bytes() == path.read_bytes()
 
 
 def test_it_gives_no_number_where_nothing_can_move(optimized):
