@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable, Iterator
 from datetime import timedelta
 
+from pcsg_jax.markup import printable
+
 _QUIET_SECONDS = 0.7
 _SECONDS_BETWEEN_LINES = 15
 _BAR_WIDTH = 24
@@ -27,7 +29,8 @@ def progress_bar(
     def text(compiling: list[str]) -> str:
         now, filled = time.monotonic(), round(share * _BAR_WIDTH)
         timed = share - first_share
-        left = f", about {_clock((now - moved) * (1 - share) / timed)} left" if timed > 0.02 else ""
+        has_pace = timed > 0.02 and now - moved > 1
+        left = f", about {_clock((now - moved) * (1 - share) / timed)} left" if has_pace else ""
         doing = f"Compiling {', '.join(compiling)}" if compiling else title
         return (
             f"{doing} {'━' * filled:·<{_BAR_WIDTH}} {share:.0%}, {_clock(now - began)} gone{left}"
@@ -116,7 +119,7 @@ def _show_in_terminal(texts: Iterator[str]) -> None:
 
     with Console(stderr=True).status("") as status:
         for line in texts:
-            status.update(Text(line))
+            status.update(Text(printable(line)))
 
 
 def _show_in_notebook(texts: Iterator[str]) -> None:
@@ -139,7 +142,7 @@ def _is_live() -> bool:
 
 def _write(line: str) -> None:
     # A notebook paints standard error as an alarm.
-    (sys.stdout if _is_notebook() else sys.stderr).write(f"{line}\n")
+    (sys.stdout if _is_notebook() else sys.stderr).write(f"{printable(line)}\n")
 
 
 def _clock(seconds: float) -> timedelta:

@@ -1,4 +1,6 @@
 import json
+import shutil
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,8 @@ from pcsg_jax.study.rare import moves, splitting
 from tests.conftest import small_study
 
 pytestmark = pytest.mark.slow
+
+FORMAT_1 = Path(__file__).parent / "format_1"
 
 
 @pytest.mark.parametrize("chance", [1e-4, 1e-9])
@@ -50,6 +54,50 @@ def test_it_agrees_with_plain_monte_carlo_and_replays_from_a_folder(spec_file, t
     ) or not any(case["methods"]["fista"]["theta"])
     spec_file.write_text("seed = 1" + spec)
     assert "lacks" in run("rare", spec_file, "--out", tmp_path / "rare")["error"]
+
+
+def test_an_interrupted_run_resumes_and_an_interrupted_rerun_loses_no_row(
+    tmp_path, monkeypatch, optimized
+):
+    design, truth = {"kind": "matrix", "file": np.eye(32)}, {"k": 3, "low": 1, "high": 1}
+    study = pcsg.Study(methods=["bgcp"], design=design, truth=truth, noise={"sigma": [0.3, 0.35]})
+    estimate = splitting.Splitter.estimate
+
+    def run(estimates, **options):
+        allowed = iter(range(estimates))
+
+        def counted(*arguments):
+            if next(allowed, None) is None:
+                raise KeyboardInterrupt
+            return estimate(*arguments)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(splitting.Splitter, "estimate", counted)
+            return pcsg.rare(study, tmp_path, **options)
+
+    with pytest.raises(KeyboardInterrupt):
+        run(1)
+    with pytest.warns(UserWarning, match="1 of its 2 rows"):
+        assert not pcsg.load(tmp_path).finished
+    assert run(1).rows == run(0).rows == pcsg.rare(study).rows
+    with pytest.raises(KeyboardInterrupt):
+        run(1, error=0.3)
+    stored = pcsg.load(tmp_path)
+    assert len(stored.rows) == 2 and stored.replay(0, sigma=0.35).methods["bgcp"].as_recorded
+
+
+def test_a_folder_of_format_1_opens_and_is_kept_while_it_is_estimated_again(tmp_path, optimized):
+    with pytest.warns(UserWarning, match="Run rare again"):
+        stored = pcsg.load(FORMAT_1)
+    assert stored.finished and stored.replay(0, episodes=16).methods["bgcp"].as_recorded
+    folder = shutil.copytree(FORMAT_1, tmp_path / "copy")
+    with pytest.warns(UserWarning, match="predate a correction"):
+        again = pcsg.rare(pcsg.Study(**stored.spec), folder)
+    assert (again.wanted, pcsg.load(folder).corrections) == (stored.wanted, [])
+    for old, new in zip(stored.rows, again.rows, strict=True):
+        assert old["p_fail_low"] < new["p_fail"] < old["p_fail_high"]
+    for path in FORMAT_1.iterdir():
+        assert (folder / "superseded" / "1" / path.name).read_bytes() == path.read_bytes()
 
 
 def test_it_gives_no_number_where_nothing_can_move(optimized):
