@@ -1,19 +1,16 @@
-"""Thin scikit-learn regressors. They need the extra `sklearn`."""
+"""Thin scikit-learn regressors. They need the extra `sklearn`, and compute in float64."""
 
 import warnings
 from typing import Any, Self
 
 import jax
 import numpy as np
-import pandas as pd
 
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.bayes import bayes_pursuit
 from pcsg_jax.estimators.bgcp import bgcp
 from pcsg_jax.estimators.lasso import fista
 from pcsg_jax.estimators.result import Fit, Status
-from pcsg_jax.learning.fit.candidates import MaxSize
-from pcsg_jax.learning.learn import learn
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -24,11 +21,11 @@ except ImportError as error:
         "pcsg_jax.sklearn needs the extra `sklearn`: pip install '.[sklearn]'."
     ) from error
 
-__all__ = ["BGCPRegressor", "BayesPursuitRegressor", "CoalitionRegressor", "LassoRegressor"]
+__all__ = ["BGCPRegressor", "BayesPursuitRegressor", "LassoRegressor"]
 
 
 class _Regressor(RegressorMixin, BaseEstimator):
-    """After `fit`: `coef_`, `intercept_`, `support_`, `status_` and `n_iter_`. In float64."""
+    """After `fit`: `coef_`, `intercept_`, `support_`, `status_` and `n_iter_`."""
 
     def _estimate(self, X: Any, y: Any) -> Fit:
         raise NotImplementedError
@@ -125,37 +122,3 @@ class LassoRegressor(_Regressor):
     def _estimate(self, X: Any, y: Any) -> Fit:
         options: dict[str, Any] = {"max_iter": self.max_iter, "refit": self.refit}
         return fista(X, y, self.alpha, self.tol, self.fit_intercept, self.standardize, **options)
-
-
-class CoalitionRegressor(RegressorMixin, BaseEstimator):
-    """`pcsg.learn`, for an `X` with a 0/1 column for each agent. `max_size` may be "all".
-
-    After `fit`: `coalitions_`, as tuples of column numbers, with their values in `coef_`;
-    `intercept_`; and in `learned_` all that `learn` returns.
-    """
-
-    def __init__(self, max_size: MaxSize = None, method: str = "bayes", seed: int = 0) -> None:
-        self.max_size = max_size
-        self.method = method
-        self.seed = seed
-
-    def fit(self, X: Any, y: Any) -> Self:
-        """`X` is (T, agents), and `y` (T,)."""
-        X, y = validate_data(self, X, y, y_numeric=True)
-        log = self._as_log(X).assign(payoff=y)
-        self.learned_ = learn(log, "payoff", layout="agents", **self.get_params())
-        table, number = self.learned_.coalitions, log.columns.get_loc
-        self.coalitions_ = [tuple(sorted(map(number, members))) for members in table["members"]]
-        self.coef_, self.intercept_ = table["value"].to_numpy(), self.learned_.intercept
-        return self
-
-    def predict(self, X: Any) -> Any:
-        """The intercept, plus the values of the coalitions that are present."""
-        check_is_fitted(self)
-        return self.learned_.predict(self._as_log(validate_data(self, X, reset=False)))
-
-    def _as_log(self, X: Any) -> pd.DataFrame:
-        if len(others := X[(X != 0) & (X != 1)]):
-            raise InputError(f"X says who was present, by 0 or 1, but it holds {others[0]}.")
-        log = pd.DataFrame(X.astype(np.int8))
-        return log.add_prefix("x")

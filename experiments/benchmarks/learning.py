@@ -76,7 +76,7 @@ def against_ridge(folder: Path) -> Iterator[str]:
         yield f"| {name} | {ours:.3f} | {theirs:.3f} | {error:.3f} | {verdict} |"
 
 
-def _landscapes(folder: Path) -> Iterator[tuple[str, pd.DataFrame]]:
+def landscape_tables(folder: Path) -> Iterator[tuple[str, pd.DataFrame]]:
     """Each as a 0/1 column per agent, and `y`."""
     for name in _LANDSCAPES if folder.is_dir() else ():
         table = pd.read_csv(folder / f"{name}.csv").dropna()
@@ -107,7 +107,7 @@ def landscapes(folder: Path) -> Iterator[str]:
         "| Landscape | T | R² shown | Default | `--max-size` 2 | 3 | 4 | 0/1 pairs | `LassoCV` "
         "| Targets met |\n|---|---|---|---|---|---|---|---|---|---|"
     )
-    for (name, table), rows in itertools.product(_landscapes(folder), (100, 400)):
+    for (name, table), rows in itertools.product(landscape_tables(folder), (100, 400)):
         splits = (table.sample(frac=1, random_state=seed) for seed in range(_SPLITS))
         means = np.mean([scores(each[:rows], each[rows:]) for each in splits], axis=0)
         _, default, pairs, *larger, plain, lasso = means
@@ -125,7 +125,7 @@ def best_team_coverage(folder: Path) -> Iterator[str]:
         "| Landscape | T | Subsamples with a known answer | Covered | Mean width | At least 85% |\n"
         "|---|---|---|---|---|---|"
     )
-    for (name, table), rows in itertools.product(_landscapes(folder), (50, 100, 400)):
+    for (name, table), rows in itertools.product(landscape_tables(folder), (50, 100, 400)):
         agents, covered, widths = table.columns[:-1], [], []
         truth = {frozenset(agents[row[:-1] > 0]): row[-1] for row in table.to_numpy()}
         for seed in range(_SUBSAMPLES):

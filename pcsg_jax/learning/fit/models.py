@@ -10,13 +10,7 @@ from pcsg_jax.estimators.result import Status
 from pcsg_jax.learning.fit import coding
 from pcsg_jax.learning.fit.candidates import DEFAULT_MAX_SIZE
 from pcsg_jax.learning.fit.data import Data, Floats, Indices
-from pcsg_jax.learning.fit.equations import (
-    NONE,
-    Reduced,
-    Terms,
-    likeliest_shrinkage,
-    residuals,
-)
+from pcsg_jax.learning.fit.equations import NONE, Reduced, Terms, likeliest_shrinkage, residuals
 from pcsg_jax.learning.fit.fitter import Estimate, Fitter, Model
 from pcsg_jax.learning.fit.hierarchical import Hierarchy, likeliest_hierarchy
 from pcsg_jax.learning.fit.rare import beats_pairs, doubtful, is_rare

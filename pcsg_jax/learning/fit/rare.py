@@ -65,7 +65,8 @@ def doubtful(fitter: Fitter, estimate: Estimate, alpha: float) -> Indices:
         gain = value**2 / precision[place, place] * weights[rest].sum() / weights.sum()
         return bool(gain < charges[place] * noisiest)
 
-    return support[[j for j in np.flatnonzero(is_rare(data, uses)[support]) if is_doubtful(j)]]
+    rare = np.flatnonzero(is_rare(data, uses)[support]).tolist()
+    return support[[place for place in rare if is_doubtful(place)]]
 
 
 def with_credible_pool(fitter: Fitter, estimate: Estimate) -> Fitter:
