@@ -30,11 +30,11 @@ def nested_design(random):
             return X
 
 
-def enumerated(X, y):
+def enumerated(X, y, log_prior=LOG_PRIOR):
     """Inclusion probabilities, the posterior mean, and the best support, in float64."""
     X, y = X - X.mean(axis=0), y - y.mean()
     scores, means = [], np.zeros((len(SUPPORTS), SIZE))
-    for mean, support, prior in zip(means, SUPPORTS, LOG_PRIOR, strict=True):
+    for mean, support, prior in zip(means, SUPPORTS, log_prior, strict=True):
         theta = np.linalg.lstsq(X[:, support], y)[0]
         r2 = 1 - np.sum((y - X[:, support] @ theta) ** 2) / (y @ y)
         by_g = (
@@ -156,3 +156,15 @@ def test_its_random_numbers():
     weights, targets = np.arange(70) % 3 * 1.0, np.arange(0.5, 69)
     chosen = jax.jit(jax.vmap(weighted_choice, (None, 0)))(weights, targets)
     assert np.array_equal(chosen, np.searchsorted(np.cumsum(weights), targets))
+
+
+def test_a_prior_for_each_coalition_matches_enumeration():
+    random, prior = np.random.default_rng(0), np.geomspace(0.5, 1e-3, SIZE)
+    X = nested_design(random)
+    y = X[:, [1, 7]] @ [1.0, 1.5] + 0.6 * random.normal(size=ROWS)
+    log_odds = np.log(prior / (1 - prior))
+    inclusion, mean, _ = enumerated(X, y, [log_odds[support].sum() for support in SUPPORTS])
+    samples = pcsg.sample_posterior(jax.random.key(0), X * 1.0, y, SLOTS, draws=8000, prior=prior)
+    assert np.abs(inclusion - enumerated(X, y)[0]).max() > 0.2  # so the prior matters here
+    np.testing.assert_allclose(samples.inclusion, inclusion, atol=0.03)
+    np.testing.assert_allclose(samples.mean, mean, atol=0.05)

@@ -10,7 +10,8 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.sparse import hstack
 
-from pcsg_jax.errors import InputError
+from pcsg_jax.device.arrays import float_type
+from pcsg_jax.errors import InputError, quoted
 from pcsg_jax.io.coalitions import read_library
 from pcsg_jax.io.log import Log
 from pcsg_jax.io.members.membership import Membership
@@ -25,6 +26,8 @@ Indices = NDArray[np.int64]
 
 FEWEST_EPISODES = 4
 MOST_DENSE_SINGLES = 3000
+
+_FLOAT32_RANGE = 1e-36, 1e37
 
 
 class TooFewEpisodesError(InputError):
@@ -111,6 +114,7 @@ class Data:
         exposures = ones if log.exposures is None else log.exposures
         weights = exposures * (ones if log.weights is None else log.weights)
         rates = (0 * ones if log.payoffs is None else log.payoffs) / exposures
+        _check_range(rates, log)
         offset = float(np.average(rates, weights=weights) if np.ptp(rates) else rates[0])
         candidates, controls = (
             Candidates.of(log.membership, max_size, library),
@@ -152,6 +156,16 @@ class Data:
     def design(self) -> Design:
         """Of all candidates, on the device."""
         return self.candidates.padded_design(self.counts)
+
+
+def _check_range(rates: Floats, log: Log) -> None:
+    """In float32 a smaller spread is zero to the estimators, which would then select nothing."""
+    spread, (least, most) = np.ptp(rates), _FLOAT32_RANGE
+    if spread and float_type() == np.float32 and not least <= spread <= most:
+        raise InputError(
+            f"The payoffs span {spread:.3g}, and learning needs a span from {least:g} to {most:g}. "
+            f"Rescale {quoted(log.reading.roles.payoff[0])}."
+        )
 
 
 def _as_library(source: Any) -> Library | None:
