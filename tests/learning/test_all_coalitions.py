@@ -66,9 +66,9 @@ def test_what_cannot_search_is_refused_by_name(options, message):
 
 
 def test_each_limit_is_refused_before_any_fit(monkeypatch, compilations):
-    crews = ["+".join(f"p{n}" for n in range(row, 1025, 5)) for row in range(5)]
+    crews = ["+".join(f"p{n}" for n in range(row % 5, 1025, 5)) for row in range(20)]
     with pytest.raises(pcsg.InputError, match="among 1,024 agents, not 1,025"):
-        searched(pd.DataFrame({"crew": crews, "y": np.arange(5) / 3}))
+        searched(pd.DataFrame({"crew": crews, "y": np.arange(20) / 3}))
     monkeypatch.setattr(candidates, "MAX_SEARCHED_ENTRIES", 14 * 399)
     with pytest.raises(pcsg.InputError, match="up to 399 episodes, not 400"):
         searched(LOG)
@@ -147,8 +147,10 @@ def test_controls_and_weights_are_weighted_least_squares():
     random = np.random.default_rng(1)
     heat, weight = LOG["a000"] + random.normal(size=400), random.uniform(0.5, 2, 400)
     log = LOG.assign(heat=heat, w=weight, y=LOG["y"] + 2 * heat)
+    log = log.drop_duplicates(AGENTS)  # repeats of a group may count for less
     learned = searched(log, control="heat", weight="w")
-    X, root = np.column_stack([features(log, TRUTH), heat, np.ones(400)]), np.sqrt(weight)
+    X = np.column_stack([features(log, TRUTH), log["heat"], np.ones(len(log))])
+    root = np.sqrt(log["w"].to_numpy())
     *values, slope, _ = np.linalg.lstsq(X * root[:, None], log["y"] * root)[0]
     assert found(learned) == pytest.approx(dict(zip(TRUTH, values, strict=True)))
     assert list(learned.controls["value"]) == pytest.approx([slope])
@@ -156,21 +158,22 @@ def test_controls_and_weights_are_weighted_least_squares():
 
 @pytest.mark.slow
 def test_the_other_side_counts_against():
-    away = LOG.sample(frac=1, random_state=0, ignore_index=True)
+    away = planted(14, 400, seed=1)[0]
     home, visitors = (
         side[AGENTS].apply(lambda row: "+".join(row.index[row == 1]), axis=1)
         for side in (LOG, away)
     )
-    log = pd.DataFrame({"home": home, "away": visitors, "y": LOG["y"] - away["y"]})
+    margin = LOG["y"] - features(away, TRUTH) @ list(TRUTH.values())
+    log = pd.DataFrame({"home": home, "away": visitors, "y": margin})
     assert found(searched(log, versus="away")) == pytest.approx(TRUTH, abs=0.3)
 
 
 @pytest.mark.slow
 def test_levels_of_four_factors_work_together():
     random = np.random.default_rng(0)
-    log = pd.DataFrame(random.choice(list("pqr"), (800, 5)), columns=list("abcde"))
+    log = pd.DataFrame(random.choice(list("pqr"), (800, 8)), columns=list("abcdefgh"))
     y = 3 * (log[list("abcd")] == "q").all(axis=1) + 0.3 * random.normal(size=800)
-    learned, team = searched(log.assign(y=y), factors=list("abcde")), ("a=q", "b=q", "c=q", "d=q")
+    learned, team = searched(log.assign(y=y), factors=list(log)), ("a=q", "b=q", "c=q", "d=q")
     assert found(learned)[team] == pytest.approx(3, abs=0.3)
     assert learned.structure[0][:4] == team
 

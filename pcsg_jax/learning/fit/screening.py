@@ -28,9 +28,19 @@ Fit = Callable[[Fitter, Indices], Estimate]  # from the pool's fitter, and the s
 
 
 def renewed(
-    data: Data, uses: Floats, fit: Fit, support: Indices, errors: Floats, kept: Indices
+    data: Data,
+    uses: Floats,
+    fit: Fit,
+    support: Indices,
+    errors: Floats,
+    kept: Indices,
+    starts_anew: bool = False,
 ) -> tuple[Fitter, Estimate]:
-    """The last pool, and its fit. The first is for these `errors`; each also holds those `kept`."""
+    """The last pool, and its fit. The first is for these `errors`; each also holds those `kept`.
+
+    It ends when the support repeats. A fit that `starts_anew` need never repeat, so it also ends
+    when it takes none that the pool before lacked.
+    """
     before = NONE
     for _ in range(_MOST_SEARCHES if data.is_open else _MOST_SCANS):
         if data.is_open:
@@ -39,7 +49,8 @@ def renewed(
             offered = _scanned(data, uses * errors)
         fitter = Fitter.among(data, _pool(support, kept, offered), uses)
         estimate = fit(fitter, support)
-        if np.array_equal(estimate.support, support) or np.isin(estimate.support, before).all():
+        takes_none = starts_anew and np.isin(estimate.support, before).all()
+        if takes_none or np.array_equal(estimate.support, support):
             return fitter, estimate
         before, support, errors = fitter.pool, estimate.support, residuals(data, estimate.effects)
     return fitter, estimate._replace(status=Status.ITERATION_LIMIT) if data.is_open else estimate
@@ -74,7 +85,9 @@ def fitter_for(data: Data, selector: Selector, uses: Floats, alpha: float) -> Fi
     singles = by_fit[np.isin(by_fit, data.singles)][: MOST_IN_POOL // 2]
     kept = np.concatenate([singles, by_fit[: MOST_IN_POOL // 8]])
     pursuit = Model(selector_for("bayes", data), {}, alpha)
-    return renewed(data, uses, lambda fitter, _: fitter.fit(pursuit), NONE, errors, kept)[0]
+    return renewed(
+        data, uses, lambda fitter, _: fitter.fit(pursuit), NONE, errors, kept, starts_anew=True
+    )[0]
 
 
 def with_rivals(data: Data, uses: Floats, estimate: Estimate) -> Fitter:
