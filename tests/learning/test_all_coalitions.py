@@ -9,7 +9,7 @@ import pytest
 from typer.testing import CliRunner
 
 import pcsg_jax as pcsg
-from experiments.benchmarks.searched_logs import on_noise, planted, tally
+from experiments.benchmarks.searched_logs import NOISES, on_noise, planted, tally
 from pcsg_jax.cli.main import app
 from pcsg_jax.io.log import read_log
 from pcsg_jax.io.tables.table import ReadOptions
@@ -195,6 +195,15 @@ def test_the_command_writes_json_a_table_and_a_plot(learned, tmp_path, monkeypat
     assert (values, printed["searched"]) == (pytest.approx(found(learned)), True)
     assert list(pd.read_csv("all.csv")["value"]) == pytest.approx(list(values.values()))
     assert (tmp_path / "all.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 6])
+def test_a_few_noisy_rows_make_no_rare_coalition(seed):
+    """By the evidence alone, each of these logs would get one."""
+    _, heavy = NOISES
+    log, truth = planted(60, 300, seed, sizes=(1, 2), noise=heavy)
+    assert found(searched(log, bootstrap=0)).keys() == truth.keys()
 
 
 @pytest.mark.slow
