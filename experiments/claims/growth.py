@@ -22,9 +22,11 @@ def million_columns(study: Any) -> Findings:
 
 
 def all_coalitions(study: Any) -> Findings:
-    rows = _plans(study).rename(columns={"max_size": "true sizes up to"})
-    yield _figure(rows, "true sizes up to", "agents", "agents", "Bayesian pursuit, every coalition")
-    for size, group in rows.groupby("true sizes up to"):
+    rows = _plans(study).rename(columns={"max_size": "largest true size"})
+    yield _figure(
+        rows, "largest true size", "agents", "agents", "Bayesian pursuit, every coalition"
+    )
+    for size, group in rows.groupby("largest true size"):
         yield from _points(group, f"sizes up to {size}", "agents")
         yield f"sizes up to {size}: {_line(group, np.log(group['agents']), 'log n')}"
 

@@ -59,7 +59,7 @@ def with_a_companion(data: Data, members: Members) -> Members:
     return np.vstack(found)
 
 
-class Search:
+class LogSearch:
     """The beam search on a log, with the other side's episodes after ours.
 
     Episodes without a use are switched off, so that a fold's search sees nothing of its test rows.
@@ -109,7 +109,7 @@ class Search:
 
 def offered(data: Data, uses: Floats, errors: Floats, support: Indices) -> tuple[Data, Indices]:
     """What the residuals of this support want, and the library with those in it."""
-    search, chosen = Search(data, uses), members_of(data, support)
+    search, chosen = LogSearch(data, uses), members_of(data, support)
     found = with_one_fewer(chosen), search.wanted_by(errors, chosen), search.in_the_tails(errors)
     return joined(data, np.vstack(found))
 
@@ -118,7 +118,11 @@ def rivals(
     data: Data, uses: Floats, effects: Effects, support: Indices, most: int
 ) -> tuple[Data, Indices]:
     """What could replace each coalition of the support, or join them; likewise."""
-    search, chosen, errors = Search(data, uses), members_of(data, support), residuals(data, effects)
+    search, chosen, errors = (
+        LogSearch(data, uses),
+        members_of(data, support),
+        residuals(data, effects),
+    )
     rankings = [search.wanted_by(errors, chosen)]
     for members, index in zip(chosen[:, None], support, strict=True):
         own = effects.over(index[None])._replace(fixed=0 * effects.fixed)

@@ -1,4 +1,4 @@
-"""The same spec and seed give the same data as the release that wrote format 1.
+"""The same spec and seed give the same data as the first release that could draw them.
 
 `released_draws.json` holds that release's cell ids, and three random projections each of its X, Y
 and θ*. Projections, since the last bit of a float depends on the processor and on XLA.
@@ -34,19 +34,27 @@ CASES = {
     "rademacher": {"design": {"kind": "rademacher"}, "truth": {"k": 9, "signs": "mixed"}},
     "shared": {"design": {"kind": "gaussian", "redraw": False}},
     "log": {"design": LOG, "library": {"max_size": 2}},
+    "virtual": {"design": {"kind": "gaussian", "virtual": True}, "methods": ["bgcp"]},
+    "all": {
+        "design": {"kind": "attendance"},
+        "library": {"agents": 40, "max_size": "all"},
+        "methods": ["bgcp"],
+    },
 }
 
 
 def fingerprints(name):
-    spec = {"library": {"agents": 6, "max_size": 2}, "truth": {"k": 3}} | CASES[name]
+    spec = {"library": {"agents": 6, "max_size": 2}, "truth": {"k": 3}, "methods": ["epc"]}
+    spec |= CASES[name]
     spec["design"] = spec["design"] | {"episodes": [37, 700]}
-    study = pcsg.Study(seed=5, replicates=4, methods=["epc"], **spec)
+    study = pcsg.Study(seed=5, replicates=4, **spec)
     result, found = pcsg.run_study(study), {}
     for cell in study.cells:
         replay = result.replay(3, **cell.axes)
+        listed = len(cell.library)  # a search adds the coalitions that it found after these
         found[cell.id] = [
             (np.random.default_rng(0).normal(size=(3, part.size)) @ part.ravel()).tolist()
-            for part in (replay.X, replay.Y, replay.theta)
+            for part in (replay.X[:, :listed], replay.Y, replay.theta[:listed])
         ]
     return found
 
