@@ -118,11 +118,8 @@ def rivals(
     data: Data, uses: Floats, effects: Effects, support: Indices, most: int
 ) -> tuple[Data, Indices]:
     """What could replace each coalition of the support, or join them; likewise."""
-    search, chosen, errors = (
-        LogSearch(data, uses),
-        members_of(data, support),
-        residuals(data, effects),
-    )
+    search, chosen = LogSearch(data, uses), members_of(data, support)
+    errors = residuals(data, effects)
     rankings = [search.wanted_by(errors, chosen)]
     for members, index in zip(chosen[:, None], support, strict=True):
         own = effects.over(index[None])._replace(fixed=0 * effects.fixed)

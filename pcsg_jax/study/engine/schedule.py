@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from itertools import chain, pairwise
 
 from pcsg_jax.study.engine.worker import Task, TaskResult
+from pcsg_jax.study.spec.feasibility import replicate_bytes
+from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.folder import Store
 from pcsg_jax.study.store.manifest import Manifest
 from pcsg_jax.study.store.shards import WHOLE, Shard
@@ -12,6 +14,8 @@ from pcsg_jax.study.store.shards import WHOLE, Shard
 _SECONDS_PER_BLOCK = 1.0  # small enough to lose, large enough to hide the cost of a file
 _MOST_SECONDS_PER_TASK = 5.0  # which has a block for each cell of its group
 _FIRST_BLOCK = 64
+_FIRST_HEAVY_BLOCK = 16  # fewer would not share the page faults of their scratch space
+_HEAVY_BYTES = 1 << 24  # in one replicate, from which a first block would take seconds
 _LARGEST_BLOCK = 1 << 16
 _MOST_GROWTH = 8
 
@@ -42,19 +46,27 @@ def _gaps(
     return [store.missing(cell["id"], each["id"], *shard.span(cell)) for each in manifest.methods]
 
 
+def first_block(study: Study) -> int:
+    """The replicates in a task before any has been timed."""
+    largest = max(study.cells, key=lambda cell: cell.episodes * cell.columns_held)
+    is_heavy = replicate_bytes(largest, study.methods) >= _HEAVY_BYTES
+    return _FIRST_HEAVY_BLOCK if is_heavy else _FIRST_BLOCK
+
+
 class Schedule:
     """`lanes` is how many tasks run at once. A `block_size` fixes the size of every task."""
 
-    def __init__(self, lanes: int, block_size: int | None) -> None:
-        self._lanes, self._block_size = lanes, block_size
+    def __init__(self, lanes: int, block_size: int | None, first: int) -> None:
+        self._lanes, self._block_size, self._first = lanes, block_size, first
         self._sizes: dict[int, int] = {}
 
     def tasks(self, work: list[Task]) -> Iterator[Task]:
         waiting, left = deque(work), sum(run.stop - run.start for run in work)
+        least = min(self._first, -(-left // self._lanes))  # so that a small study fills every lane
         while waiting:
             run = waiting.popleft()
-            fair_share = max(left // self._lanes, _FIRST_BLOCK)
-            size = self._block_size or min(self._sizes.get(run.group, _FIRST_BLOCK), fair_share)
+            fair_share = max(left // self._lanes, least)
+            size = self._block_size or min(self._sizes.get(run.group, self._first), fair_share)
             stop = min(run.start + size, run.stop)
             if stop < run.stop:
                 waiting.insert(2 * self._lanes - 1, run._replace(start=stop))
@@ -63,7 +75,7 @@ class Schedule:
 
     def observe(self, result: TaskResult) -> None:
         task = result.task
-        known = self._sizes.get(task.group, _FIRST_BLOCK)
+        known = self._sizes.get(task.group, self._first)
         seconds = min(_SECONDS_PER_BLOCK * len(task.cells), _MOST_SECONDS_PER_TASK)
         in_time = int((task.stop - task.start) * seconds / result.seconds)
         # A slow block may only have been compiling, so sizes never fall.
