@@ -20,7 +20,7 @@ from pcsg_jax.io.members.membership import Membership
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.storage import Design, Packed, Padded, RowSparse
 from pcsg_jax.model.storage.packed import WORD, word_count
-from pcsg_jax.model.unlisted import ALL, check_agent_count
+from pcsg_jax.model.unlisted import ALL, MAX_UNLISTED_AGENTS, check_agent_count
 
 MAX_CANDIDATES = 250_000
 MAX_ENTRIES = 15_000_000_000
@@ -43,7 +43,7 @@ class TooManyCandidatesError(InputError):
     def __init__(self, excess: str) -> None:
         super().__init__(
             f"{excess}. Lower --max-size, list the candidates with --library, or search without "
-            "a list, by --max-size all."
+            f"a list, by --max-size all, which takes up to {MAX_UNLISTED_AGENTS:,} agents."
         )
 
 
