@@ -73,7 +73,7 @@ def step(problem: Problem, sparsity: Sparsity, current: Approximation) -> Approx
         g, old = problem.X.rmatvec(residual), state[1]
         support = Support.of_largest(theta + mu * g, sparsity)
         outside = jnp.max(jnp.abs(g - support.restrict(g)))
-        changed = jnp.any(support.restrict(1 + 0 * g) != old.support.restrict(1 + 0 * g))
+        changed = jnp.any(support.mask(len(g)) != old.support.mask(len(g)))
         new = when(
             changed,
             lambda _: NihtMemory(support, support.columns(problem), outside),

@@ -39,13 +39,12 @@ class MethodReplay:
     structure: list[Coalition] | None
     gap: float
     as_recorded: bool | None
-    error: str | None = None
-    _matrix: Callable[[], NDArray[np.floating]] | None = field(default=None, repr=False)
+    error: str | None
+    _matrix: Callable[[], NDArray[np.floating]] = field(repr=False)
 
     @property
     def X(self) -> NDArray[np.floating]:
         """The design that it fitted. Only a virtual one differs between the methods."""
-        assert self._matrix is not None
         return self._matrix()
 
 

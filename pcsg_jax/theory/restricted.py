@@ -57,7 +57,7 @@ def restricted_eigenvalue_lower(
         free = jax.lax.rsqrt(jnp.linalg.eigvalsh(dot(of_support.T, of_support))[-1])
         trusted = jnp.sum(inverse**2, axis=0).max() < _TRUSTED_INVERSE_BELOW
         bound = jnp.where(trusted & gram.filled.any(), jnp.maximum(bound, free), bound)
-    return gram.honest(bound, 0)
+    return gram.where_defined(bound, 0)
 
 
 def restricted_eigenvalue_upper(
@@ -83,7 +83,8 @@ def restricted_eigenvalue_upper(
     """
     design = normalized(X, intercept)
     gram = SupportGram.of(design, support, k_max)
-    return gram.honest(jnp.where(gram.filled.any(), _lowest_ratio(design, gram, steps), 1), 0)
+    lowest = jnp.where(gram.filled.any(), _lowest_ratio(design, gram, steps), 1)
+    return gram.where_defined(lowest, 0)
 
 
 @partial(jax.jit, static_argnames="steps")

@@ -43,7 +43,7 @@ class SupportGram(NamedTuple):
         scales = jnp.maximum(self.eigenvalues, span_tolerance()) ** power
         return dot(self.eigenvectors * scales, dot(self.eigenvectors.T, matrix))
 
-    def honest(self, value: Array, if_singular: Any) -> Array:
+    def where_defined(self, value: Array, if_singular: Any) -> Array:
         """NaN where k_max was too small, and `if_singular` for dependent support columns."""
         value = jnp.where(self.eigenvalues[0] > span_tolerance(), value, if_singular)
         return jnp.where(self.mask.sum() > len(self.indices), jnp.nan, value)
@@ -69,7 +69,7 @@ def exact_recovery(
     1.4
     """
     gram = SupportGram.of(normalized(X, intercept), support, k_max)
-    return gram.honest(jnp.abs(gram.times_power(-1, gram.across)).sum(axis=0).max(), jnp.inf)
+    return gram.where_defined(jnp.abs(gram.times_power(-1, gram.across)).sum(axis=0).max(), jnp.inf)
 
 
 def irrepresentable(
@@ -94,4 +94,4 @@ def irrepresentable(
     """
     gram = SupportGram.of(normalized(X, intercept), theta, k_max)
     signs = jnp.where(gram.filled, jnp.sign(jnp.asarray(theta, float))[gram.indices], 0)
-    return gram.honest(jnp.abs(dot(signs, gram.times_power(-1, gram.across))).max(), jnp.inf)
+    return gram.where_defined(jnp.abs(dot(signs, gram.times_power(-1, gram.across))).max(), jnp.inf)

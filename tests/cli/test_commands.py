@@ -126,7 +126,7 @@ def test_next_starts_a_log_and_carries_it_on(tmp_path):
     assert as_json("learn", log, "--payoff", "y")["structure"] == [["a"]]
     for episode in as_json(*arguments, "--from", log, "--count", 3)["episodes"]:
         assert episode["predicted"] == pytest.approx(3 * ("a" in episode["members"]), abs=0.2)
-    assert "exists" in invoke(*arguments, "--out", log, code=2).stderr
+    assert "overwrite the input" in invoke(*arguments, "--out", log, code=2).stderr
 
 
 def test_example_writes_its_files_and_overwrites_nothing(tmp_path):

@@ -98,8 +98,9 @@ def test_learn_knows_its_own_outputs(name):
     arguments = "learn", "log.csv", "--payoff", "y", "--out", name, "--plot", "found.png"
     invoke(*arguments)
     before = contents(".")
-    invoke(*arguments, "--minimize")
-    assert contents(".")[Path("found.png")] != before[Path("found.png")]
+    simulated()[:-20].to_csv("log.csv", index=False)
+    invoke(*arguments)
+    assert all(contents(".")[Path(each)] != before[Path(each)] for each in (name, "found.png"))
 
 
 @pytest.mark.slow

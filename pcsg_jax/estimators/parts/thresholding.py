@@ -61,6 +61,9 @@ class Support(NamedTuple):
     def scatter(self, values: Float[Array, " k"], size: int) -> Float[Array, " m"]:
         return jnp.zeros(size, values.dtype).at[self.indices].add(jnp.where(self.filled, values, 0))
 
+    def mask(self, size: int) -> Bool[Array, " m"]:
+        return self.scatter(jnp.ones(len(self.indices)), size) > 0
+
     def union(self, other: "Support") -> "Support":
         is_new = ~jnp.any((other.indices[:, None] == self.indices) & self.filled, axis=1)
         filled = jnp.concatenate([self.filled, other.filled & is_new])

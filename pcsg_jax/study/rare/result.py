@@ -132,7 +132,7 @@ class RareResult:
             raise InputError(f"This cell has {len(chosen.cases)} failing case(s), numbered from 0.")
         name, X, Y, theta, sigma, estimate, status = chosen.cases[replicate]
         misses = not np.array_equal(estimate != 0, theta != 0)
-        methods = {name: MethodReplay(estimate, Status(status), None, np.nan, misses)}
+        methods = {name: MethodReplay(estimate, Status(status), None, np.nan, misses, None, X.copy)}
         data = Dense.from_matrix(X), Y, theta
         return Replay(
             replicate,
