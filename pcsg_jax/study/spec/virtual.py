@@ -52,8 +52,8 @@ def virtual_hint(cells: Iterable[Cell], methods: list[Method], recorded: Recorde
     if min(cell.episodes, cell.coalitions // 2) < _TENFOLD * (cell.setting().max_k + 2):
         return None
     return (
-        "design.virtual = true would make this study ten times as fast, or more: other draws, "
-        "from the same distribution. Set it to false to keep these and hide this note."
+        "design.virtual = true would make this study about ten times as fast, or more: other "
+        "draws, from the same distribution. Set it to false to keep these and hide this note."
     )
 
 
