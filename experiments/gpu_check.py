@@ -44,8 +44,10 @@ OPEN_LOOPS = {"lars": 2, "basis_pursuit": 2} | dict.fromkeys(
     ("bayes", "fista", "ista", "amp", "niht", "htp", "subspace_pursuit", "cosamp"), 1
 )  # every other method may have none
 UNLISTED_LOOPS = {"virtual": 3, "all": 2}  # more, for every method
+VIRTUAL_PRODUCTS = {"lars": 2, "basis_pursuit": 2}  # and one for each further Xθ, which reveals
 
 _TRIAL = 64
+_VIRTUAL_TRIAL = 4  # a CPU is slow at their masked loops, which draw a row in every turn
 _A100 = """
 platform_name: "CUDA"
 device_description_str: "A100"
@@ -96,16 +98,17 @@ def needs(method: str, name: str, device: Any) -> Needs:
     compiled = batch.lower(*jax.tree.map(on_device, arguments)).compile(GPU_OPTIONS)
     memory, text = compiled.memory_analysis(), compiled.as_text()
     loops = re.findall(r" (?:while|conditional)\(.*", text)
+    trial = _VIRTUAL_TRIAL if point.cell.is_virtual else _TRIAL
     return Needs(
         memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes,
         BATCH * accelerator_bytes(group.stored_bytes, group.working_bytes),
-        _returned_bytes(group.programs(study.cells, study.methods)[0]),
+        _returned_bytes(group.programs(study.cells, study.methods)[0], trial),
         len(re.findall(r" (?:fusion|custom-call)\(", text)),
         sum("known_trip_count" not in loop for loop in loops),
     )
 
 
-def _returned_bytes(program: Program) -> float:
+def _returned_bytes(program: Program, count: int) -> float:
     """For each replicate, through all stages."""
     device_get, sizes = jax.device_get, []
 
@@ -114,8 +117,8 @@ def _returned_bytes(program: Program) -> float:
         return device_get(tree)
 
     with patch("jax.device_get", counted):
-        program(np.arange(_TRIAL, dtype=np.int32), np.arange(_TRIAL))
-    return sum(sizes) / _TRIAL
+        program(np.arange(count, dtype=np.int32), np.arange(count))
+    return sum(sizes) / count
 
 
 def main() -> int:
@@ -137,7 +140,9 @@ def main() -> int:
                 continue
             with as_on_accelerator(True):
                 found = needs(method, design, topology.devices[0])
-            missed |= found.open_loops > OPEN_LOOPS.get(method, 0) + UNLISTED_LOOPS.get(design, 0)
+            allowed = OPEN_LOOPS.get(method, 0) + UNLISTED_LOOPS.get(design, 0)
+            allowed += VIRTUAL_PRODUCTS.get(method, 0) if design == "virtual" else 0
+            missed |= found.open_loops > allowed
             is_bounded = method in SPARSE and design not in UNLISTED_LOOPS
             missed |= is_bounded and found.returned_bytes > MOST_SPARSE_BYTES
             cells = (*map(describe_bytes, found[:2]), f"{found.returned_bytes:,.0f}", *found[3:])
