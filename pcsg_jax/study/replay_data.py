@@ -1,8 +1,8 @@
 """The data of one replicate, written out as a listed library and a whole design."""
 
 from collections.abc import Callable
-from functools import cache, partial
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -66,12 +66,12 @@ def replay_data(simulator: Simulator, number: int, fits: list[Scores]) -> Replay
     )
     if not cell.is_virtual:
         return data
-    matrices = [cache(partial(_completed, simulator, number, fit)) for fit in fits]
+    matrices = [_completion(simulator, number, fit) for fit in fits]
     try:
         X: Any = matrices[0]()
     except InputError:
-        return data._replace(design=None, matrices=[*matrices])
-    return data._replace(design=Dense(X, np.ones_like(X[:, 0])), matrices=[*matrices])
+        return data._replace(design=None, matrices=matrices)
+    return data._replace(design=Dense(X, np.ones_like(X[:, 0])), matrices=matrices)
 
 
 def _matrix(design: Design, episodes: int) -> Matrix:
@@ -84,14 +84,32 @@ def _coordinates(model: DataModel, number: Array, revealed: Array) -> Coordinate
     return Virtual.posed(design, theta, payoffs, model.episodes, revealed)[0].coordinates
 
 
-def _completed(simulator: Simulator, number: int, fit: Scores) -> Matrix:
+class _Completion:
+    """Completes X at the first call. It holds only arrays, so that a replay can be pickled."""
+
+    def __init__(self, *arguments: Any) -> None:
+        self._arguments = arguments
+
+    @cached_property
+    def _matrix(self) -> Matrix:
+        return completed(*self._arguments)
+
+    def __call__(self) -> Matrix:
+        return self._matrix
+
+
+def _refuse_completion(needed: int) -> NoReturn:
+    raise InputError(
+        f"The whole X of this virtual design would need {describe_bytes(needed)}; a replay "
+        f"completes up to {describe_bytes(_MOST_COMPLETED_BYTES)}."
+    )
+
+
+def _completion(simulator: Simulator, number: int, fit: Scores) -> Callable[[], Matrix]:
     cell, in_float64 = simulator.cell, bool(fit.in_float64[0])
     needed = cell.episodes * cell.coalitions * (8 if in_float64 else 4)
     if needed > _MOST_COMPLETED_BYTES:
-        raise InputError(
-            f"The whole X of this virtual design would need {describe_bytes(needed)}; a replay "
-            f"completes up to {describe_bytes(_MOST_COMPLETED_BYTES)}."
-        )
+        return partial(_refuse_completion, needed)
     with jax.enable_x64(in_float64):
         simulator = simulator.in_float64 if in_float64 else simulator
         model = simulator.model_of(cell.rows)[0]
@@ -99,7 +117,7 @@ def _completed(simulator: Simulator, number: int, fit: Scores) -> Matrix:
         design, payoffs, theta, _ = simulator.replicate(number)
         true_columns = np.asarray(design.columns(jnp.flatnonzero(theta)))[:, : cell.episodes]
     seed = [*np.asarray(model.key_data), number]
-    return completed(known, true_columns, theta, payoffs[: cell.episodes], seed)
+    return _Completion(known, true_columns, theta, payoffs[: cell.episodes], seed)
 
 
 @program("the draws")

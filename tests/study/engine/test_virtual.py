@@ -1,5 +1,7 @@
 """Virtual designs against whole ones: replicate by replicate, and in distribution."""
 
+import pickle
+
 import jax
 import numpy as np
 import pandas as pd
@@ -53,6 +55,11 @@ def test_omp_on_the_completed_design_gives_the_recorded_fit(episodes, k):
         expected = omp(replay.X, replay.Y, k)
         np.testing.assert_allclose(replay.methods["bgcp"].theta, expected, atol=2e-3)
         assert row["error_l2"] == pytest.approx(np.linalg.norm(expected - replay.theta), abs=2e-3)
+
+
+def test_a_replay_can_be_pickled():
+    replay = run(study()).replay(3)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(replay)).X, replay.X)
 
 
 def test_a_completed_design_is_gaussian_even_where_the_fit_failed():
