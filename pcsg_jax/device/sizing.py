@@ -11,10 +11,12 @@ from pcsg_jax.errors import InputError
 
 T = TypeVar("T")
 
+# Each call pays for the page faults of its scratch space, so it should fit several replicates.
+CPU_BATCH_LEAST = 16
+
 _CPU_TILE_BYTES = 1 << 20  # a core's second-level cache
 _CPU_BATCH_BYTES = 1 << 25  # about the third level; smaller batches pay more for hand-overs
 _CPU_TILE_MOST = 64
-_CPU_BATCH_LEAST = 16  # which share the page faults of a call's scratch space
 _CPU_BATCH_MOST = 1024
 _ACCELERATOR_BATCH_MOST = 1 << 16
 _TEMPORARIES = 4  # XLA's are up to so many times our estimate; `make gpu-check` shows both
@@ -35,7 +37,7 @@ def batch_size(device: Any, stored_bytes: int, working_bytes: int) -> int:
 def max_batch_size(device: Any, stored_bytes: int, working_bytes: int) -> int:
     """The most replicates of this size that one call should hold."""
     if device.platform == "cpu":
-        least = min(_CPU_BATCH_LEAST, working_bytes // stored_bytes)
+        least = min(CPU_BATCH_LEAST, working_bytes // stored_bytes)
         return max(1, least, _CPU_BATCH_BYTES // stored_bytes)
     statistics = device.memory_stats() or {}
     free = statistics.get("bytes_limit", _ASSUMED_ACCELERATOR_BYTES) - statistics.get(

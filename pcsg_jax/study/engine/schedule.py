@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Iterator
 from itertools import chain, pairwise
 
+from pcsg_jax.device.sizing import CPU_BATCH_LEAST
 from pcsg_jax.study.engine.worker import Task, TaskResult
 from pcsg_jax.study.spec.feasibility import replicate_bytes
 from pcsg_jax.study.spec.study import Study
@@ -14,8 +15,7 @@ from pcsg_jax.study.store.shards import WHOLE, Shard
 _SECONDS_PER_BLOCK = 1.0  # small enough to lose, large enough to hide the cost of a file
 _MOST_SECONDS_PER_TASK = 5.0  # which has a block for each cell of its group
 _FIRST_BLOCK = 64
-_FIRST_HEAVY_BLOCK = 16  # fewer would not share the page faults of their scratch space
-_HEAVY_BYTES = 1 << 24  # in one replicate, from which a first block would take seconds
+_HEAVY_BYTES = 1 << 24  # with replicates this large, the usual first block would take seconds
 _LARGEST_BLOCK = 1 << 16
 _MOST_GROWTH = 8
 
@@ -50,7 +50,7 @@ def first_block(study: Study) -> int:
     """The replicates in a task before any has been timed."""
     largest = max(study.cells, key=lambda cell: cell.episodes * cell.columns_held)
     is_heavy = replicate_bytes(largest, study.methods) >= _HEAVY_BYTES
-    return _FIRST_HEAVY_BLOCK if is_heavy else _FIRST_BLOCK
+    return CPU_BATCH_LEAST if is_heavy else _FIRST_BLOCK
 
 
 class Schedule:
