@@ -44,10 +44,11 @@ OPEN_LOOPS = {"lars": 2, "basis_pursuit": 2} | dict.fromkeys(
     ("bayes", "fista", "ista", "amp", "niht", "htp", "subspace_pursuit", "cosamp"), 1
 )  # every other method may have none
 UNLISTED_LOOPS = {"virtual": 3, "all": 2}  # more, for every method
-VIRTUAL_PRODUCTS = {"lars": 2, "basis_pursuit": 2}  # and one for each further Xθ, which reveals
+# On a virtual design, each further product Xθ needs a loop to draw the false columns that it reads.
+VIRTUAL_PRODUCT_LOOPS = {"lars": 2, "basis_pursuit": 2}
 
 _TRIAL = 64
-_VIRTUAL_TRIAL = 4  # a CPU is slow at their masked loops, which draw a row in every turn
+_VIRTUAL_TRIAL = 4  # on a CPU a virtual design's masked loops are slow: every turn draws a row
 _A100 = """
 platform_name: "CUDA"
 device_description_str: "A100"
@@ -141,7 +142,7 @@ def main() -> int:
             with as_on_accelerator(True):
                 found = needs(method, design, topology.devices[0])
             allowed = OPEN_LOOPS.get(method, 0) + UNLISTED_LOOPS.get(design, 0)
-            allowed += VIRTUAL_PRODUCTS.get(method, 0) if design == "virtual" else 0
+            allowed += VIRTUAL_PRODUCT_LOOPS.get(method, 0) if design == "virtual" else 0
             missed |= found.open_loops > allowed
             is_bounded = method in SPARSE and design not in UNLISTED_LOOPS
             missed |= is_bounded and found.returned_bytes > MOST_SPARSE_BYTES

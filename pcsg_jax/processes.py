@@ -77,10 +77,13 @@ def end_all() -> None:
 
 
 def start_method() -> str:
-    """For `multiprocessing`. Unlike "spawn", it does not run the user's script again."""
+    """Register loky's start method with `multiprocessing`, and return its name.
+
+    Unlike "spawn", it does not run the user's script again.
+    """
     from loky.backend.process import LokyProcess
 
-    if os.name == "posix":  # there loky's `kill` raises, and Dask needs it for a busy worker
+    if os.name == "posix":  # Dask calls `kill` on a busy worker, and loky's own raises here
         LokyProcess.kill = _kill
     return "loky"
 

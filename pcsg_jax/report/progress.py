@@ -24,23 +24,23 @@ def progress_bar(
         yield lambda done, total: None
         return
     is_live, share, first_share, announced = _is_live(), 0.0, 0.0, set[str]()
-    began = printed = moved = time.monotonic()
+    began = printed = first_result_at = time.monotonic()
 
     def text(compiling: list[str]) -> str:
         now, filled = time.monotonic(), round(share * _BAR_WIDTH)
-        timed = share - first_share
-        has_pace = timed > 0.02 and now - moved > 1
-        left = f", about {_clock((now - moved) * (1 - share) / timed)} left" if has_pace else ""
+        timed_share, seconds = share - first_share, now - first_result_at
+        has_pace = timed_share > 0.02 and seconds > 1
+        left = f", about {_clock(seconds * (1 - share) / timed_share)} left" if has_pace else ""
         doing = f"Compiling {', '.join(compiling)}" if compiling else title
         return (
             f"{doing} {'━' * filled:·<{_BAR_WIDTH}} {share:.0%}, {_clock(now - began)} gone{left}"
         )
 
     def advance(done: int, total: int) -> None:
-        nonlocal share, first_share, printed, moved
+        nonlocal share, first_share, printed, first_result_at
         share = done / max(total, 1)
         if not first_share:  # the wait for the first result is no guide
-            first_share, moved = share, time.monotonic()
+            first_share, first_result_at = share, time.monotonic()
         if not is_live and time.monotonic() - printed > _SECONDS_BETWEEN_LINES:
             _write(text([]))
             printed = time.monotonic()

@@ -38,8 +38,8 @@ def renewed(
 ) -> tuple[Fitter, Estimate]:
     """The last pool, and its fit. The first is for these `errors`; each also holds those `kept`.
 
-    It ends when the support repeats. A fit that `starts_anew` need never repeat, so it also ends
-    when it takes none that the pool before lacked.
+    The loop ends when the support repeats. A fit that `starts_anew` ignores the last support and
+    may never repeat it, so there the loop also ends once the support lies within the previous pool.
     """
     before = NONE
     for _ in range(_MOST_SEARCHES if data.is_open else _MOST_SCANS):
@@ -49,8 +49,8 @@ def renewed(
             offered = _scanned(data, uses * errors)
         fitter = Fitter.among(data, _pool(support, kept, offered), uses)
         estimate = fit(fitter, support)
-        takes_none = starts_anew and np.isin(estimate.support, before).all()
-        if takes_none or np.array_equal(estimate.support, support):
+        selects_nothing_new = starts_anew and np.isin(estimate.support, before).all()
+        if selects_nothing_new or np.array_equal(estimate.support, support):
             return fitter, estimate
         before, support, errors = fitter.pool, estimate.support, residuals(data, estimate.effects)
     return fitter, estimate._replace(status=Status.ITERATION_LIMIT) if data.is_open else estimate
