@@ -7,7 +7,7 @@ import lazy_loader
 
 from pcsg_jax import sources as _sources  # noqa: F401  (it notes the files as they are now)
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
 __all__ = [name for name in _names if name not in ("sklearn", "theory", "toolkit")]

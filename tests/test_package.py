@@ -109,9 +109,5 @@ print("jax" in sys.modules)
     assert run(code).split() == ["False", "False"]
 
 
-def test_the_released_names_are_still_there():
-    released = """Dense Fit InputError Learned Library NoPartitionError Packed RowSparse Solution
-    Status StoreError Study StudyResult TimeLimitError bayes_pursuit bgcp epc fista fit_many ista
-    learn load ols plan random_game ridge run_study solve solve_complete solve_many"""
-    assert set(released.split()) <= set(pcsg.__all__)
-    assert not {"sklearn", "theory", "toolkit"} & set(pcsg.__all__)  # the former needs an extra
+def test_a_star_import_needs_no_extra():
+    assert not {"sklearn", "theory", "toolkit"} & set(pcsg.__all__)

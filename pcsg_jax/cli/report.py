@@ -17,8 +17,8 @@ Folder = Annotated[Path, Argument(help="A result folder of pcsg study.")]
 
 def rule_for_reading(folder: Path, code: Path | None, force: bool) -> OverwriteRule:
     """For a command whose inputs are the files of this result folder."""
-    from pcsg_jax.study.store.folder import BLOCKS, INPUTS, RARE_CASES, RARE_INDEX
-    from pcsg_jax.study.store.manifest import MANIFEST
+    from pcsg_jax.study.store.folder import INPUTS, RARE_CASES, RARE_INDEX
+    from pcsg_jax.study.store.manifest import BLOCKS, MANIFEST
 
     names = MANIFEST, INPUTS, BLOCKS, RARE_INDEX, RARE_CASES
     return OverwriteRule(force, (code, *(folder / name for name in names)))

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pcsg_jax.errors import StoreError
+from pcsg_jax.io.retrying import retrying
 
 _DRAFT_PREFIX = ".partial-"
 DRAFT_PATTERN = _DRAFT_PREFIX + "[0-9a-f]" * 32
@@ -30,7 +31,7 @@ class FileKind(NamedTuple):
 
     def is_ours(self, path: Path) -> bool:
         try:
-            return path.is_file() and self.matches(path)
+            return retrying(lambda: path.is_file() and self.matches(path), path.is_file)
         except Exception:  # another program's file can make a reader raise nearly anything
             return False
 
@@ -52,9 +53,9 @@ class OverwriteRule(NamedTuple):
             )
         protect_inputs(path, self.inputs)
         try:
-            if path.is_dir():
+            if retrying(path.is_dir):
                 raise StoreError(f"{path} is a folder. Name a file.")
-            if path.exists() and not os.access(path, os.W_OK):
+            if retrying(path.exists) and not os.access(path, os.W_OK):
                 raise StoreError(f"Cannot write {path}: it is read-only.")
         except OSError as error:
             raise _unwritable(path, error) from None

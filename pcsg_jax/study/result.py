@@ -14,6 +14,7 @@ import pandas as pd
 
 from pcsg_jax.errors import InputError, StoreError, require_choice
 from pcsg_jax.io.outputs import MANIFEST_FILE
+from pcsg_jax.io.retrying import retrying
 from pcsg_jax.markup import printable, without_maths
 from pcsg_jax.report.tables import Overview, readable_tables
 from pcsg_jax.study.analysis.crossings import crossings
@@ -23,7 +24,7 @@ from pcsg_jax.study.spec.grid import choose_cell
 from pcsg_jax.study.spec.inputs import Inputs
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.blocks import STATUS_NAMES, Records
-from pcsg_jax.study.store.folder import INPUTS, RARE_INDEX, Store
+from pcsg_jax.study.store.folder import INPUTS, RARE_INDEX, Store, read_file
 from pcsg_jax.study.store.manifest import MANIFEST, Manifest
 from pcsg_jax.study.store.outdated import describe, outdated_blocks
 from pcsg_jax.study.store.shards import describe_missing, is_complete, missing_shards
@@ -67,7 +68,8 @@ def load(
     >>> load(result.folder).summary.equals(result.summary)
     True
     """
-    if (Path(folder) / RARE_INDEX).exists() and not MANIFEST_FILE.is_ours(Path(folder) / MANIFEST):
+    is_rare = retrying((Path(folder) / RARE_INDEX).exists)
+    if is_rare and not MANIFEST_FILE.is_ours(Path(folder) / MANIFEST):
         from pcsg_jax.study.rare.result import RareResult
 
         found = RareResult.read(Path(folder))
@@ -263,8 +265,9 @@ class StudyResult:
     def _stored_inputs(self) -> Inputs:
         if not any(key.endswith(".file") for key in self.manifest.parameters):
             return Inputs()
+        content = read_file(self.folder / INPUTS)
         try:
-            return Inputs.from_file(self.folder / INPUTS)
+            return Inputs.from_bytes(content)
         except Exception as error:  # a damaged archive can raise nearly anything
             raise StoreError(
                 f"Cannot read {self.folder / INPUTS} ({error}). Run the study again."

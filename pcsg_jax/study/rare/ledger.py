@@ -4,7 +4,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from pcsg_jax.study.analysis.summary import method_label
-from pcsg_jax.study.rare.result import FailingCase, Origin, RareCell, RareResult
+from pcsg_jax.study.rare.result import FailingCase, Origin, RareResult
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.methods import Method
 from pcsg_jax.study.spec.study import Study
@@ -68,11 +68,8 @@ class Ledger:
         for cell, method, origin in self._jobs:
             if (estimate := self._estimates.get(origin.id)) is None:
                 continue
-            if not result.cells or result.cells[-1].id != cell.id:
-                result.cells.append(RareCell(cell.id, cell.axes, cell.library, cell.is_plain, []))
-            label = str(origin.label)
-            result.cells[-1].cases.extend(case._replace(method=label) for case in estimate.cases)
+            cases = [case._replace(method=str(origin.label)) for case in estimate.cases]
             options = {key: method.axes.get(key) for key in self._options}
-            result.rows.append(cell.axes | {"method": method.name} | options | estimate.figures)
-            result.origins.append(origin._replace(settings=estimate.settings))
+            row = cell.axes | {"method": method.name} | options | estimate.figures
+            result.add(cell, row, cases, origin._replace(settings=estimate.settings))
         return result

@@ -21,8 +21,11 @@ from pcsg_jax.model.library import Library
 from pcsg_jax.model.storage import Dense
 from pcsg_jax.report.tables import to_csv, value_text
 from pcsg_jax.study.replay import MethodReplay, Replay
+from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.grid import choose_cell
-from pcsg_jax.study.store.folder import RARE_CASES, RARE_INDEX, RARE_TABLE, Store
+from pcsg_jax.study.spec.identity import describable
+from pcsg_jax.study.spec.study import Study
+from pcsg_jax.study.store.folder import RARE_CASES, RARE_INDEX, RARE_TABLE, Store, read_file
 
 FORMAT = 2
 FILES = {
@@ -80,6 +83,26 @@ class RareResult:
     cells: list[RareCell]
     format: int = FORMAT
     origins: list[Origin] = field(default_factory=list)  # one for each row
+
+    @classmethod
+    def blank(cls, study: Study) -> RareResult:
+        """With no row yet."""
+        wanted = [f"{c.id}-{m.id(study.recorded)}" for c in study.cells for m in study.methods]
+        return cls(describable(study.spec), wanted, [], [])
+
+    def add(
+        self,
+        cell: Cell,
+        row: dict[str, Any],
+        cases: list[FailingCase],
+        origin: Origin | None = None,
+    ) -> None:
+        """Record the next row, which is one method in this cell of the study."""
+        if not self.cells or self.cells[-1].id != cell.id:
+            self.cells.append(RareCell(cell.id, cell.axes, cell.library, cell.is_plain, []))
+        self.cells[-1].cases.extend(cases)
+        self.origins.append(origin or Origin(self.wanted[len(self.rows)], settings={}))
+        self.rows.append(row)
 
     @property
     def finished(self) -> bool:
@@ -183,9 +206,10 @@ class RareResult:
     def read(cls, folder: Path) -> RareResult:
         """What `load` does with such a folder."""
         try:
-            index = json.loads((folder / RARE_INDEX).read_bytes())
+            index = json.loads(read_file(folder / RARE_INDEX))
             if index["format"] <= FORMAT:
-                with np.load(folder / RARE_CASES, allow_pickle=False) as arrays:
+                archive = io.BytesIO(read_file(folder / RARE_CASES))
+                with np.load(archive, allow_pickle=False) as arrays:
                     index = json.loads(arrays["index"].tobytes()) if "index" in arrays else index
                     cells = [_read_cell(n, each, arrays) for n, each in enumerate(index["cells"])]
                 rows = [
@@ -194,6 +218,8 @@ class RareResult:
                 in_order = [[each] for each in index["wanted"][: len(rows)]]
                 origins = [Origin(*each) for each in index.get("origins", in_order)]
                 return cls(index["spec"], index["wanted"], rows, cells, index["format"], origins)
+        except StoreError:
+            raise
         except Exception as error:  # a damaged archive can raise nearly anything
             raise StoreError(f"{folder} is damaged ({error!r}). Use another folder.") from None
         raise StoreError(f"{folder} has format {index['format']}. Upgrade pcsg-jax.")

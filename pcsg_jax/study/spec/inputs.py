@@ -79,8 +79,8 @@ class Inputs:
         return buffer.getvalue()
 
     @classmethod
-    def from_file(cls, path: Path) -> Inputs:
-        with np.load(path, allow_pickle=False) as arrays:
+    def from_bytes(cls, content: bytes) -> Inputs:
+        with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
 
             def library(prefix: str) -> Library | None:
                 if f"{prefix}agents" not in arrays:

@@ -5,21 +5,23 @@ from __future__ import annotations
 import bisect
 import contextlib
 import itertools
+import os
 import shutil
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from pcsg_jax.errors import StoreError
 from pcsg_jax.io import outputs
+from pcsg_jax.io.retrying import retrying
 from pcsg_jax.io.writing import write_whole
 from pcsg_jax.study.store.blocks import BlockName, Header, Records, decode, header_of, tail_of
 from pcsg_jax.study.store.columns import all_columns
-from pcsg_jax.study.store.manifest import MANIFEST, Manifest
+from pcsg_jax.study.store.manifest import BLOCKS, MANIFEST, Manifest, NoManifestError, unreadable
 
-BLOCKS = "replicates"
 INPUTS = "inputs.npz"
 PLOT = "summary.png"
 RARE_INDEX, RARE_CASES, RARE_TABLE = "rare.json", "rare_cases.npz", "rare.csv"
@@ -46,8 +48,8 @@ class Store:
     def refresh(self) -> None:
         """List the blocks anew."""
         self._blocks: defaultdict[tuple[str, str], list[BlockName]] = defaultdict(list)
-        names = (BlockName.parse(path.name) for path in (self.folder / BLOCKS).glob("*"))
-        for name in sorted(set(filter(None, names)) - self._ignored):
+        self._listed = self._listing()
+        for name in sorted(self._listed - self._ignored):
             self._blocks[name.cell, name.method].append(name)
 
     def narrow(self, spans: Mapping[str, tuple[int, int]]) -> None:
@@ -66,7 +68,7 @@ class Store:
             for name in [name for name in names if self._header(name) is None]:
                 names.remove(name)
                 path = self._path(name)
-                if not path.exists():  # another process has just moved it
+                if name not in self._listed:  # another process has just moved it
                     continue
                 advice = "Run the study again to recompute them."
                 if move:
@@ -129,16 +131,16 @@ class Store:
     def add(self, name: BlockName, content: bytes, durable: bool = False) -> None:
         # By default no flush to the disk: after a power cut the checksum finds what was lost.
         self.write(f"{BLOCKS}/{name}", content, durable)
+        self._listed.add(name)
         self._headers[name] = header_of(content)
         if name not in self._blocks[name.cell, name.method]:
             bisect.insort(self._blocks[name.cell, name.method], name)
 
     def write(self, name: str, content: bytes, durable: bool = True) -> None:
+        path = self.folder / name
         try:
-            try:
-                write_whole(self.folder / name, content, durable, drafts=self.folder)
-            except FileNotFoundError:  # a run that began just now took the draft for a leftover
-                write_whole(self.folder / name, content, durable, drafts=self.folder)
+            # The draft is also missing if a run that began just now took it for a leftover.
+            retrying(partial(write_whole, path, content, durable, self.folder), path.parent.is_dir)
         except OSError as error:
             raise unwritable(self.folder, error) from None
 
@@ -187,11 +189,30 @@ class Store:
     def _path(self, name: BlockName) -> Path:
         return self.folder / BLOCKS / str(name)
 
-    def _content(self, name: BlockName) -> bytes | None:
+    def _listing(self) -> set[BlockName]:
+        place = self.folder / BLOCKS
         try:
-            content = self._path(name).read_bytes()
-        except OSError:
-            return None
+            names = retrying(partial(os.listdir, place), place.is_dir)
+        except (FileNotFoundError, NotADirectoryError):
+            return set()
+        except OSError as error:
+            raise unreadable(place, error) from None
+        return set(filter(None, map(BlockName.parse, names)))
+
+    def _content(self, name: BlockName) -> bytes | None:
+        """None if the block is gone, or fails its checksum. An error says nothing of its bytes."""
+
+        def is_still_listed() -> bool:
+            if name in self._listed:
+                self._listed = self._listing()
+            return name in self._listed
+
+        try:
+            content = retrying(self._path(name).read_bytes, is_still_listed)
+        except OSError as error:
+            if not is_still_listed():
+                return None
+            raise unreadable(self._path(name), error) from None
         return content if name.matches(content) else None
 
     def _header(self, name: BlockName) -> Header | None:
@@ -208,15 +229,25 @@ class Store:
             place.mkdir(exist_ok=True)
             for name in names:
                 with contextlib.suppress(FileNotFoundError):  # another shard was first
-                    self._path(name).replace(place / str(name))
+                    retrying(partial(self._path(name).replace, place / str(name)))
         except OSError as error:
             raise unwritable(self.folder, error) from None
 
     def _remove(self, path: Path) -> None:
         try:
-            path.unlink(missing_ok=True)
+            retrying(partial(path.unlink, missing_ok=True))
         except OSError as error:
             raise unwritable(self.folder, error) from None
+
+
+def read_file(path: Path) -> bytes:
+    """One that the folder's manifest or index says is there."""
+    try:
+        return retrying(path.read_bytes, lambda: True)
+    except FileNotFoundError:
+        raise StoreError(f"{path} is missing. Run the same command again.") from None
+    except OSError as error:
+        raise unreadable(path, error) from None
 
 
 def keep_copies(folder: Path, names: Iterable[str]) -> Path:
@@ -237,9 +268,10 @@ def keep_copies(folder: Path, names: Iterable[str]) -> Path:
 
 def check_compatible(folder: Path, manifest: Manifest) -> None:
     """Refuse a conflict with what the folder holds; otherwise carry its history over."""
-    if not (folder / MANIFEST).exists():
+    try:
+        earlier = Manifest.read(folder)
+    except NoManifestError:
         return
-    earlier = Manifest.read(folder)
     if differences := earlier.conflicts_with(manifest):
         lines = "".join(f"\n  {difference}" for difference in differences)
         raise StoreError(

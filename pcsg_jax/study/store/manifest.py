@@ -14,9 +14,11 @@ import pyarrow as pa
 
 import pcsg_jax
 from pcsg_jax.errors import StoreError
-from pcsg_jax.study.spec.grid import numbered
+from pcsg_jax.io.retrying import retrying
+from pcsg_jax.study.spec.grid import is_axis, numbered
 from pcsg_jax.study.spec.identity import describable
 from pcsg_jax.study.spec.metrics import METRICS, RECOVERED
+from pcsg_jax.study.spec.sections import SECTIONS
 from pcsg_jax.study.store.columns import label_type
 from pcsg_jax.user_code import INTERPRETER, code_digest
 
@@ -25,12 +27,17 @@ if TYPE_CHECKING:
 
 FORMAT = 2
 MANIFEST = "study.json"
+BLOCKS = "replicates"
 
 _ABSENT = "nothing"
 
 
 class UnreadableManifestError(StoreError):
     """The file is damaged, or is another program's."""
+
+
+class NoManifestError(StoreError):
+    """The folder holds no study."""
 
 
 @dataclass
@@ -106,7 +113,15 @@ class Manifest:
     def read(cls, folder: Path) -> Manifest:
         path = folder / MANIFEST
         try:
-            content = json.loads(path.read_bytes())
+            text = retrying(path.read_bytes, lambda: any((folder / BLOCKS).glob("*")))
+        except (FileNotFoundError, NotADirectoryError):
+            raise NoManifestError(
+                f"{folder} is not a result folder: it has no {MANIFEST}."
+            ) from None
+        except OSError as error:
+            raise unreadable(path, error) from None
+        try:
+            content = json.loads(text)
             if content["format"] <= FORMAT:
                 manifest = cls(
                     **{
@@ -118,9 +133,7 @@ class Manifest:
                 if manifest.format == 1:
                     manifest._complete_format_1()
                 return manifest
-        except (FileNotFoundError, NotADirectoryError):
-            raise StoreError(f"{folder} is not a result folder: it has no {MANIFEST}.") from None
-        except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
+        except (ValueError, KeyError, TypeError, RecursionError) as error:
             raise UnreadableManifestError(
                 f"{path} is damaged ({error!r}). Delete it and run the same study again: "
                 "the finished blocks will be kept."
@@ -143,9 +156,9 @@ class Manifest:
         alike: dict[str, list[dict[str, Any]]] = {}
         for cell in self.cells:
             alike.setdefault(repr(cell["axes"]), []).append(cell["axes"])
-        own = [key for key in sorted(self.axis_keys) if "<function " in str(self.parameters[key])]
+        own = [key for key in self.axis_columns if "<function " in str(self.parameters.get(key))]
         for group in (group for group in alike.values() if len(group) > 1 and own):
-            axis = own[0] if own[0] in group[0] else "kind"
+            axis = self.axis_columns[min(own)]
             for axes, label in zip(group, numbered([each[axis] for each in group]), strict=True):
                 axes[axis] = label
 
@@ -165,11 +178,9 @@ class Manifest:
 
     def value_of(self, key: str, entry: dict[str, Any]) -> Any:
         """That of a key such as "noise.sigma", for the cell or method with this entry; or None."""
-        values = [value for value in self.parameters.get(key, []) if value != _ABSENT]
-        if len(values) <= 1 and key not in self.axis_keys:
-            return next(iter(values), None)
-        name = key if key in entry["axes"] else key.rpartition(".")[2]
-        return entry["axes"].get(name, next(iter(values), None))
+        if key in self.axis_columns:
+            return entry["axes"].get(self.axis_columns[key])
+        return next((value for value in self.parameters.get(key, []) if value != _ABSENT), None)
 
     def to_bytes(self) -> bytes:
         return json.dumps(asdict(self), indent=1, ensure_ascii=False).encode() + b"\n"
@@ -197,7 +208,7 @@ class Manifest:
                 continue
             old, new = (each.parameters.get(key, [_ABSENT]) for each in (self, newer))
             overlap = any(value in new for value in old)
-            if not (overlap or (key in self.axis_keys and key in newer.axis_keys)):
+            if not (overlap or (key in self.axis_columns and key in newer.axis_columns)):
                 differences.append(
                     f"{key}: the folder has {_shown(old)}, the spec has {_shown(new)}"
                 )
@@ -217,9 +228,25 @@ class Manifest:
         return ["support", *(["optimal"] if self.has_welfare else []), *self.yes_or_no]
 
     @cached_property
-    def axis_keys(self) -> set[str]:
-        names = {name for entry in (*self.cells[:1], *self.methods) for name in entry["axes"]}
-        return {key for key in self.parameters if {key, key.rpartition(".")[2]} & names}
+    def axis_columns(self) -> dict[str, str]:
+        """The column of each key that varies: "design.kind" may go by "kind", or by all of that."""
+        columns = {
+            f"options.{method['name']}.{key}": key
+            for method in self.methods
+            for key in method["axes"]
+        }
+        for place in SECTIONS:
+            for key in (k for k, value in self.spec.get(place, {}).items() if is_axis(k, value)):
+                whole = "noise.value_sigma" if key == "value_sigma" else f"{place}.{key}"
+                columns[whole] = whole if whole in self.cells[0]["axes"] else key
+        return columns
+
+
+def unreadable(path: Path, error: OSError) -> StoreError:
+    return StoreError(
+        f"Cannot read {path}: {error.strerror or error}. Nothing was changed; try again once "
+        "the disk answers."
+    )
 
 
 def environment_of(device: str, cores: int) -> str:

@@ -11,8 +11,8 @@ from pcsg_jax.errors import StoreError
 from pcsg_jax.io.outputs import MANIFEST_FILE
 from pcsg_jax.io.writing import DRAFT_PATTERN, OverwriteRule
 from pcsg_jax.study.store.blocks import BlockName
-from pcsg_jax.study.store.folder import BLOCKS, Store, check_compatible, unwritable
-from pcsg_jax.study.store.manifest import MANIFEST, Manifest, UnreadableManifestError
+from pcsg_jax.study.store.folder import Store, check_compatible, unwritable
+from pcsg_jax.study.store.manifest import BLOCKS, MANIFEST, Manifest, UnreadableManifestError
 
 _LOCK = ".lock"
 _NO_LOCKS = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP

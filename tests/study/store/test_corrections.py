@@ -59,6 +59,17 @@ def test_other_methods_are_suspect_only_where_a_fault_could_reach(changes, is_su
     assert ("bgcp" in str(pcsg.load(folder, report=print).warnings)) == is_suspect
 
 
+def test_an_axis_is_known_by_its_whole_key(tmp_path):
+    design = {"kind": ["attendance", "bernoulli"], "episodes": 24}
+    pcsg.run_study(small_study(replicates=5, methods=["epc"], design=design), tmp_path)
+    manifest = pcsg.load(tmp_path).manifest
+    kinds = [manifest.value_of(f"{key}.kind", manifest.cells[1]) for key in ("design", "truth")]
+    assert kinds == ["bernoulli", "uniform"]
+    other = small_study(replicates=5, methods=["epc"], design=design, noise={"kind": "uniform"})
+    with pytest.raises(pcsg.StoreError, match=r"noise\.kind"):
+        pcsg.run_study(other, tmp_path)
+
+
 def test_an_axis_of_one_method_reaches_a_reader_of_the_files(tmp_path):
     study = small_study(methods=["epc", "bgcp"], options={"bgcp": {"k_max": [2, 3]}}, replicates=5)
     pcsg.run_study(study, tmp_path)
