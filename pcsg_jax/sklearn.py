@@ -1,9 +1,11 @@
 """Thin scikit-learn regressors. They need the extra `sklearn`, and compute in float64."""
 
 import warnings
+from functools import partial
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from pcsg_jax.errors import InputError
@@ -22,6 +24,9 @@ except ImportError as error:
     ) from error
 
 __all__ = ["BGCPRegressor", "BayesPursuitRegressor", "LassoRegressor"]
+
+_FIRST_CAPACITY = 32
+_CHANCE_OF_A_FALSE_ALARM = 0.001
 
 
 class _Regressor(RegressorMixin, BaseEstimator):
@@ -61,6 +66,8 @@ class _Regressor(RegressorMixin, BaseEstimator):
 class BGCPRegressor(_Regressor):
     """`pcsg.bgcp`. By default `k_max` is a tenth of the features, as in scikit-learn's OMP.
 
+    It warns where that default stops while a further column is clearly significant.
+
     >>> BGCPRegressor(1).fit([[1, 0], [0, 1], [1, 1]], [3, 1, 3]).coef_.round(2).tolist()
     [2.0, 0.0]
     """
@@ -73,16 +80,31 @@ class BGCPRegressor(_Regressor):
         self.fit_intercept = fit_intercept
 
     def _estimate(self, X: Any, y: Any) -> Fit:
-        k_max = max(X.shape[1] // 10, 1) if self.k_max is None else self.k_max
-        return bgcp(X, y, k_max, self.eta, self.fit_intercept)
+        if self.k_max is not None:
+            return bgcp(X, y, self.k_max, self.eta, self.fit_intercept)
+        steps = max(X.shape[1] // 10, 1)
+        fit, further = (
+            bgcp(X, y, steps + 1, self.eta, self.fit_intercept, steps=count)
+            for count in (steps, steps + 1)
+        )
+        before, after = (
+            np.sum((y - X @ np.asarray(each.theta) - float(each.intercept)) ** 2)
+            for each in (fit, further)
+        )
+        # A likelihood-ratio test of the next step, which is the best of m.
+        degrees = max(len(y) - steps - 1 - self.fit_intercept, 1)
+        critical = 2 * np.log(X.shape[1] / _CHANCE_OF_A_FALSE_ALARM)
+        if fit.status == Status.OK and after < before * np.exp(-critical / degrees):
+            return fit._replace(status=jnp.int32(Status.CAPACITY_REACHED))
+        return fit
 
 
 class BayesPursuitRegressor(_Regressor):
-    """`pcsg.bayes_pursuit`."""
+    """`pcsg.bayes_pursuit`. By default `k_max` starts at 32, and doubles while the fit needs room."""
 
     def __init__(
         self,
-        k_max: int = 32,
+        k_max: int | None = None,
         sigma: float | None = None,
         tau: float | None = None,
         prior: Any = None,
@@ -95,9 +117,23 @@ class BayesPursuitRegressor(_Regressor):
         self.fit_intercept = fit_intercept
 
     def _estimate(self, X: Any, y: Any) -> Fit:
-        return bayes_pursuit(
-            X, y, self.k_max, self.fit_intercept, sigma=self.sigma, tau=self.tau, prior=self.prior
+        fit_with = partial(
+            bayes_pursuit,
+            X,
+            y,
+            intercept=self.fit_intercept,
+            sigma=self.sigma,
+            tau=self.tau,
+            prior=self.prior,
         )
+        capacity = _FIRST_CAPACITY if self.k_max is None else self.k_max
+        fit = fit_with(capacity)
+        while self.k_max is None and capacity < min(X.shape):
+            if fit.status != Status.CAPACITY_REACHED and fit.support.sum() <= capacity // 2:
+                break
+            capacity *= 2
+            fit = fit_with(capacity)
+        return fit
 
 
 class LassoRegressor(_Regressor):

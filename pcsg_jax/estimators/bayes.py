@@ -13,6 +13,7 @@ from pcsg_jax.device.padding import ROW_UNIT, bucket_size
 from pcsg_jax.device.sparse import spread
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.base import Arguments, Estimator, Setting, Stage, growing_capacity
+from pcsg_jax.estimators.parts.capacity import needs_more_slots
 from pcsg_jax.estimators.parts.checks import (
     Data,
     Matrix,
@@ -133,12 +134,13 @@ def _bayes(
 
     posterior = Posterior.of(problem, sigma, tau, prior)
     max_size = posterior.max_size(capacity)
-    end = _search(problem, posterior, capacity, max_size)
+    start = greedy_start(problem, posterior, capacity)
+    end = _search(problem, posterior, start, max_size)
 
     size = end.evidence.size
-    status = jnp.where(
-        (size >= max_size) & end.sweep.outside.any(), Status.CAPACITY_REACHED, Status.OK
-    )
+    is_full = (size >= max_size) & end.sweep.outside.any()
+    is_cut_short = is_full | needs_more_slots(problem, posterior, start.sweep, end.sweep)
+    status = jnp.where(is_cut_short, Status.CAPACITY_REACHED, Status.OK)
     status = jnp.where(end.improving, Status.ITERATION_LIMIT, status)
     refined, rss = end.sweep.refined(problem, posterior.ridge)
     status = jnp.where(
@@ -149,8 +151,8 @@ def _bayes(
     return problem.answer(coefficients, status, valid, iterations=end.moves, log_posterior=score)
 
 
-def _greedy(problem: Problem, posterior: Posterior, capacity: int, size: Array) -> Search:
-    """The start: `size` times, the best column to add, whether or not it raises the posterior."""
+def greedy_start(problem: Problem, posterior: Posterior, capacity: int) -> Search:
+    """Fill the slots with the best columns in turn, whether or not they raise the posterior."""
 
     def add(slot: Array, state: tuple[Cholesky, Evidence]) -> tuple[Cholesky, Evidence]:
         factor, before = state
@@ -168,11 +170,15 @@ def _greedy(problem: Problem, posterior: Posterior, capacity: int, size: Array) 
         Cholesky.empty(problem, capacity, posterior.ridge),
         Evidence(jnp.int32(0), zero + 1, zero),
     )
+    # Near as many columns as episodes, the inverse would be too inexact to search from.
+    size = jnp.clip(posterior.degrees // 2, 1, capacity).astype(jnp.int32)
     factor, evidence = repeat(size, capacity, add, start)
     return Search(Sweep.of(problem, factor), evidence.column_terms, evidence.size, jnp.bool(True))
 
 
-def _search(problem: Problem, posterior: Posterior, capacity: int, max_size: Array) -> Search:
+def _search(problem: Problem, posterior: Posterior, start: Search, max_size: Array) -> Search:
+    capacity = len(start.sweep.indices)
+
     def improve(search: Search) -> Search:
         moves = _best_add(posterior, search), *_best_drop_and_swap(posterior, search)
         table = jax.tree.map(lambda *leaves: jnp.stack(leaves), *moves)
@@ -200,9 +206,7 @@ def _search(problem: Problem, posterior: Posterior, capacity: int, max_size: Arr
         search = Search(sweep, jnp.zeros_like(sweep.rss), jnp.int32(0), jnp.bool(True))
         return Attempt(search, most, jnp.bool(False))
 
-    # Near as many columns as episodes, the inverse would be too inexact to search from.
-    size = jnp.minimum(max_size, jnp.maximum(posterior.degrees // 2, 1)).astype(jnp.int32)
-    start, most = _greedy(problem, posterior, capacity, size), jnp.int32(_MOVES_PER_SLOT * capacity)
+    most = jnp.int32(_MOVES_PER_SLOT * capacity)
     return while_loop(unfinished, step, Attempt(start, start.moves + most, jnp.bool(True))).search
 
 

@@ -15,8 +15,9 @@ from pcsg_jax.device.loops import map_few
 from pcsg_jax.device.sparse import spread
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.base import Arguments, Estimator, Setting
-from pcsg_jax.estimators.bayes import stages
+from pcsg_jax.estimators.bayes import greedy_start, stages
 from pcsg_jax.estimators.parts import gibbs
+from pcsg_jax.estimators.parts.capacity import needs_more_slots
 from pcsg_jax.estimators.parts.checks import (
     Data,
     Matrix,
@@ -202,8 +203,11 @@ def _sample(
     is_often_full = (jnp.mean(is_full) > _OFTEN_FULL) & (jnp.sum(X.usable) > max_size)
     disagree = (rhat > _MOST_RHAT) | (error > _MOST_INCLUSION_ERROR)
     status = jnp.where(disagree, Status.CHAINS_DISAGREE, Status.OK)
-    status = jnp.where(is_often_full, Status.CAPACITY_REACHED, status)
-    rss = jax.tree.map(lambda leaf: leaf[0], ends.sweep).refined(problem, None)[1]
+    last = jax.tree.map(lambda leaf: leaf[0], ends.sweep)
+    greedy = greedy_start(problem, posterior, capacity).sweep
+    is_cut_short = is_often_full | needs_more_slots(problem, posterior, greedy, last)
+    status = jnp.where(is_cut_short, Status.CAPACITY_REACHED, status)
+    rss = last.refined(problem, None)[1]
     status = jnp.where(
         (status == Status.OK) & is_unresolved(problem, rss), Status.PRECISION_LIMIT, status
     )

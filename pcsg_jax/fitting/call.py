@@ -62,6 +62,14 @@ class Call:
         }
         return self.with_arguments(**known)
 
+    def checked_against(self, k: Any, fit: Fit) -> Fit:
+        """A capacity is sized for a bound on K, which a rare replicate may pass."""
+        told = [each for each in self.traced.values() if isinstance(each, Told)]
+        if self.max_nonzeros is None or all(each.quantity != "k" for each in told):
+            return fit
+        is_cut_short = (k > self.max_nonzeros) & (jnp.sum(fit.support) >= self.max_nonzeros)
+        return fit._replace(status=jnp.where(is_cut_short, Status.CAPACITY_REACHED, fit.status))
+
     def __call__(self, X: Matrix, y: Vector, **changes: Any) -> Fit:
         fit = as_fit(self.function(X, y, **self.arguments | changes), X.shape[1])
         is_full = jnp.sum(fit.support) > self.max_support

@@ -104,14 +104,20 @@ class Sweep(NamedTuple):
         # The pivot is a difference, whose rounding error grows with the regression's size.
         return pivot > span_tolerance() * dot(regression, regression)
 
+    def partial_gram_row(
+        self, problem: Problem, column: Array, ridge: Array | None = None
+    ) -> Float[Array, " m"]:
+        """Every column's product with the part of this one that is outside the span of S."""
+        row = problem.X.gram_row(column, ridge)
+        return row - dot(jnp.where(self.filled, row[self.indices], 0), self.regressions)
+
     def add(
         self, problem: Problem, column: Array, ridge: Array | None, slot: Array | None = None
     ) -> "Sweep":
         """With `column` in this empty slot, by default the first."""
         slots = jnp.arange(len(self.indices))
         slot = jnp.min(jnp.where(self.filled, len(slots) - 1, slots)) if slot is None else slot
-        row = problem.X.gram_row(column, ridge)
-        new_part = row - dot(jnp.where(self.filled, row[self.indices], 0), self.regressions)
+        new_part = self.partial_gram_row(problem, column, ridge)
         pivot = self.squared_distance[column]
         direction = self.regressions[:, column] - (slots == slot)
         coefficient = self.correlations[column] / pivot

@@ -60,7 +60,10 @@ def search(call: Call, prior: str, present: Packed, y: Float[Array, " T"]) -> tu
         # A search may end lower from another start. The fit before stands, for its slots are kept.
         is_worse = fit.log_posterior <= before.log_posterior  # never, for a method without one
         goes_on = jnp.any(fit.support != before.support) & ~is_worse & has_estimate(fit.status)
-        return SearchState(working_set, choose(is_worse, before, fit), state.number + 1, goes_on)
+        is_cut_short = fit.status == Status.CAPACITY_REACHED
+        fit = choose(is_worse, before, fit)
+        fit = fit._replace(status=jnp.where(is_cut_short, Status.CAPACITY_REACHED, fit.status))
+        return SearchState(working_set, fit, state.number + 1, goes_on)
 
     def unfinished(state: SearchState) -> Array:
         return state.has_gained & (state.number < _MOST_ROUNDS)

@@ -50,10 +50,13 @@ class Replicates:
 
     def estimate(self, call: Call, number: Array, data: Replicate, X: Matrix, y: Array) -> Fit:
         """The fit of X and y, which are the data in the form that the method takes."""
-        call = call.told(**self.quantities(number, data))
+        quantities = self.quantities(number, data)
+        told = call.told(**quantities)
         if call.tuning is None:
-            return call(X, y)
-        return tuned_fit(call, X, y, HeldOut(*self.model.draw_fresh(number, data)[:2]))
+            fit = told(X, y)
+        else:
+            fit = tuned_fit(told, X, y, HeldOut(*self.model.draw_fresh(number, data)[:2]))
+        return call.checked_against(quantities["k"], fit)
 
     def quantities(self, number: Int[Array, ""], data: Replicate) -> dict[str, Any]:
         """What a method can be told."""
