@@ -100,7 +100,7 @@ class BGCPRegressor(_Regressor):
 
 
 class BayesPursuitRegressor(_Regressor):
-    """`pcsg.bayes_pursuit`. By default `k_max` starts at 32, and doubles while the fit needs room."""
+    """`pcsg.bayes_pursuit`. By default `k_max` is 32, doubled while the fit needs room."""
 
     def __init__(
         self,

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from pcsg_jax.estimators.base import Arguments, Estimator, Setting
-from pcsg_jax.estimators.lasso import soft_threshold
 from pcsg_jax.estimators.parts.checks import Data, Matrix, Vector, check_at_least_zero, checked_data
 from pcsg_jax.estimators.parts.iteration import Approximation, iterate
 from pcsg_jax.estimators.parts.problem import Problem
+from pcsg_jax.estimators.parts.proximal import soft_threshold
 from pcsg_jax.estimators.result import Fit, Status
 from pcsg_jax.ranges import Count, Size
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -43,8 +44,13 @@ class Told:
 
     def value(self, quantity: Any) -> Any:
         """The argument, for a replicate with this K, σ or key."""
-        value = quantity if self.factor is None else self.factor * quantity**self.power
-        return value if self.least is None else jnp.maximum(value, self.least)
+        value = quantity if self.power == 1 else quantity**self.power
+        value = value if self.factor is None else self.factor * value
+        if isinstance(value, jax.Array):
+            return value if self.least is None else jnp.maximum(value, self.least)
+        least: Any = value if self.least is None else self.least
+        value = max(value, least)
+        return round(value) if self.as_int else value
 
 
 class Setting(NamedTuple):
@@ -114,8 +120,10 @@ class Tuning(NamedTuple):
 
     Attributes:
         argument: Its name.
-        path: Its values, from the simplest model to the richest; or a function
-            `(problem, arguments)` that returns them. A list of Python ints stays static.
+        path: Its values, from the simplest model to the richest, all of which are tried. A list
+            of Python ints stays static. Or a function `(problem, arguments)` that returns them,
+            whose path is given up after 12 that do worse than the best. That problem is centred
+            if the fit's argument `intercept` is true.
         warm_start: The argument, if any, that takes θ̂ from the value before.
         validation: The argument, if any, that takes the held-out (X, y), for a fit that can
             score its whole path in one run.
@@ -143,7 +151,8 @@ class Estimator:
         takes: The form of X in a study. A "matrix" is a (T, m) array. A "design" has the
             operations of `toolkit.Design`, and may end in rows of zeros. "standardized" also allows
             X and y with the centring and scaling done once for many fits: pass them to
-            `toolkit.pose`, with the argument `intercept`.
+            `toolkit.pose`, which centres them if it is asked to. That is fastest if a parameter
+            `intercept` of `fit` says whether it will be.
         options: A function `(setting, *, key=default, ...)` that returns the arguments. Its keyword
             parameters are the keys of `[options.NAME]`, and are checked against their annotations.
             By default a spec sets the parameters of `fit` directly.

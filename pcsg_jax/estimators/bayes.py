@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from pcsg_jax.device.arrays import choose, epsilon, first_largest
+from pcsg_jax.device.arrays import choose, divide_or_zero, epsilon, first_largest
 from pcsg_jax.device.loops import repeat, when, while_loop
 from pcsg_jax.device.padding import ROW_UNIT, bucket_size
 from pcsg_jax.device.sparse import spread
@@ -128,7 +128,7 @@ def _bayes(
         valid &= jnp.all((prior >= 0) & (prior <= 1))
     if tau is not None and sigma is None:
         pilot = _bayes((X, y), None, None, prior, capacity, intercept)
-        fitted = X.design.matvec(pilot.theta) + (pilot.intercept - y.mean) * X.design.row_scale
+        fitted = X.matvec(divide_or_zero(pilot.theta, X.inverse_norms))
         degrees = jnp.maximum(X.episodes - intercept - jnp.sum(pilot.support), 1)
         sigma = jnp.linalg.norm(y.norm * y.unit - fitted) / jnp.sqrt(degrees)
 

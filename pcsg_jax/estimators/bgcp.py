@@ -98,7 +98,7 @@ def step(
     best = factor.candidate(problem.X, first_largest(select(state)))
 
     # Projection: least squares on S and that column.
-    factor = factor.refit(k, best, best.is_above(rounding))
+    factor = factor.refit(k, best, best.is_admissible(rounding))
 
     # The new residual's correlations, which only a further step needs.
     factor = when(k + 1 < length, lambda factor: factor.updated(problem.X, k), factor)

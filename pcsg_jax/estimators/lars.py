@@ -18,7 +18,6 @@ from pcsg_jax.device.loops import when, while_loop
 from pcsg_jax.device.sparse import spread, sum_of_rows
 from pcsg_jax.estimators import lasso
 from pcsg_jax.estimators.base import Arguments, Setting, Stage, Tuning
-from pcsg_jax.estimators.parts import continuation
 from pcsg_jax.estimators.parts.checks import (
     Data,
     Matrix,
@@ -27,6 +26,7 @@ from pcsg_jax.estimators.parts.checks import (
     checked_count,
     checked_data,
 )
+from pcsg_jax.estimators.parts.continuation import Continuation
 from pcsg_jax.estimators.parts.objective import Penalty
 from pcsg_jax.estimators.parts.problem import LARGEST_TABLE, Problem, span_tolerance
 from pcsg_jax.estimators.parts.pruning import Pruning
@@ -137,7 +137,13 @@ def add(problem: Problem, weights: Array, column: Array, sign: Array, knot: Knot
     slot = jnp.min(jnp.where(knot.signs == 0, slots, len(slots) - 1))
     overlaps = take(knot.table, column, axis=1)
     squared_distance = 1 - dot(overlaps, overlaps)
-    is_independent, has_free_slot = squared_distance > span_tolerance(), take(knot.signs, slot) == 0
+    # That is a difference, whose rounding error grows with the column's regression on S.
+    regression = dot(overlaps, knot.table[:, len(weights) :])
+    least = jnp.maximum(span_tolerance(), 16 * epsilon() * dot(regression, regression))
+    is_independent = (squared_distance > least) & (
+        jnp.count_nonzero(knot.signs) < problem.X.max_rank
+    )
+    has_free_slot = take(knot.signs, slot) == 0
     scale = jnp.where(is_independent & has_free_slot, lax.rsqrt(squared_distance), 0)
     own = jnp.concatenate([problem.X.gram_row(column), slots == slot])
     row = scale * (own - sum_of_rows(overlaps, knot.table, slots, knot.used))
@@ -149,7 +155,7 @@ def add(problem: Problem, weights: Array, column: Array, sign: Array, knot: Knot
         velocity=knot.velocity + shortfall * scale * row,
         table=put(knot.table, slot, take(knot.table, slot) + row),
         used=jnp.maximum(knot.used, slot + 1),
-        is_full=is_independent & ~has_free_slot & (len(slots) < problem.X.episodes),
+        is_full=is_independent & ~has_free_slot,
     )
 
 
@@ -216,7 +222,7 @@ def _lars(
     size, penalty = X.shape[1], Penalty.of(problem, lam, standardize, positive)
     zeros, zero = jnp.zeros(capacity, y.norm.dtype), jnp.int32(0)
     state = jnp.concatenate([-y.correlations, zeros])
-    largest = jnp.maximum(penalty.least_for(y.correlations), penalty.lam)
+    largest = jnp.maximum(penalty.lambda_max(y.correlations), penalty.lam)
     table, indices = jnp.outer(zeros, state), jnp.zeros(capacity, jnp.int32)
     start = Knot(largest, indices, zeros, X.usable, state, 0 * state, table, zero, zero, zero > 0)
 
@@ -230,7 +236,7 @@ def _lars(
     def correct(_: tuple[Array, Array]) -> tuple[Array, Array]:
         slots = min(capacity + _SPARE_SLOTS, size)
         near = jnp.maximum(coefficients, 0) if positive else coefficients
-        last = continuation.solve(problem, penalty, slots, jnp.nan_to_num(near), None)
+        last = Continuation(problem, penalty, slots).solve(jnp.nan_to_num(near))
         return last.members.scatter(last.coefficients, size), last.status
 
     status = jnp.int32(jnp.where(end.is_full, Status.CAPACITY_REACHED, Status.OK))

@@ -1,4 +1,4 @@
-"""The Lasso by ISTA and FISTA (Beck and Teboulle 2009), finished exactly on its support."""
+"""The Lasso by ISTA and FISTA (Beck and Teboulle 2009): as published, or finished exactly."""
 
 import math
 from collections.abc import Callable
@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from pcsg_jax.device.arrays import choose, divide_or_zero, dot, epsilon, pytree, static
-from pcsg_jax.device.loops import bounded_while_loop, when, while_loop
+from pcsg_jax.device.arrays import divide_or_zero, dot, pytree, static
+from pcsg_jax.device.loops import when, while_loop
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.base import (
     Arguments,
@@ -24,7 +24,6 @@ from pcsg_jax.estimators.base import (
     Tuning,
     refuse_with_tuning,
 )
-from pcsg_jax.estimators.parts import continuation
 from pcsg_jax.estimators.parts.checks import (
     Data,
     Matrix,
@@ -33,19 +32,21 @@ from pcsg_jax.estimators.parts.checks import (
     checked_count,
     checked_data,
 )
-from pcsg_jax.estimators.parts.linear import largest_eigenvalue
-from pcsg_jax.estimators.parts.objective import Iterate, Objective, Penalty
+from pcsg_jax.estimators.parts.exact_lasso import (
+    LARGEST_EXACT_SUPPORT,
+    LassoSolution,
+    StepSettings,
+    exact_lasso,
+)
+from pcsg_jax.estimators.parts.linear import LANCZOS_STEPS, Operator, lanczos_eigenvalue
+from pcsg_jax.estimators.parts.objective import Penalty
 from pcsg_jax.estimators.parts.problem import LARGEST_TABLE, Problem
+from pcsg_jax.estimators.parts.proximal import momentum, soft_threshold
 from pcsg_jax.estimators.parts.pruning import Pruning
 from pcsg_jax.estimators.result import Fit, Status
 from pcsg_jax.model.storage import as_real_array
-from pcsg_jax.ranges import Count, Size
+from pcsg_jax.ranges import Count, PositiveSize, Size
 
-_LIPSCHITZ_MARGIN = 1.1
-_STEPS_PER_ROUND = 48  # on an accelerator; the next round takes up what is left
-_WARM_START_GAP = 3e-3  # enough where the steps only lead to a smaller λ
-_LARGEST_EXACT_SUPPORT = 2048
-_GAP_WITHOUT_PIVOTS = 1e-3  # as a share of the objective
 _WORKING_SETS = (32, 96, 192, 384)
 DEFAULT_C0 = math.sqrt(2)
 _PATH_LENGTH = 240
@@ -66,16 +67,24 @@ def fista(
     working_set: int = 0,
     start: ArrayLike | None = None,
     positive: bool = False,
+    textbook: bool = False,
+    lipschitz: ArrayLike | None = None,
 ) -> Fit:
     """Minimise ‖y - Xθ‖²/(2T) + λ‖θ‖₁, by accelerated proximal gradient steps.
 
-    Active-set pivots then make the solution exact, so `tol` and `start` change only the time.
+    By default active-set pivots then make the solution exact, so `tol` and `start` change only the
+    time. With `textbook`, it is the iteration of https://doi.org/10.1137/080716542 alone. From
+    z₁ = x₀ and t₁ = 1, with f the squared error,
+
+        x_k = soft(z_k - ∇f(z_k)/L, λ/L),    t_{k+1} = (1 + √(1 + 4t_k²))/2,
+        z_{k+1} = x_k + (t_k - 1)/t_{k+1} · (x_k - x_{k-1}).
 
     Args:
         X: The design, (T, m).
         y: The payoffs, (T,).
         lam: λ. Zero stands for its limit: of all least-squares fits, that with the least ‖θ‖₁.
-        tol: The duality gap, over ‖y‖²/(2T), at which the steps give way to the pivots.
+        tol: The duality gap, over ‖y‖²/(2T), at which the steps end. With `textbook`, 0 takes
+            exactly `max_iter` of them.
         intercept: Whether to fit one. It has no penalty.
         standardize: Whether to apply λ as if each column had ‖X_j‖² = T.
         max_iter: The most steps. If they fall short of `tol`, the last iterate is returned.
@@ -86,16 +95,30 @@ def fista(
             and gives `CAPACITY_REACHED` if the solution needs more.
         start: A θ to begin from, such as the solution at a larger λ.
         positive: Whether to require θ ≥ 0.
+        textbook: Whether to run the published iteration, with no restart, continuation or pivot.
+        lipschitz: Its L. By default, the largest eigenvalue of XᵀX/T.
 
     Returns:
         The fit. `iterations` counts the proximal steps, and `gap` is that before any pruning.
 
     >>> fista(jnp.eye(2), jnp.array([3.0, 0.5]), lam=0.5).theta.round(2).tolist()
     [2.0, 0.0]
+    >>> int(fista(jnp.eye(2), jnp.array([3.0, 0.5]), 0.5, 0, max_iter=7, textbook=True).iterations)
+    7
     """
-    pruning, flags = Pruning(threshold, keep, bool(refit)), map(bool, (standardize, positive))
-    lasso = Lasso(lam, tol, max_iter, start, pruning, working_set, True, *flags)
-    return lasso.fit(checked_data(X, y), bool(intercept))
+    return Lasso(
+        lam=lam,
+        tol=tol,
+        max_iter=max_iter,
+        start=start,
+        lipschitz=lipschitz,
+        pruning=Pruning(threshold, keep, bool(refit)),
+        working_set=working_set,
+        accelerated=True,
+        standardize=bool(standardize),
+        positive=bool(positive),
+        textbook=bool(textbook),
+    ).fit(checked_data(X, y), bool(intercept))
 
 
 def ista(
@@ -113,6 +136,8 @@ def ista(
     working_set: int = 0,
     start: ArrayLike | None = None,
     positive: bool = False,
+    textbook: bool = False,
+    lipschitz: ArrayLike | None = None,
 ) -> Fit:
     """The Lasso by plain soft thresholding: `fista` without its momentum, and so slower.
 
@@ -121,75 +146,45 @@ def ista(
     >>> print(ista([[2, 0], [0, 2]], [4.0, 0.2], lam=1.0).theta.round(1))
     [1.5 0. ]
     """
-    pruning, flags = Pruning(threshold, keep, bool(refit)), map(bool, (standardize, positive))
-    lasso = Lasso(lam, tol, max_iter, start, pruning, working_set, False, *flags)
-    return lasso.fit(checked_data(X, y), bool(intercept))
+    return Lasso(
+        lam=lam,
+        tol=tol,
+        max_iter=max_iter,
+        start=start,
+        lipschitz=lipschitz,
+        pruning=Pruning(threshold, keep, bool(refit)),
+        working_set=working_set,
+        accelerated=False,
+        standardize=bool(standardize),
+        positive=bool(positive),
+        textbook=bool(textbook),
+    ).fit(checked_data(X, y), bool(intercept))
 
 
-def soft_threshold(values: Array, thresholds: ArrayLike, positive: bool = False) -> Array:
-    """The proximal operator of the ℓ1 norm; with `positive`, restricted to values of at least 0."""
-    shrunk = values - jnp.clip(values, -jnp.asarray(thresholds), thresholds)
-    return jnp.maximum(shrunk, 0) if positive else shrunk
-
-
-class FistaState(NamedTuple):
-    iterate: Iterate  # x_k
-    extrapolated: Iterate  # y_{k+1}, where the next step starts
+class TextbookState(NamedTuple):
+    x: Float[Array, " m"]  # x_k
+    z: Float[Array, " m"]  # z_{k+1}, where the next step starts
     t: Float[Array, ""]  # t_{k+1}
-    lipschitz: Float[Array, ""]  # L, the inverse of the step size
-    gap: Float[Array, ""]
-    iterations: Int[Array, ""]
+    k: Int[Array, ""]
 
 
-def proximal_gradient(
-    objective: Objective,
-    start: Iterate,
-    tol: ArrayLike,
-    max_iter: ArrayLike,
+def textbook_iteration(
+    gradient: Operator,
+    prox: Operator,
+    L: Float[Array, ""],
+    x_0: Float[Array, " m"],
     accelerated: bool,
-    loop: Callable[..., FistaState] = while_loop,
-) -> tuple[Iterate, Int[Array, ""]]:
-    """ISTA, or FISTA with O'Donoghue and Candès's restart: the last iterate and the step count."""
+    unfinished: Callable[[TextbookState], Array],
+) -> TextbookState:
+    """ISTA and FISTA with a constant step, as published. `prox` is soft thresholding at λ/L."""
 
-    def step(state: FistaState) -> FistaState:
-        point, lipschitz = state.extrapolated, state.lipschitz
-        gradient_step = point.coefficients + point.correlations / lipschitz
-        new = soft_threshold(gradient_step, objective.penalties / lipschitz, objective.positive)
-        iterate = objective.at(new)
+    def step(state: TextbookState) -> TextbookState:
+        x_before, z, t, k = state
+        x = prox(z - gradient(z) / L)
+        t, weight = momentum(t)
+        return TextbookState(x, x + weight * (x - x_before) if accelerated else x, t, k + 1)
 
-        # Backtracking: where the step shows L to be too small, raise L and discard the step.
-        difference = new - point.coefficients
-        squared_length = dot(difference, difference)
-        curvature = dot(difference, point.correlations - iterate.correlations)
-        rounding = 8 * epsilon() * jnp.sqrt(squared_length)
-        too_long = curvature > lipschitz * (squared_length + rounding)
-        iterate = choose(too_long, state.iterate, iterate)
-        lipschitz = jnp.where(too_long, _LIPSCHITZ_MARGIN * curvature / squared_length, lipschitz)
-
-        extrapolated, t = iterate, state.t
-        if accelerated:
-            restarts = too_long | (dot(difference, new - state.iterate.coefficients) < 0)
-            previous = jnp.where(restarts, 1, state.t)
-            t = (1 + jnp.sqrt(1 + 4 * previous**2)) / 2
-            extrapolation = (previous - 1) / t
-            # The gradient is linear in β, so it is extrapolated too, and costs no product.
-            extrapolated = jax.tree.map(
-                lambda x, before: x + extrapolation * (x - before), iterate, state.iterate
-            )
-        gap = objective.relative_gap(iterate)
-        return FistaState(iterate, extrapolated, t, lipschitz, gap, state.iterations + 1)
-
-    def unfinished(state: FistaState) -> Bool[Array, ""]:
-        # Rounding errors put a floor under the gap, which a smaller `tol` could never pass.
-        floor = epsilon() * (16 + state.lipschitz) * jnp.sum(jnp.abs(state.iterate.coefficients))
-        return (state.gap > jnp.maximum(tol, floor)) & (state.iterations < max_iter)
-
-    lipschitz = _LIPSCHITZ_MARGIN * largest_eigenvalue(objective.gram_times, objective.Xty)
-    gap = objective.relative_gap(start)
-    end = loop(
-        unfinished, step, FistaState(start, start, 1 + 0 * gap, lipschitz, gap, jnp.int32(0))
-    )
-    return end.iterate, end.iterations
+    return while_loop(unfinished, step, TextbookState(x_0, x_0, jnp.ones_like(L), jnp.int32(0)))
 
 
 @pytree
@@ -200,16 +195,22 @@ class Lasso:
     tol: ArrayLike
     max_iter: ArrayLike
     start: ArrayLike | None
+    lipschitz: ArrayLike | None
     pruning: Pruning
     working_set: int = static()
     accelerated: bool = static()
     standardize: bool = static()
     positive: bool = static()
+    textbook: bool = static()
 
     def fit(self, data: Data, intercept: bool) -> Fit:
         check_at_least_zero(lam=self.lam, tol=self.tol, max_iter=self.max_iter)
         check_at_least_zero(threshold=self.pruning.threshold, keep=self.pruning.keep)
-        checked_count("working_set", self.working_set)
+        check_at_least_zero(lipschitz=self.lipschitz)
+        if checked_count("working_set", self.working_set) and self.textbook:
+            raise InputError("The textbook iteration has no working_set. Leave one of them out.")
+        if self.lipschitz is not None and not self.textbook:
+            raise InputError("lipschitz sets the step of the textbook iteration: add textbook.")
         start = None if self.start is None else as_real_array("start", self.start)
         if start is not None and start.shape != data[0].shape[1:]:
             raise InputError(f"start must have the shape {data[0].shape[1:]}, not {start.shape}.")
@@ -220,75 +221,70 @@ class Lasso:
 def _solve(data: Data, lasso: Lasso, intercept: bool) -> Fit:
     problem = X, y = Problem.pose(*data, intercept)
     penalty = Penalty.of(problem, lasso.lam, lasso.standardize, lasso.positive)
-    size, units = X.shape[1], X.inverse_norms * y.norm
-    start = None
+    units, start = X.inverse_norms * y.norm, None
     if lasso.start is not None:
         start = jnp.nan_to_num(divide_or_zero(lasso.start, units), posinf=0, neginf=0)
         start = jnp.maximum(start, 0) if lasso.positive else start
-    is_final = penalty.first(y.correlations) == penalty.lam
-    tol = jnp.where(is_final, lasso.tol, jnp.maximum(lasso.tol, _WARM_START_GAP))
-    objective = penalty.objective(problem, penalty.lam)
-
-    if lasso.working_set:
-        loop = partial(bounded_while_loop, most=_STEPS_PER_ROUND)
-        descend = partial(proximal_gradient, accelerated=lasso.accelerated, loop=loop)
-        descent = continuation.Descent(descend, tol, jnp.asarray(lasso.max_iter, jnp.int32))
-        end = continuation.solve(problem, penalty, min(lasso.working_set, size), start, descent)
-        members, status, iterations = end.members, end.status, end.iterations
-        iterate = Iterate(members.scatter(end.coefficients, size), end.residual.correlations)
-        kept, refitted = lasso.pruning.apply(
-            lambda vector: dot(vector, members.gram),
-            members.gather(y.correlations),
-            end.coefficients,
-            members.gather(units),
-        )
-        coefficients = members.scatter(kept, size)
+    if lasso.textbook:
+        iterate, status, iterations, members = _as_published(problem, penalty, start, lasso)
     else:
-        iterate, status, iterations = _on_whole_library(problem, penalty, lasso, start, tol)
-        coefficients, refitted = lasso.pruning.apply(*objective[:2], iterate.coefficients, units)
+        settings = StepSettings(lasso.accelerated, lasso.tol, lasso.max_iter)
+        solution = exact_lasso(problem, penalty, start, settings, lasso.working_set)
+        iterate, status, iterations, members = solution
 
+    objective = penalty.objective(problem, penalty.lam)
+    whole = y.correlations, iterate.coefficients, units
+    if members is None:
+        coefficients, refitted = lasso.pruning.apply(objective.gram_times, *whole)
+    else:
+        kept, refitted = lasso.pruning.apply(
+            partial(dot, members.gram), *map(members.gather, whole)
+        )
+        coefficients = members.scatter(kept, X.shape[1])
     status = jnp.where((status == Status.OK) & ~refitted, Status.PRECISION_LIMIT, status)
-    valid, gap = jnp.minimum(lasso.lam, lasso.tol) >= 0, objective.relative_gap(iterate)
+    valid = jnp.minimum(lasso.lam, lasso.tol) >= 0
+    if lasso.lipschitz is not None:
+        valid &= jnp.greater(lasso.lipschitz, 0)
+    gap = objective.relative_gap(iterate)
     return problem.answer(coefficients, status, valid, iterations=iterations, gap=gap)
 
 
-def _on_whole_library(
-    problem: Problem, penalty: Penalty, lasso: Lasso, start: Array | None, tol: Array
-) -> tuple[Iterate, Array, Array]:
-    """The textbook iteration, and then the pivots: the solution, its status and the steps taken."""
+def _as_published(
+    problem: Problem, penalty: Penalty, start: Array | None, lasso: Lasso
+) -> LassoSolution:
+    """The iteration is on the caller's own columns, with x = θ/‖y‖ to keep its numbers in range."""
     X, y = problem
-    descend = partial(proximal_gradient, accelerated=lasso.accelerated)
-    first = penalty.objective(problem, penalty.first(y.correlations))
-    iterate = Iterate(0 * y.correlations, y.correlations) if start is None else first.at(start)
-    iterate, steps = descend(first, iterate, tol, lasso.max_iter)
-    # Beside a support of up to T columns, the working set needs slots for those that try to enter.
-    capacity = min(X.shape[1], 2 * X.shape[0], _LARGEST_EXACT_SUPPORT)
+    T, objective = X.episodes, penalty.objective(problem, penalty.lam)
+    norms = X.usable * jnp.sqrt(T) if lasso.standardize else divide_or_zero(1, X.inverse_norms)
 
-    def finish(_: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
-        end = continuation.solve(problem, penalty, capacity, iterate.coefficients, None)
-        coefficients = end.members.scatter(end.coefficients, X.shape[1])
-        return Iterate(coefficients, end.residual.correlations), end.status
+    def gradient(x: Array) -> Array:
+        return norms * X.rmatvec(X.matvec(norms * x) - y.unit) / T
 
-    has_converged = (steps < lasso.max_iter) | (first.relative_gap(iterate) <= tol)
-    iterate, status = when(has_converged, finish, (iterate, jnp.int32(Status.ITERATION_LIMIT)))
-    if capacity > min(X.shape) or capacity == X.shape[1]:
-        return iterate, status, steps
+    if lasso.lipschitz is None:
+        L = lanczos_eigenvalue(lambda x: norms * objective.gram_times(norms * x) / T, norms)
+    else:
+        L = jnp.asarray(lasso.lipschitz, T.dtype)
+    L = jnp.where(L > 0, L, 1)  # X is zero, and so is the solution
+    threshold = divide_or_zero(lasso.lam, y.norm) / L
+    has_tol = jnp.greater(lasso.tol, 0)
 
-    # A support too large to factor gets more steps, until rounding stops them.
-    objective = penalty.objective(problem, penalty.lam)
+    def is_above_tol(x: Array) -> Array:
+        def compare(_: Array) -> Array:
+            return objective.relative_gap(objective.at(norms * x)) > lasso.tol
 
-    def value_at(point: Iterate) -> Array:
-        return objective.rss(point) + 2 * dot(objective.penalties, jnp.abs(point.coefficients))
+        return when(has_tol, compare, jnp.bool(True))
 
-    def go_on(_: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
-        last, more = descend(objective, iterate, 0, lasso.max_iter - steps)
-        is_certified = objective.relative_gap(last) < _GAP_WITHOUT_PIVOTS * value_at(last)
-        status = jnp.where(is_certified, Status.OK, Status.PRECISION_LIMIT)
-        status = jnp.where(steps + more < lasso.max_iter, status, Status.ITERATION_LIMIT)
-        status = jnp.where(penalty.lam > 0, status, Status.CAPACITY_REACHED)
-        return last, jnp.int32(status), steps + more
-
-    return when(status == Status.CAPACITY_REACHED, go_on, (iterate, status, steps))
+    end = textbook_iteration(
+        gradient,
+        partial(soft_threshold, thresholds=threshold, positive=lasso.positive),
+        L,
+        x_0=0 * norms if start is None else divide_or_zero(start, norms),
+        accelerated=lasso.accelerated,
+        unfinished=lambda state: (state.k < lasso.max_iter) & is_above_tol(state.x),
+    )
+    iterate = objective.at(norms * end.x)
+    is_short = has_tol & (objective.relative_gap(iterate) > lasso.tol)
+    return LassoSolution(iterate, jnp.where(is_short, Status.ITERATION_LIMIT, Status.OK), end.k)
 
 
 def options(
@@ -304,6 +300,8 @@ def options(
     refit: bool = False,
     working_set: bool = True,
     positive: bool | None = None,
+    textbook: bool | None = None,
+    lipschitz: PositiveSize | None = None,
     intercept: bool | None = None,
 ) -> Arguments:
     """By default λ = c₀σ√(log m / T)."""
@@ -326,12 +324,16 @@ def options(
         "positive": bool(positive),
         "intercept": setting.intercept(intercept),
     }
+    if textbook:
+        return arguments | {"textbook": True, "lipschitz": lipschitz, "working_set": 0}
+    if lipschitz is not None:
+        raise InputError("lipschitz sets the step of the textbook iteration: add textbook = true.")
     return arguments if working_set else arguments | {"working_set": 0}
 
 
 def stages(arguments: Arguments, setting: Setting) -> list[Stage]:
     """Growing working sets, and the whole library last."""
-    if "working_set" in arguments:
+    if "working_set" in arguments or arguments.get("textbook"):
         return [Stage(arguments)]
     # A solution holds the true columns and about as many again, and a tuned path more.
     least = min(_WORKING_SETS[1] if setting.tuned else 2 * setting.k, _WORKING_SETS[-1])
@@ -346,9 +348,11 @@ def max_nonzeros(arguments: Arguments) -> int | None:
 
 def scratch(arguments: Arguments, rows: int, coalitions: int) -> int:
     """A Gram row or a column for each member of the working set, and two square matrices."""
+    if arguments.get("textbook"):
+        return LANCZOS_STEPS**2
     if capacity := arguments.get("working_set"):
         return int(capacity * (coalitions + rows + 2 * capacity))
-    capacity = min(coalitions, 2 * rows, _LARGEST_EXACT_SUPPORT)
+    capacity = min(coalitions, 2 * rows, LARGEST_EXACT_SUPPORT)
     return capacity * (min(rows, LARGEST_TABLE // capacity) + 2 * capacity)
 
 
@@ -356,7 +360,7 @@ def path(problem: Problem, arguments: Arguments) -> Array:
     """From the least λ that gives θ̂ = 0 down to 0. As in glmnet, 50 values span 1e-4, or 0.01."""
     X, y = problem
     unit = Penalty.of(problem, 1, arguments["standardize"], arguments["positive"])
-    largest = divide_or_zero(unit.least_for(y.correlations), unit.lam)
+    largest = divide_or_zero(unit.lambda_max(y.correlations), unit.lam)
     span = jnp.where(X.episodes > X.design.library_size(), 1e-4, 1e-2)
     return jnp.append(largest * span ** (np.arange(_PATH_LENGTH) / 49), 0)
 

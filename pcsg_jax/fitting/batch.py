@@ -1,6 +1,7 @@
 """Fit an estimator to a batch of problems, each posed on the device from a small item."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
 
@@ -88,7 +89,8 @@ def prepared(design: Matrix, call: Call, fits: float = np.inf) -> Matrix:
     rows, coalitions = design.shape
     affordable = coalitions * max(rows, coalitions) <= LARGEST_TABLE
     tabulate = affordable and fits * _GRAM_ROWS_PER_FIT >= coalitions
-    return _standardized(design, intercept=call.intercept, tabulate=tabulate)
+    standardized = _standardized(design, intercept=call.intercept, tabulate=tabulate)
+    return replace(standardized, original=as_design(design))
 
 
 @program("the design's tables")

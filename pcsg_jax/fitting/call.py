@@ -1,5 +1,6 @@
 """An estimator bound to its arguments, in the form that a compiled program takes."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.base import Arguments, Estimator, Setting, Stage, Told, Tuning
 from pcsg_jax.estimators.parts.checks import Matrix, Vector
 from pcsg_jax.estimators.result import Fit, Status, has_estimate, make_fit
-from pcsg_jax.user_code import as_static, is_built_in
+from pcsg_jax.user_code import as_static
 
 _UNLIMITED = 2**31 - 1
 _VECTORS_IN_ANY_FIT = 8
@@ -29,6 +30,7 @@ class Call:
     takes: str = static()
     max_nonzeros: int | None = static()
     factors_gram: bool = static()
+    intercept_by_default: bool = static()
     tuning: Tuning | None = static()  # None unless this fit is tuned
     fixed: Static = static()
     traced: dict[str, Any]
@@ -40,8 +42,9 @@ class Call:
 
     @property
     def intercept(self) -> bool:
-        """Whether a fit that takes standardised data wants them centred."""
-        return bool(self.arguments.get("intercept"))
+        """A guess at whether the fit centres its data. `pose` makes up for a wrong one."""
+        given = self.arguments.get("intercept", self.intercept_by_default)
+        return isinstance(given, int | np.bool_) and bool(given)
 
     @property
     def needs_k_as_int(self) -> bool:
@@ -73,8 +76,8 @@ class Call:
     def __call__(self, X: Matrix, y: Vector, **changes: Any) -> Fit:
         fit = as_fit(self.function(X, y, **self.arguments | changes), X.shape[1])
         is_full = jnp.sum(fit.support) > self.max_support
-        if self.max_nonzeros is not None and not is_built_in(self.function):
-            is_full |= jnp.count_nonzero(fit.theta) > self.max_nonzeros
+        if self.max_nonzeros is not None:
+            is_full |= jnp.sum(fit.theta != 0, dtype=jnp.int32) > self.max_nonzeros
         is_full &= has_estimate(fit.status)
         return fit._replace(status=jnp.where(is_full, Status.CAPACITY_REACHED, fit.status))
 
@@ -108,8 +111,8 @@ class FitPlan(NamedTuple):
 def _call_of(estimator: Estimator, stage: Stage, setting: Setting) -> Call:
     # Where K varies, a bound that depends on it must hold at the largest.
     at_most = {
-        name: setting.max_k if isinstance(value, Told) and value.quantity == "k" else value
-        for name, value in stage.arguments.items()
+        name: each.value(setting.max_k) if isinstance(each, Told) and each.quantity == "k" else each
+        for name, each in stage.arguments.items()
     }
     max_nonzeros = estimator.max_nonzeros and estimator.max_nonzeros(at_most)
     tuning = estimator.tuning if setting.tuned else None
@@ -122,10 +125,18 @@ def _call_of(estimator: Estimator, stage: Stage, setting: Setting) -> Call:
         estimator.takes,
         None if max_nonzeros is None else max(int(max_nonzeros), 1),
         bool(estimator.factors_gram and estimator.factors_gram(at_most)),
+        _default_of(estimator.fit, "intercept") is True,
         tuning,
         *split_static(stage.arguments, Told),
         np.int32(_UNLIMITED if stage.max_support is None else stage.max_support),
     )
+
+
+def _default_of(function: Callable[..., Any], name: str) -> Any:
+    try:
+        return inspect.signature(function).parameters[name].default
+    except (KeyError, ValueError):
+        return None
 
 
 def as_fit(result: Any, coalitions: int) -> Fit:

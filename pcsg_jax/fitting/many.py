@@ -15,7 +15,12 @@ from pcsg_jax.device.sizing import BatchSize, even_batch_size, max_batch_size, t
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.base import Setting
 from pcsg_jax.estimators.parts.checks import Matrix, checked_count
-from pcsg_jax.estimators.parts.problem import Payoffs, Standardized, standardize_payoffs
+from pcsg_jax.estimators.parts.problem import (
+    Payoffs,
+    PayoffsAhead,
+    Standardized,
+    standardize_payoffs,
+)
 from pcsg_jax.estimators.result import Fit
 from pcsg_jax.fitting.batch import fit_batch, prepared
 from pcsg_jax.fitting.call import Call, FitPlan, as_fit
@@ -122,8 +127,9 @@ class GivenProblems:
 
     def items(self, designs: Any, payoffs: Any) -> tuple[Any, Any]:
         """With a shared design, Xᵀy for the whole batch is one matrix product."""
-        is_prepared = isinstance(self.shared, Standardized)
-        return designs, _standardized(self.shared, payoffs) if is_prepared else payoffs
+        if not isinstance(self.shared, Standardized):
+            return designs, payoffs
+        return designs, PayoffsAhead(_standardized(self.shared, payoffs), payoffs)
 
     def fit(self, call: Call, item: tuple[Any, Any]) -> Fit:
         design, payoffs = item

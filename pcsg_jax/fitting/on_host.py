@@ -3,6 +3,7 @@
 import dataclasses
 import traceback
 import warnings
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pcsg_jax.errors import InputError
+from pcsg_jax.fitting.patience import LEVEL, PATIENCE
 from pcsg_jax.markup import printable
 from pcsg_jax.processes import run_in_process
 from pcsg_jax.user_code import function_name
@@ -20,23 +22,32 @@ Floats = NDArray[np.floating]
 _warned: set[tuple[str, int]] = set()
 
 
+class HostPath(NamedTuple):
+    """The values to try for one argument. `warm_start` is the one that takes the θ̂ before."""
+
+    argument: str
+    values: Sequence[float]
+    warm_start: str | None
+    held_out: tuple[Floats, Floats]
+
+
 class HostProblem(NamedTuple):
-    """With `held_out`, the `arguments` are the points of a tuning path; otherwise there is one."""
+    """A fit with more than `max_support` non-zeros has reached its capacity."""
 
     X: Floats
     y: Floats
-    arguments: list[dict[str, Any]]
-    held_out: tuple[Floats, Floats] | None = None
+    arguments: dict[str, Any]
+    max_support: int
+    path: HostPath | None = None
 
 
 class HostFit(NamedTuple):
-    """`error` is the traceback, if the estimator raised an exception."""
+    """`status` is the name of a `Status`, and `error` the traceback if that is "RAISED"."""
 
     theta: Floats
     intercept: float = 0.0
-    converged: bool = True
+    status: str = "OK"
     error: str | None = None
-    on_edge: bool = False
 
 
 def on_host(estimator: Any, name: str | None = None) -> Any:
@@ -119,30 +130,52 @@ def _fit_each(method: OnHost, problems: list[HostProblem]) -> list[HostFit]:
 
 
 def _best_fit(method: OnHost, problem: HostProblem) -> HostFit:
-    fits = [_fit(method, problem.X, problem.y, arguments) for arguments in problem.arguments]
-    failures = [fit for fit in fits if fit.error]
-    if failures or problem.held_out is None:
-        return (failures or fits)[0]
-    X, y = problem.held_out
-    errors = [np.sum((y - X @ fit.theta - fit.intercept) ** 2) for fit in fits]
-    best = int(np.argmin(np.nan_to_num(errors, nan=np.inf)))
-    return fits[best]._replace(on_edge=best == len(fits) - 1)
+    """By the rule of `tuning.tuned_fit`, where there is a path."""
+    if problem.path is None:
+        return _fit(method, problem, {})
+    argument, values, warm_start, (X, y) = problem.path
+    fits: list[HostFit] = []
+    errors = []
+    for value in values:
+        start = fits[-1].theta.copy() if fits else np.zeros(X.shape[1])
+        fit = _fit(method, problem, {argument: value} | ({warm_start: start} if warm_start else {}))
+        if fit.error:
+            return fit
+        fits.append(fit)
+        errors.append(np.sum((y - X @ fit.theta - fit.intercept) ** 2))
+        if fit.status == "CAPACITY_REACHED":
+            break
+    scores = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+    best = int(np.argmin(scores))
+    last_usable = max(np.flatnonzero(scores < np.inf).tolist(), default=0)
+    worse_since = np.count_nonzero(scores[best:] > (1 + LEVEL) * scores[best])
+    if fits[-1].status == "CAPACITY_REACHED" and worse_since <= PATIENCE:
+        return fits[best]._replace(status="CAPACITY_REACHED")
+    on_edge = values[best] == values[last_usable] != 0 and fits[best].status == "OK"
+    return fits[best]._replace(status="PATH_EDGE") if on_edge else fits[best]
 
 
-def _fit(method: OnHost, X: Floats, y: Floats, arguments: dict[str, Any]) -> HostFit:
+def _fit(method: OnHost, problem: HostProblem, changes: dict[str, Any]) -> HostFit:
+    X, y, status = problem.X.astype(float), problem.y.astype(float), "OK"
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            theta, intercept = method(X.astype(float), y.astype(float), **arguments)
+            theta, intercept = method(X, y, **problem.arguments | changes)
+        if hasattr(theta, "status"):  # a `Fit`, so its code has imported JAX already
+            from pcsg_jax.estimators.result import Status
+
+            theta, intercept, status = theta.theta, theta.intercept, Status(int(theta.status)).name
         theta = np.array(np.squeeze(theta), float, ndmin=1)
         if theta.shape != X.shape[1:]:
             raise ValueError(f"θ̂ must have the shape {X.shape[1:]}, not {theta.shape}.")
         intercept = np.asarray(intercept, float).item()
     except (Exception, SystemExit):
-        return HostFit(np.full(X.shape[1], np.nan), error=traceback.format_exc())
-    others = [each for each in caught if each.category.__name__ != "ConvergenceWarning"]
-    for each in others:
-        if (place := (each.filename, each.lineno)) not in _warned:
+        return HostFit(np.full(X.shape[1], np.nan), status="RAISED", error=traceback.format_exc())
+    for each in caught:
+        if each.category.__name__ == "ConvergenceWarning":
+            status = "ITERATION_LIMIT"
+        elif (place := (each.filename, each.lineno)) not in _warned:
             _warned.add(place)
             warnings.warn_explicit(each.message, each.category, *place)
-    return HostFit(theta, intercept, converged=len(others) == len(caught))
+    is_full = np.isfinite(theta).all() and np.count_nonzero(theta) > problem.max_support
+    return HostFit(theta, intercept, "CAPACITY_REACHED" if is_full else status)

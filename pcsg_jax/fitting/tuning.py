@@ -10,11 +10,12 @@ from jaxtyping import Array, Bool, Float, Int
 from pcsg_jax.device.arrays import choose, take
 from pcsg_jax.device.loops import while_loop
 from pcsg_jax.estimators.parts.checks import Matrix, Vector, pose
+from pcsg_jax.estimators.parts.problem import PayoffsAhead, Standardized
 from pcsg_jax.estimators.parts.validation import HeldOut
 from pcsg_jax.estimators.result import Fit, Status, make_fit
 from pcsg_jax.fitting.call import Call
-
-PATIENCE = 12  # values in a row that do no better, after which a path is given up
+from pcsg_jax.fitting.patience import LEVEL, PATIENCE
+from pcsg_jax.model.storage import as_design
 
 
 class PathState(NamedTuple):
@@ -23,6 +24,7 @@ class PathState(NamedTuple):
     best: Fit
     best_at: Int[Array, ""]
     least_error: Float[Array, ""]
+    worse_since: Int[Array, ""]
     last_usable: Int[Array, ""]  # the last position whose fit had an estimate
 
 
@@ -39,11 +41,9 @@ def tuned_fit(call: Call, X: Matrix, y: Vector, held_out: HeldOut) -> Fit:
     argument, path, warm_start, validation = call.tuning
     if validation is not None:
         return call(X, y, **{validation: held_out})
-    if call.takes == "standardized":
-        X, y = pose(X, y, call.intercept)
-        if call.factors_gram and X.gram_table is None and X.shape[0] >= X.shape[1]:
-            X = replace(X, gram_table=X.gram(upper_only=True))
     values = path_of(call, X, y)
+    if call.takes == "standardized":
+        X, y = _standardized_once(call, X, y)
     is_static = not callable(path) and all(isinstance(value, int) for value in path)
 
     def fit_at(position: Array, before: Fit) -> Fit:
@@ -57,20 +57,36 @@ def tuned_fit(call: Call, X: Matrix, y: Vector, held_out: HeldOut) -> Fit:
         return state.latest.status == Status.CAPACITY_REACHED
 
     def unfinished(state: PathState) -> Bool[Array, ""]:
-        is_improving = (state.visited - state.best_at <= PATIENCE) | jnp.isinf(state.least_error)
-        return (state.visited < len(values)) & is_improving & ~is_full(state)
+        is_given_up = callable(path) & (state.worse_since >= PATIENCE)
+        return (state.visited < len(values)) & ~is_given_up & ~is_full(state)
 
     def step(state: PathState) -> PathState:
         fit = fit_at(state.visited, state.latest)
         error = jnp.nan_to_num(held_out.error(fit), nan=jnp.inf, posinf=jnp.inf)
         is_better = (error < state.least_error) | (state.visited == 0)
         best = choose(is_better, (fit, state.visited, error), state[2:5])
+        is_worse = error > (1 + LEVEL) * state.least_error
+        worse_since = jnp.where(is_better, 0, state.worse_since + is_worse)
         last_usable = jnp.where(jnp.isfinite(error), state.visited, state.last_usable)
-        return PathState(state.visited + 1, fit, *best, last_usable)
+        return PathState(state.visited + 1, fit, *best, worse_since, last_usable)
 
     nothing, zero = make_fit(jnp.zeros(X.shape[1], held_out.payoffs.dtype)), jnp.int32(0)
-    end = while_loop(unfinished, step, PathState(zero, nothing, nothing, zero, nothing.gap, zero))
+    start = PathState(zero, nothing, nothing, zero, nothing.gap, zero, zero)
+    end = while_loop(unfinished, step, start)
     # A path that falls to zero has nothing beyond its end.
-    on_edge = (end.best_at == end.last_usable) & (take(values, end.best_at) != 0)
+    chosen = take(values, end.best_at)
+    on_edge = (chosen == take(values, end.last_usable)) & (chosen != 0)
     status = jnp.where(on_edge & (end.best.status == Status.OK), Status.PATH_EDGE, end.best.status)
-    return end.best._replace(status=jnp.where(is_full(end), end.latest.status, status))
+    is_cut_short = is_full(end) & (end.worse_since <= PATIENCE)
+    return end.best._replace(status=jnp.where(is_cut_short, end.latest.status, status))
+
+
+def _standardized_once(call: Call, X: Matrix, y: Vector) -> tuple[Matrix, Vector]:
+    """For all the fits along a path."""
+    original = X.original if isinstance(X, Standardized) else as_design(X)
+    if original is not None and original.is_mutable:  # which JAX does not let a call hold twice
+        return X, y
+    X, payoffs = pose(X, y, call.intercept)
+    if call.factors_gram and X.gram_table is None and X.shape[0] >= X.shape[1]:
+        X = replace(X, gram_table=X.gram(upper_only=True))
+    return replace(X, original=original), PayoffsAhead(payoffs, y)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 from pcsg_jax.device.arrays import epsilon, float_type, put_rows, pytree, static
 from pcsg_jax.device.loops import block_size, when
 from pcsg_jax.device.padding import ROW_UNIT
-from pcsg_jax.model.designs.base import SAMPLED_ROWS, DesignSampler, draw_whole, moments
+from pcsg_jax.model.designs.base import DesignSampler, draw_whole, moments, sampled
 from pcsg_jax.model.noises import gaussian
 from pcsg_jax.model.sampling import Key, QuickKey, subkey, subkeys
 from pcsg_jax.model.storage import Design
@@ -108,7 +108,7 @@ class DataModel:
         mean, variance = moments(self.design, key, data.theta - theta)
         risk = data.sigma**2 + variance + (mean - intercept) ** 2
         if self.random_values:
-            exposure = _exposure(self.design.draw(key, SAMPLED_ROWS), data.theta)
+            exposure = sampled(self.design, key, partial(_exposure, theta=data.theta))
             risk += self.value_sigma**2 * jnp.mean(exposure)
         return risk
 

@@ -161,4 +161,4 @@ def replay(
 def _error_of(point: GridPoint, scores: Scores, number: int) -> str | None:
     if scores.status[0] != Status.RAISED or not point.method.is_on_host:
         return None
-    return next(HostProgram(point).fits(batch_from(number, 1))).error
+    return HostProgram(point).error_of(number)

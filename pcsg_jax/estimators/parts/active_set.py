@@ -16,6 +16,7 @@ from pcsg_jax.device.loops import bounded_while_loop, repeat, when
 from pcsg_jax.estimators.parts.cholesky import without_slot
 
 _PIVOTS_PER_ROUND = 32  # on an accelerator; the next round takes up what is left
+_BLURRED = 0.01  # as a share of a penalty
 _NONE = -1
 
 
@@ -30,6 +31,18 @@ class Conditions(NamedTuple):
         """Positive for each column that should not stay at zero."""
         pull = correlations if self.positive else jnp.abs(correlations)
         return pull - self.penalties - self.tolerances
+
+    def is_undecided(self, correlations: Float[Array, " n"]) -> Bool[Array, " n"]:
+        """For each column at zero, whether rounding could hide a violation of any weight."""
+        is_blurred = self.tolerances > _BLURRED * self.penalties
+        return is_blurred & (self.excess(correlations) > -2 * self.tolerances)
+
+    def violations(
+        self, coefficients: Float[Array, " n"], correlations: Float[Array, " n"]
+    ) -> Float[Array, " n"]:
+        """Positive for each column that breaks its condition."""
+        errors = jnp.abs(correlations - self.penalties * jnp.sign(coefficients)) - self.tolerances
+        return jnp.where(coefficients == 0, self.excess(correlations), errors)
 
 
 class ActiveSet(NamedTuple):

@@ -48,7 +48,9 @@ def needs_more_slots(
     return is_suspect & (excess(steps, _rss_ahead(problem, posterior, fit, steps)) > _SIGNIFICANT)
 
 
-def _rss_ahead(problem: Problem, posterior: Posterior, fit: Sweep, steps: Array) -> Float[Array, ""]:
+def _rss_ahead(
+    problem: Problem, posterior: Posterior, fit: Sweep, steps: Array
+) -> Float[Array, ""]:
     """After so many steps of matching pursuit on the residual, which need no slot."""
 
     def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

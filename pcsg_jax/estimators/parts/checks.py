@@ -4,24 +4,25 @@ from numbers import Integral
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.errors import InputError
-from pcsg_jax.estimators.parts.problem import Payoffs, Problem, Standardized
+from pcsg_jax.estimators.parts.problem import Payoffs, PayoffsAhead, Problem, Standardized
 from pcsg_jax.model.sampling import plain_key
 from pcsg_jax.model.storage import Design, as_design, as_real_array
 
 Matrix = Any  # a (T, m) array, list, data frame, SciPy matrix, `Design` or `Standardized`
 Vector = Any  # a (T,) array, list or series, or `Payoffs`
-Data = tuple[Design | Standardized, Array | Payoffs]
+Data = tuple[Design | Standardized, Array | Payoffs | PayoffsAhead]
 
 
 def checked_data(X: Matrix, y: Vector) -> Data:
     """The design and payoffs, in the working precision and of matching length."""
     design = X if isinstance(X, Standardized) else as_design(X)
-    if isinstance(y, Payoffs):
+    if isinstance(y, Payoffs | PayoffsAhead):
         return design, y
     payoffs = as_real_array("y", y)
     if payoffs.shape != design.shape[:1]:
@@ -34,7 +35,7 @@ def checked_data(X: Matrix, y: Vector) -> Data:
 
 def pose(X: Matrix, y: Vector, intercept: bool = False) -> Problem:
     """The problem with unit columns and unit payoffs, centred if there is an intercept."""
-    return Problem.pose(*checked_data(X, y), intercept)
+    return Problem.pose(*checked_data(X, y), bool(intercept))
 
 
 def checked_key(key: Any) -> Any:
@@ -80,3 +81,7 @@ def check_at_least_zero(**options: Any) -> None:
         number = np.asarray(value)
         if number.shape or number.dtype.kind not in "iuf" or not number >= 0:
             raise InputError(f"{name} must be one number of at least 0, not {value!r}.")
+        if number.dtype.kind != "f" and number > np.iinfo(jnp.result_type(int)).max:
+            raise InputError(
+                f"{name} = {value:,} is too large a whole number. Write it as a float."
+            )

@@ -29,10 +29,14 @@ class Candidate(NamedTuple):
         """`squared_distance` is a difference, whose rounding error grows by this factor."""
         return dot(self.regression, self.regression)
 
-    def is_above(self, rounding: Array) -> Bool[Array, ""]:
+    def is_admissible(self, rounding: Array) -> Bool[Array, ""]:
         """Whether to add it. A step that chased rounding errors would amplify them."""
         is_independent = self.squared_distance >= 4 * epsilon() * (1 + self.amplification)
         return is_independent & (jnp.abs(self.correlation) > rounding)
+
+    def is_above(self, rounding: Array) -> Bool[Array, ""]:
+        """`is_admissible`, as copies of an earlier `bgcp.py` call it."""
+        return self.is_admissible(rounding)
 
 
 class Cholesky(NamedTuple):

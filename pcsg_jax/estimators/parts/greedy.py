@@ -36,7 +36,7 @@ def greedy_fit(
     if held_out is not None:
         best = best_steps(problem, factor, jnp.where(wanted, Qty, 0), length, held_out)
         wanted &= steps < best
-        could_go_on = length < jnp.minimum(X.episodes - X.centred, jnp.sum(X.usable))
+        could_go_on = length < jnp.minimum(X.max_rank, jnp.sum(X.usable))
         status = jnp.where((best == length) & could_go_on, Status.PATH_EDGE, status)
 
     # Past T/2 columns almost any support fits, so the residual falls to rounding whatever y is.

@@ -15,6 +15,8 @@ from pcsg_jax.device.loops import block_size, when, while_loop
 
 Operator = Callable[[Array], Array]
 
+LANCZOS_STEPS = 96
+
 _POWER_ITERATIONS = 6
 _MOST_SOLVES = 3
 _BLOCKS = 4
@@ -36,6 +38,24 @@ def largest_eigenvalue(gram_times: Operator, like: Array) -> Float[Array, ""]:
 
     vector = lax.fori_loop(0, _POWER_ITERATIONS, iterate, generic_vector(len(like), like.dtype))
     return jnp.maximum(jnp.linalg.norm(vector), 1)
+
+
+def lanczos_eigenvalue(multiply: Operator, like: Array) -> Float[Array, ""]:
+    """The largest eigenvalue, to about rounding. Power iterations would take thousands of steps."""
+
+    def step(state: tuple[Array, Array, Array], _: None) -> tuple[tuple, tuple[Array, Array]]:
+        before, vector, off_diagonal = state
+        product = multiply(vector) - off_diagonal * before
+        diagonal = dot(product, vector)
+        product -= diagonal * vector
+        peak = jnp.max(jnp.abs(product))  # dividing by it keeps the squares in range
+        length = peak * jnp.linalg.norm(divide_or_zero(product, peak))
+        return (vector, divide_or_zero(product, length), length), (diagonal, length)
+
+    start = generic_vector(len(like), like.dtype)
+    diagonal, lengths = lax.scan(step, (0 * start, start, 0 * start[0]), length=LANCZOS_STEPS)[1]
+    lower = jnp.diag(diagonal) + jnp.diag(lengths[:-1], -1)
+    return jnp.linalg.eigvalsh(lower, UPLO="L", symmetrize_input=False)[-1]
 
 
 class Refinement(NamedTuple):

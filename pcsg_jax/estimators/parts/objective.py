@@ -69,14 +69,14 @@ class Penalty(NamedTuple):
         penalties = self.at(lam)
         return Objective(lambda v: X.rmatvec(X.matvec(v)), y.correlations, penalties, self.positive)
 
-    def least_for(self, correlations: Float[Array, " m"]) -> Float[Array, ""]:
+    def lambda_max(self, correlations: Float[Array, " m"]) -> Float[Array, ""]:
         """The least λ at which no column with these correlations would enter."""
         pull = jnp.maximum(correlations, 0) if self.positive else jnp.abs(correlations)
         return jnp.max(divide_or_zero(pull, self.weights))
 
-    def first(self, Xty: Float[Array, " m"]) -> Float[Array, ""]:
+    def warm_start_lambda(self, Xty: Float[Array, " m"]) -> Float[Array, ""]:
         """The λ to solve for first."""
-        return jnp.maximum(self.lam, _FIRST_SHARE * self.least_for(Xty))
+        return jnp.maximum(self.lam, _FIRST_SHARE * self.lambda_max(Xty))
 
     def is_small(self) -> Bool[Array, ""]:
         """Whether an error of ε‖y‖ in a correlation would matter beside some column's penalty."""

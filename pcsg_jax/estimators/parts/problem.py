@@ -23,11 +23,12 @@ from pcsg_jax.device.arrays import (
     take_rows,
 )
 from pcsg_jax.estimators.result import Fit, Status, make_fit
-from pcsg_jax.model.storage import Dense, Design
+from pcsg_jax.model.storage import Design
 
 LARGEST_TABLE = 1 << 26  # entries in a table of Gram rows or columns
 
 _RESIDUAL_BLOCK = 64
+_CLEAR = 64  # a squared norm so many times its rounding error is known well enough
 
 
 @pytree
@@ -35,7 +36,11 @@ class Standardized:
     """The matrix (X - 1 meansᵀ) diag(inverse_norms). A zero or constant column becomes zero.
 
     `pending_means` is the centring that `design` does not hold already. The two tables are
-    optional caches, worth their cost where many fits share one design.
+    optional caches, worth their cost where many fits share one design. `is_blurred` says that
+    centring cancelled most digits of some column.
+
+    `original` is the design as it was given, where it was standardised ahead of an estimator that
+    may want otherwise.
     """
 
     design: Design
@@ -47,6 +52,8 @@ class Standardized:
     centred: bool = static()
     gram_table: Float[Array, "m m"] | None = None
     column_table: Float[Array, "m T"] | None = None
+    is_blurred: Bool[Array, ""] | None = None
+    original: Design | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -57,6 +64,11 @@ class Standardized:
     def usable(self) -> Bool[Array, " m"]:
         """False for the columns that became zero."""
         return self.inverse_norms > 0
+
+    @property
+    def max_rank(self) -> Float[Array, ""]:
+        """T, less the dimension that centring removes."""
+        return self.episodes - self.centred
 
     @property
     def has_cheap_gram_rows(self) -> bool:
@@ -122,21 +134,28 @@ class Standardized:
 def standardize(design: Design, intercept: bool) -> Standardized:
     episodes = design.episodes()
     raw = squared_norms = design.squared_norms()
-    means, pending, negligible = jnp.zeros_like(raw), None, 0.0
-    if intercept and isinstance(design.storage, Dense):
-        # A second pass removes what the first one rounded, which matters under a large offset.
-        for _ in range(2):
-            shift = design.column_sums() / episodes
-            design, means = design.shifted(shift), means + shift
-        squared_norms, negligible = design.squared_norms(), (2 * epsilon()) ** 2
-    elif intercept:
-        sums = design.column_sums()
-        means = pending = sums / episodes
-        squared_norms, negligible = raw - sums * means, 8 * epsilon()
-    usable = squared_norms > negligible * raw
-    inverse_norms = jnp.where(usable, jax.lax.rsqrt(jnp.where(usable, squared_norms, 1)), 0)
-    finite = jnp.isfinite(jnp.sum(0 * raw))
-    return Standardized(design, means, pending, inverse_norms, episodes, finite, intercept)
+    means, pending, rounding = jnp.zeros_like(raw), None, 0 * raw
+    if intercept:
+        centred, means, is_complete = design.centred()
+        if centred is not design:
+            design, squared_norms = centred, centred.squared_norms()
+            rounding = (2 * epsilon()) ** 2 * raw
+        if not is_complete:
+            sums = design.column_sums()
+            pending, rounding = sums / episodes, rounding + 8 * epsilon() * squared_norms
+            means, squared_norms = means + pending, squared_norms - sums * pending
+    usable = squared_norms > rounding
+    is_blurred = jnp.any(usable & (squared_norms < _CLEAR * rounding))
+    return Standardized(
+        design,
+        means,
+        pending,
+        inverse_norms=jnp.where(usable, jax.lax.rsqrt(jnp.where(usable, squared_norms, 1)), 0),
+        episodes=episodes,
+        finite=jnp.isfinite(jnp.sum(0 * raw)),
+        centred=intercept,
+        is_blurred=None if pending is None else is_blurred,
+    )
 
 
 class Payoffs(NamedTuple):
@@ -147,6 +166,13 @@ class Payoffs(NamedTuple):
     mean: Float[Array, ""]
     norm: Float[Array, ""]
     rounding: Float[Array, ""]
+
+
+class PayoffsAhead(NamedTuple):
+    """Payoffs that were standardised ahead of an estimator, beside those that were given."""
+
+    standardized: Payoffs
+    original: Float[Array, " T"]
 
 
 def standardize_payoffs(X: Standardized, y: Float[Array, " T"]) -> Payoffs:
@@ -171,10 +197,15 @@ class Problem(NamedTuple):
     y: Payoffs
 
     @classmethod
-    def pose(cls, X: Design | Standardized, y: Array | Payoffs, intercept: bool) -> "Problem":
-        """Standardise whichever of the two is not yet."""
-        if not isinstance(X, Standardized):
-            X = standardize(X, intercept)
+    def pose(
+        cls, X: Design | Standardized, y: Array | Payoffs | PayoffsAhead, intercept: bool
+    ) -> "Problem":
+        """Standardise whichever of the two is not yet, or was so ahead with the other centring."""
+        if isinstance(X, Standardized) and X.original is not None and X.centred != intercept:
+            X = X.original
+        if isinstance(y, PayoffsAhead):
+            y = y.standardized if isinstance(X, Standardized) else y.original
+        X = replace(X, original=None) if isinstance(X, Standardized) else standardize(X, intercept)
         return cls(X, y if isinstance(y, Payoffs) else standardize_payoffs(X, y))
 
     def residual_of(
@@ -199,9 +230,17 @@ class Problem(NamedTuple):
     ) -> Fit:
         """The fit for these standardised coefficients, in the caller's units."""
         theta = coefficients * self.X.inverse_norms * self.y.norm
+        if self.X.is_blurred is not None:
+            is_doubtful = self.X.is_blurred & (status == Status.OK)
+            status = jnp.where(is_doubtful, Status.PRECISION_LIMIT, status)
         status = jnp.where(valid_options, status, Status.INVALID_OPTION)
         status = jnp.where(self.X.finite & jnp.isfinite(self.y.norm), status, Status.NON_FINITE)
         return make_fit(theta, self.y.mean - dot(self.X.means, theta), status, **diagnostics)
+
+
+def standardized_ahead(design: Design, intercept: bool) -> Standardized:
+    """For many fits to share. Each of them still gets the centring that it asks `pose` for."""
+    return replace(standardize(design, intercept), original=design)
 
 
 def span_tolerance() -> float:

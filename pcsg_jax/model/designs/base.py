@@ -1,18 +1,20 @@
 """What every design supplies, and what stands in for the parts that are optional."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from pcsg_jax.device.arrays import Index
 from pcsg_jax.device.loops import block_size
 from pcsg_jax.device.padding import ROW_UNIT
 from pcsg_jax.errors import InputError
-from pcsg_jax.model.sampling import Key
+from pcsg_jax.model.sampling import Key, subkey
 from pcsg_jax.model.storage import Dense, Design, Padded
 
 Moments = tuple[Float[Array, ""], Float[Array, ""]]  # the mean and the variance
@@ -25,7 +27,8 @@ class DesignSampler(Protocol):
     """It may also have `draw_whole` and `moments`, where it beats the functions here.
 
     A design that depends on its own payoffs has `draw_adaptively`. One whose entries need not be of
-    the order of 1 sets `has_any_scale`.
+    the order of 1 sets `has_any_scale`. One whose rows may depend on how many there are has that
+    number as `episodes`.
     """
 
     def draw(self, key: Key, rows: int, first: Index = 0) -> Design:
@@ -50,8 +53,17 @@ def moments(sampler: DesignSampler, key: Key, theta: Float[Array, " m"]) -> Mome
     """Of x·θ for a new episode x. Without a formula, they are those of a sample."""
     if hasattr(sampler, "moments"):
         return sampler.moments(theta)
-    values = sampler.draw(key, SAMPLED_ROWS).matvec(theta)
+    values = sampled(sampler, key, lambda design: design.matvec(theta))
     return jnp.mean(values), jnp.var(values, ddof=1)
+
+
+def sampled(sampler: DesignSampler, key: Key, by_row: Callable[[Design], Array]) -> Array:
+    """A number for each of some thousands of new episodes."""
+    rows = getattr(sampler, "episodes", SAMPLED_ROWS)
+    if rows == SAMPLED_ROWS:
+        return by_row(sampler.draw(key, rows))
+    numbers = jnp.arange(-(-SAMPLED_ROWS // rows))
+    return lax.map(lambda n: by_row(sampler.draw(subkey(key, n), rows)), numbers).ravel()
 
 
 @partial(jax.jit, static_argnames="rows")

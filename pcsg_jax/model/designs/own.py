@@ -14,6 +14,7 @@ class OwnDesign:
     """A user's `function(key, episodes, coalitions, ...)`, which returns a matrix or a `Design`."""
 
     function: OwnFunction
+    episodes: int = static()
     coalitions: int = static()
     has_any_scale: ClassVar[bool] = True
 

@@ -2,27 +2,14 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-
 from pcsg_jax.errors import InputError
-from pcsg_jax.model.storage.base import Design
+from pcsg_jax.model.storage.base import Design, as_real_array
 from pcsg_jax.model.storage.dense import Dense
 from pcsg_jax.model.storage.packed import Packed
 from pcsg_jax.model.storage.padded import Padded
 from pcsg_jax.model.storage.row_sparse import RowSparse
 
 __all__ = ["Dense", "Design", "Packed", "Padded", "RowSparse", "as_design", "as_real_array"]
-
-
-def as_real_array(name: str, values: Any) -> Any:
-    """A JAX array of real numbers or booleans, from an array, a list or a data frame."""
-    try:
-        array = jnp.asarray(values.to_numpy() if hasattr(values, "to_numpy") else values)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of numbers: {error}") from None
-    if jnp.iscomplexobj(array):
-        raise InputError(f"{name} must be real, not complex.")
-    return array
 
 
 def as_design(X: Any) -> Design:

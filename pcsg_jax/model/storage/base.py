@@ -2,19 +2,29 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from pcsg_jax.device.arrays import Index, put_rows, take_rows
+from pcsg_jax.errors import InputError, one_line, quoted
 
 State = TypeVar("State")
 
 EVERY = slice(None)
 _PANELS = 5
 _PANELS_FROM = 256  # below, they would save less than they take to compile
+
+
+class Centring(NamedTuple):
+    """A design with `shift` taken from its columns. Unless `is_complete`, some means are left."""
+
+    design: "Design"
+    shift: Float[Array, " m"]
+    is_complete: bool
 
 
 class Design(ABC):
@@ -28,6 +38,7 @@ class Design(ABC):
     row_scale: Float[Array, " T"]
     row_axis: ClassVar[int] = 0  # of every array in the storage that is not one number
     has_cheap_gram_rows: ClassVar[bool] = True  # whether one costs far less than a product with X
+    is_mutable: ClassVar[bool] = False  # whether reading it changes it
 
     @property
     @abstractmethod
@@ -107,6 +118,10 @@ class Design(ABC):
         """The dense matrix."""
         return self.columns(jnp.arange(self.shape[1])).T
 
+    def centred(self) -> Centring:
+        """As far as the storage can hold its columns less their means. Here, not at all."""
+        return Centring(self, jnp.zeros(self.shape[1], self.row_scale.dtype), is_complete=False)
+
     def shifted(self, shift: Float[Array, " m"]) -> Self:
         """With a number taken from each column. Only a dense storage can hold that."""
         raise NotImplementedError
@@ -165,6 +180,56 @@ class Design(ABC):
 
     def _rows_per_entry(self, leaf: Any) -> int:
         return self.shape[0] // leaf.shape[self.row_axis]
+
+
+def centred_in_two_passes(design: Design) -> Centring:
+    """The second pass removes what the first one rounded, which matters under a large offset."""
+    means, episodes = jnp.zeros(design.shape[1], design.row_scale.dtype), design.episodes()
+    for _ in range(2):
+        shift = design.column_sums() / episodes
+        design, means = design.shifted(shift), means + shift
+    return Centring(design, means, is_complete=True)
+
+
+def as_real_array(name: str, values: Any) -> Any:
+    """A JAX array of real numbers or booleans, from an array, a list or a data frame."""
+    try:
+        array = jnp.asarray(_without_wrapping(_from_frame(values)))
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must be an array of numbers: {one_line(error)}") from None
+    refuse_complex(name, array)
+    return array
+
+
+def refuse_complex(name: str, array: Any) -> None:
+    if array.dtype.kind == "c":
+        raise InputError(f"{name} must be real, not complex.")
+
+
+def _from_frame(values: Any) -> Any:
+    """pandas gives objects for columns of several types, and for its nullable ones."""
+    if not hasattr(values, "to_numpy"):
+        return values
+    array = values.to_numpy()
+    if array.dtype != object:
+        return array
+    if all(isinstance(entry, bool | np.bool_) for entry in array.flat):
+        return array.astype(bool)
+    if text := next((entry for entry in array.flat if isinstance(entry, str)), None):
+        raise ValueError(f"it holds the text {quoted(text)}")
+    return values.astype("Float64").to_numpy(float, na_value=np.nan)
+
+
+def _without_wrapping(values: Any) -> Any:
+    """JAX would cut whole numbers to 32 bits."""
+    if isinstance(values, list | tuple) and not any(
+        isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)
+    ):
+        values = np.asarray(values)
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "iu" or not values.size:
+        return values
+    limits = np.iinfo(np.int32)
+    return values if limits.min <= values.min() <= values.max() <= limits.max else values * 1.0
 
 
 def _quotient(row: Index, divisor: int) -> Index:

@@ -10,7 +10,13 @@ from jaxtyping import Array, ArrayLike, Float
 from pcsg_jax.device.arrays import Index, dot, float_type, pytree, take
 from pcsg_jax.device.loops import is_unrolled
 from pcsg_jax.device.sparse import sum_over_nonzeros
-from pcsg_jax.model.storage.base import EVERY, Design
+from pcsg_jax.model.storage.base import (
+    EVERY,
+    Centring,
+    Design,
+    as_real_array,
+    centred_in_two_passes,
+)
 
 
 @pytree
@@ -24,7 +30,7 @@ class Dense(Design):
     @classmethod
     def from_matrix(cls, X: ArrayLike) -> Self:
         """In the working precision."""
-        matrix = jnp.asarray(X, float_type())
+        matrix = as_real_array("X", X).astype(float_type())
         return cls(matrix, jnp.ones(matrix.shape[:-1], matrix.dtype))
 
     @property
@@ -64,6 +70,9 @@ class Dense(Design):
         scale = self.row_scale[:, None]
         entries = jnp.where(self.matrix != 0, function(self.matrix / scale) * scale, 0)
         return type(self)(entries, self.row_scale)
+
+    def centred(self) -> Centring:
+        return centred_in_two_passes(self)
 
     def shifted(self, shift: Array) -> Self:
         return type(self)(self.matrix - self.row_scale[:, None] * shift, self.row_scale)

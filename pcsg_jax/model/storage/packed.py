@@ -21,7 +21,7 @@ from pcsg_jax.device.arrays import (
     take,
 )
 from pcsg_jax.device.sparse import sum_over_nonzeros
-from pcsg_jax.model.storage.base import EVERY, Design
+from pcsg_jax.model.storage.base import EVERY, Design, as_real_array
 
 WORD = 32
 _BITS = np.uint32(1) << np.arange(WORD, dtype=np.uint32)
@@ -87,7 +87,7 @@ class Packed(Design):
     @classmethod
     def from_matrix(cls, X: ArrayLike) -> Self:
         """From a matrix whose non-zero entries all mean 1."""
-        flags = jnp.asarray(X) != 0
+        flags = as_real_array("X", X) != 0
         return cls.from_words(pack(flags), len(flags))
 
     @classmethod

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, Int
 from pcsg_jax.device.arrays import Index, put_rows, pytree, take_rows
 from pcsg_jax.device.loops import block_size, repeat
 from pcsg_jax.device.padding import ROW_UNIT
-from pcsg_jax.model.storage.base import EVERY, Design
+from pcsg_jax.model.storage.base import EVERY, Centring, Design, centred_in_two_passes
+from pcsg_jax.model.storage.dense import Dense
 from pcsg_jax.model.storage.row_sparse import RowSparse
 
 State = TypeVar("State")
@@ -136,6 +137,9 @@ class Padded(Design):
 
     def keep_rows(self, keep: Array) -> Self:
         return replace(self, whole=self.whole.keep_rows(keep))
+
+    def centred(self) -> Centring:
+        return centred_in_two_passes(self) if isinstance(self.whole, Dense) else super().centred()
 
     def shifted(self, shift: Array) -> Self:
         def write(whole: Design, block: Design, first: Index) -> Design:

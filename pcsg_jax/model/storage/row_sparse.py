@@ -19,7 +19,7 @@ from pcsg_jax.device.arrays import (
     take_rows,
 )
 from pcsg_jax.device.loops import block_size
-from pcsg_jax.model.storage.base import EVERY, Design
+from pcsg_jax.model.storage.base import EVERY, Centring, Design, as_real_array, refuse_complex
 
 
 @pytree
@@ -47,7 +47,9 @@ class RowSparse(Design):
         """From a dense or SciPy sparse matrix. On the host only: q depends on the data."""
         from scipy.sparse import csr_array
 
-        matrix = csr_array(X if hasattr(X, "tocsr") else np.asarray(X), dtype=float, copy=True)
+        X = X if hasattr(X, "tocsr") else np.asarray(as_real_array("X", X))
+        refuse_complex("X", X)
+        matrix = csr_array(X, dtype=float, copy=True)
         matrix.sum_duplicates()
         counts = np.diff(matrix.indptr)
         rows = np.repeat(np.arange(len(counts)), counts)
@@ -99,6 +101,22 @@ class RowSparse(Design):
 
     def squared_norms(self) -> Array:
         return self._sum_by_column(self.values**2)
+
+    def centred(self) -> Centring:
+        """A column with no zeros, such as one of years, is the one whose mean can dwarf its spread.
+
+        It is also the one that can be centred without filling in any entry.
+        """
+        is_entry = self.values != 0
+        counts = self._sum_by_column(is_entry.astype(self.values.dtype))
+        is_full = counts == jnp.count_nonzero(self.row_scale)
+        ones = (is_entry & take_each(is_full, self.indices)) * self.row_scale
+        design, means = self, jnp.zeros_like(counts)
+        for _ in range(2):  # the second pass removes what the first one rounded
+            shift = is_full * design.column_sums() / self.episodes()
+            values = design.values - ones * take_each(shift, self.indices)
+            design, means = replace(design, values=values), means + shift
+        return Centring(design, means, is_complete=False)
 
     def map_nonzero(self, function: Callable[[Array], Array]) -> Self:
         mapped = function(self.values / self.row_scale) * self.row_scale

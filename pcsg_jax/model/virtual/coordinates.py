@@ -53,7 +53,7 @@ class Rotated(NamedTuple):
     """A replicate before any false column is revealed."""
 
     coordinates: Coordinates
-    squared_norms: Float[Array, " m"]
+    centred_squared_norms: Float[Array, " m"]
     payoffs: Float[Array, " d"]
     key: Key  # of the coordinates still to come
 
@@ -113,7 +113,9 @@ def rotated(
 
     remainders = chi_squares(remainder_key, episodes - rank, size).astype(ones.dtype)
     remainders = jnp.where(theta == 0, remainders, 0)
-    squared_norms = repeat(used, capacity, lambda i, total: total + take(table, i) ** 2, remainders)
+    squared_norms = repeat(
+        used - 1, capacity - 1, lambda i, total: total + take(table, i + 1) ** 2, remainders
+    )
     # This changes nothing, but orders later writes after those reads, or XLA copies the table.
     remainders = jnp.minimum(remainders, squared_norms)
     coordinates = Coordinates(table, remainders, used, jnp.zeros(capacity, jnp.int32), rank > used)

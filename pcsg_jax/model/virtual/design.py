@@ -4,18 +4,20 @@ Its coordinates are in JAX's mutable references, so an estimator needs no change
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from pcsg_jax.device.arrays import Index, dot, pytree, take, take_each
+from pcsg_jax.device.arrays import Index, dot, pytree, static, take, take_each
 from pcsg_jax.device.loops import repeat, while_loop
 from pcsg_jax.device.sparse import sum_of_rows
 from pcsg_jax.errors import InputError
 from pcsg_jax.model.sampling import Key
 from pcsg_jax.model.storage import Design
+from pcsg_jax.model.storage.base import Centring
 from pcsg_jax.model.virtual.columns import GaussianColumns
 from pcsg_jax.model.virtual.coordinates import Coordinates, rotated
 
@@ -25,11 +27,14 @@ class Virtual(Design):
     """Its rows are coordinates, not episodes. Each vector made of X and y lies in their span."""
 
     references: Any  # to the fields of `Coordinates`
-    norms: Float[Array, " m"]  # squared
+    along_ones: Float[Array, " m"]  # the first coordinates
+    across_ones: Float[Array, " m"]  # the squared norms of all the others
     row_scale: Float[Array, " d"]  # the intercept's column
     dimensions: Int[Array, ""]
     key: Key
+    is_centred: bool = static(default=False)
     has_cheap_gram_rows: ClassVar[bool] = False
+    is_mutable: ClassVar[bool] = True
 
     @classmethod
     def posed(
@@ -46,7 +51,14 @@ class Virtual(Design):
         root = jnp.sqrt(episodes.astype(payoffs.dtype))
         ones = jnp.where(jnp.arange(len(revealed)) == 0, root, 0)
         references = jax.tree.map(jax.new_ref, start.coordinates)
-        design = cls(references, start.squared_norms, ones, episodes, start.key)
+        design = cls(
+            references,
+            start.coordinates.table[0],
+            start.centred_squared_norms,
+            ones,
+            episodes,
+            start.key,
+        )
         design._reveal_first(revealed - 1, jnp.count_nonzero(revealed))
         return design, start.payoffs
 
@@ -57,13 +69,15 @@ class Virtual(Design):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.row_scale), len(self.norms)
+        return len(self.row_scale), len(self.along_ones)
 
     def column(self, index: Index) -> Array:
-        return take(self._keep(self._revealing(self.coordinates, index)).table, index, axis=1)
+        table = self._keep(self._revealing(self.coordinates, index)).table
+        return self._projected(take(table, index, axis=1))
 
     def columns(self, indices: Array) -> Array:
-        return take_each(self._reveal_first(indices, len(indices)).table.T, indices)
+        table = self._reveal_first(indices, len(indices)).table
+        return self._projected(take_each(table.T, indices))
 
     def matvec(self, theta: Array) -> Array:
         def next_hidden(known: Coordinates) -> Array:
@@ -77,18 +91,23 @@ class Virtual(Design):
             lambda known: self._revealing(known, next_hidden(known)),
             self.coordinates,
         )
-        return dot(self._keep(known).table, theta)
+        return self._projected(dot(self._keep(known).table, theta))
 
     def rmatvec(self, residual: Array) -> Array:
         rows = jnp.arange(len(residual), dtype=jnp.int32)
         count = jnp.max(jnp.where(residual != 0, rows + 1, 0))
-        return sum_of_rows(residual, self.coordinates.table, rows, count)
+        return sum_of_rows(self._projected(residual), self.coordinates.table, rows, count)
 
     def squared_norms(self) -> Array:
-        return self.norms
+        return self.across_ones if self.is_centred else self.across_ones + self.along_ones**2
+
+    def centred(self) -> Centring:
+        """To drop the first coordinate is exact. Taking off the means would leave some of it."""
+        means = (not self.is_centred) * self.along_ones / self.row_scale[0]
+        return Centring(replace(self, is_centred=True), means, is_complete=True)
 
     def episodes(self) -> Array:
-        return self.dimensions.astype(self.norms.dtype)
+        return self.dimensions.astype(self.row_scale.dtype)
 
     def scaled_payoffs(self, payoffs: Array) -> Array:
         return payoffs
@@ -98,6 +117,9 @@ class Virtual(Design):
 
     def scale_rows(self, scale: Array) -> NoReturn:
         raise InputError("A virtual design has no episodes to weigh or to leave out.")
+
+    def _projected(self, vectors: Float[Array, "... d"]) -> Float[Array, "... d"]:
+        return jnp.where(self.row_scale == 0, vectors, 0) if self.is_centred else vectors
 
     def _revealing(self, known: Coordinates, column: Index) -> Coordinates:
         return known.reveal(column, self.key, self.dimensions)

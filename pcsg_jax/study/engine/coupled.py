@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from pcsg_jax.device.arrays import float_type, put_each, pytree, stacked_zeros, static, take
 from pcsg_jax.device.mapping import map_batch
-from pcsg_jax.estimators.parts.problem import Standardized, standardize
+from pcsg_jax.estimators.parts.problem import Standardized, standardized_ahead
 from pcsg_jax.fitting.batch import finish_batch
 from pcsg_jax.fitting.call import Call
 from pcsg_jax.fitting.stages import Rows
@@ -132,7 +132,7 @@ def fit_grid(grid: CoupledGrid, number: Int[Array, ""]) -> Scores:
     def prepare(design: Padded, gram: Gram) -> Standardized | None:
         if any_call.takes != "standardized":
             return None
-        X = standardize(design, any_call.intercept)
+        X = standardized_ahead(design, any_call.intercept)
         return X if gram is None else replace(X, gram_table=X.scaled_gram(gram))
 
     def visit_length(i: Array, state: tuple[Scores, Gram, Array]) -> tuple[Scores, Gram, Array]:

@@ -10,10 +10,10 @@ from jaxtyping import Array
 
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.mapping import map_batch
-from pcsg_jax.estimators.base import Told
 from pcsg_jax.estimators.result import Status, make_fit
-from pcsg_jax.fitting.on_host import HostFit, HostProblem, OnHost
-from pcsg_jax.fitting.stages import Rows
+from pcsg_jax.fitting.call import Call
+from pcsg_jax.fitting.on_host import HostFit, HostPath, HostProblem, OnHost
+from pcsg_jax.fitting.stages import Rows, finish_stages
 from pcsg_jax.study.engine.program import GridPoint, Numbers
 from pcsg_jax.study.engine.replicates import Replicates
 from pcsg_jax.study.engine.scoring import Scores
@@ -27,18 +27,28 @@ class HostProgram:
     point: GridPoint
 
     def __call__(self, numbers: Numbers, rows: Rows) -> dict[GridPoint, Scores]:
+        stages = self.point.plan.stages
+
+        def run(call: Call, some: Rows | slice = slice(None)) -> Scores:
+            return self._scores(call, numbers, rows[some])
+
+        return {self.point: finish_stages(stages, run(stages[0]), run)}
+
+    def error_of(self, number: int) -> str | None:
+        """The traceback of the first stage that raises an exception on this replicate."""
+        numbers = np.array([number], np.int32)
+        errors = (next(self._fits(call, numbers)).error for call in self.point.plan.stages)
+        return next(filter(None, errors), None)
+
+    def _scores(self, call: Call, numbers: Numbers, rows: Rows) -> Scores:
         thetas = np.zeros((len(numbers), self.point.setting.coalitions), float_type())
         intercepts, statuses = np.zeros_like(thetas[:, 0]), np.zeros_like(numbers)
-        for row, fit in zip(rows, self.fits(numbers[rows]), strict=True):
-            thetas[row], intercepts[row], statuses[row] = (
-                fit.theta,
-                fit.intercept,
-                self._status(fit),
-            )
-        batch = numbers, thetas, intercepts, statuses
-        return {self.point: self._map("the scores", _score, batch, rows)}
+        for row, fit in zip(rows, self._fits(call, numbers[rows]), strict=True):
+            thetas[row], intercepts[row] = fit.theta, fit.intercept
+            statuses[row] = Status[fit.status]
+        return self._map("the scores", _score, (numbers, thetas, intercepts, statuses), rows)
 
-    def fits(self, numbers: Numbers) -> Iterator[HostFit]:
+    def _fits(self, call: Call, numbers: Numbers) -> Iterator[HostFit]:
         method = self.point.plan.estimator.fit
         assert isinstance(method, OnHost)
         size = int(np.clip(_BYTES_AT_ONCE // self._matrix_bytes, 1, _MOST_AT_ONCE))
@@ -47,27 +57,7 @@ class HostProgram:
             some = numbers[first : first + size]
             drawn = self._map("the draws", draw, np.resize(some, size), np.arange(len(some)))
             each = (jax.tree.map(lambda leaf, i=i: leaf[i], drawn) for i in range(len(some)))
-            yield from method.fit_each([self._problem(*parts) for parts in each])
-
-    def _problem(
-        self, X: Any, y: Any, quantities: dict[str, Any], held_out: Any = None
-    ) -> HostProblem:
-        call, arguments = self.point.plan.stages[0], {}
-        for name, value in call.arguments.items():
-            told = quantities[value.quantity] if isinstance(value, Told) else None
-            arguments[name] = value if told is None else told if told.ndim else told.item()
-        if call.tuning is None:
-            return HostProblem(X, y, [arguments])
-        assert not callable(call.tuning.path)
-        path = [arguments | {call.tuning.argument: value} for value in call.tuning.path]
-        return HostProblem(X, y, path, held_out)
-
-    def _status(self, fit: HostFit) -> Status:
-        if fit.error or not fit.converged:
-            return Status.RAISED if fit.error else Status.ITERATION_LIMIT
-        tuning = self.point.plan.stages[0].tuning
-        goes_on = tuning is not None and np.asarray(tuning.path)[-1] != 0
-        return Status.PATH_EDGE if fit.on_edge and goes_on else Status.OK
+            yield from method.fit_each([host_problem(call, *parts) for parts in each])
 
     @property
     def _matrix_bytes(self) -> int:
@@ -76,6 +66,24 @@ class HostProgram:
     def _map(self, label: str, function: Callable[..., Any], batch: Any, rows: Rows) -> Any:
         replicates, scratch = self.point.replicates, self._matrix_bytes
         return map_batch(label, function, replicates, batch, rows, scratch, replicates.has_own_code)
+
+
+def host_problem(
+    call: Call, X: Any, y: Any, quantities: dict[str, Any], held_out: Any = None
+) -> HostProblem:
+    """From NumPy arrays. K and σ become Python's numbers."""
+    plain = {name: value if value.ndim else value.item() for name, value in quantities.items()}
+    arguments = call.told(**plain).arguments
+    max_support = min(int(call.max_support), call.max_nonzeros or X.shape[1])
+    if call.tuning is None:
+        return HostProblem(X, y, arguments, max_support)
+    argument, values, warm_start, validation = call.tuning
+    held_out = held_out[0].astype(float), held_out[1].astype(float)
+    if validation is not None:
+        return HostProblem(X, y, arguments | {validation: held_out}, max_support)
+    assert not callable(values)
+    path = HostPath(argument, values, warm_start, held_out)
+    return HostProblem(X, y, arguments, max_support, path)
 
 
 def _data(replicates: Replicates, number: Array) -> tuple[Any, ...]:

@@ -198,7 +198,7 @@ class Cell:
     def design_sampler(self) -> DesignSampler:
         kind = self.sections["design"]["kind"]
         if callable(kind):
-            return OwnDesign(self._own("design"), len(self.library))
+            return OwnDesign(self._own("design"), self.episodes, len(self.library))
         if kind == "log":
             return _log_rows(self.inputs, self.library)
         if kind == "matrix":

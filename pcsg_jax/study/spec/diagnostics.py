@@ -142,7 +142,8 @@ def diagnose(request: Request, item: tuple[Any, Any]) -> Columns:
         virtual, payoffs = Virtual.posed(design, theta, payoffs, request.model.episodes, nothing)
         # The first coordinates give each column's products with the true ones and the noise.
         design = Dense(virtual.coordinates.table, virtual.row_scale)
-        X = replace(standardize(virtual, request.intercept), design=design)
+        seen = design.centred().design if request.intercept else design
+        X = replace(standardize(virtual, request.intercept), design=seen)
     else:
         X = standardize(design, request.intercept)
     noise = payoffs - design.sparse_matvec(theta)

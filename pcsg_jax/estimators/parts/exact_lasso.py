@@ -1,0 +1,96 @@
+"""The Lasso's exact solution: proximal steps find most of the support, and pivots finish it."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from pcsg_jax.device.arrays import dot
+from pcsg_jax.device.loops import bounded_while_loop, when
+from pcsg_jax.estimators.parts.continuation import Continuation, Descent
+from pcsg_jax.estimators.parts.gram_cache import GramCache
+from pcsg_jax.estimators.parts.objective import Iterate, Penalty
+from pcsg_jax.estimators.parts.problem import Problem
+from pcsg_jax.estimators.parts.proximal import proximal_gradient
+from pcsg_jax.estimators.result import Status
+
+LARGEST_EXACT_SUPPORT = 2048
+
+_STEPS_PER_ROUND = 48  # on an accelerator; the next round takes up what is left
+_WARM_START_GAP = 3e-3  # enough where the steps only lead to a smaller λ
+_GAP_WITHOUT_PIVOTS = 1e-3  # as a share of the objective
+
+
+class StepSettings(NamedTuple):
+    accelerated: bool
+    tol: ArrayLike
+    max_iter: ArrayLike
+
+
+class LassoSolution(NamedTuple):
+    """On the standardised scale. `members` is the working set that holds its support, if any."""
+
+    iterate: Iterate
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+    members: GramCache | None = None
+
+
+def exact_lasso(
+    problem: Problem,
+    penalty: Penalty,
+    start: Float[Array, " m"] | None,
+    settings: StepSettings,
+    working_set: int,
+) -> LassoSolution:
+    """With a `working_set` of 0, the proximal steps are on the whole library."""
+    size = problem.X.shape[1]
+    is_final = penalty.warm_start_lambda(problem.y.correlations) == penalty.lam
+    tol = jnp.where(is_final, settings.tol, jnp.maximum(settings.tol, _WARM_START_GAP))
+    if not working_set:
+        return LassoSolution(*_on_whole_library(problem, penalty, start, settings, tol))
+    loop = partial(bounded_while_loop, most=_STEPS_PER_ROUND)
+    descend = partial(proximal_gradient, accelerated=settings.accelerated, loop=loop)
+    descent = Descent(descend, tol, jnp.asarray(settings.max_iter, jnp.int32))
+    end = Continuation(problem, penalty, min(working_set, size), descent).solve(start)
+    iterate = Iterate(end.members.scatter(end.coefficients, size), end.residual.correlations)
+    return LassoSolution(iterate, end.status, end.iterations, end.members)
+
+
+def _on_whole_library(
+    problem: Problem, penalty: Penalty, start: Array | None, settings: StepSettings, tol: Array
+) -> tuple[Iterate, Array, Array]:
+    X, y = problem
+    descend = partial(proximal_gradient, accelerated=settings.accelerated)
+    first = penalty.objective(problem, penalty.warm_start_lambda(y.correlations))
+    iterate = Iterate(0 * y.correlations, y.correlations) if start is None else first.at(start)
+    iterate, steps = descend(first, iterate, tol, settings.max_iter)
+    # Beside a support of up to T columns, the working set needs slots for those that try to enter.
+    capacity = min(X.shape[1], 2 * X.shape[0], LARGEST_EXACT_SUPPORT)
+
+    def finish(_: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+        end = Continuation(problem, penalty, capacity).solve(iterate.coefficients)
+        coefficients = end.members.scatter(end.coefficients, X.shape[1])
+        return Iterate(coefficients, end.residual.correlations), end.status
+
+    has_converged = (steps < settings.max_iter) | (first.relative_gap(iterate) <= tol)
+    iterate, status = when(has_converged, finish, (iterate, jnp.int32(Status.ITERATION_LIMIT)))
+    if capacity > min(X.shape) or capacity == X.shape[1]:
+        return iterate, status, steps
+
+    # A support too large to factor gets more steps, until rounding stops them.
+    objective = penalty.objective(problem, penalty.lam)
+
+    def value_at(point: Iterate) -> Array:
+        return objective.rss(point) + 2 * dot(objective.penalties, jnp.abs(point.coefficients))
+
+    def go_on(_: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
+        last, more = descend(objective, iterate, 0, settings.max_iter - steps)
+        is_certified = objective.relative_gap(last) < _GAP_WITHOUT_PIVOTS * value_at(last)
+        status = jnp.where(is_certified, Status.OK, Status.PRECISION_LIMIT)
+        status = jnp.where(steps + more < settings.max_iter, status, Status.ITERATION_LIMIT)
+        status = jnp.where(penalty.lam > 0, status, Status.CAPACITY_REACHED)
+        return last, jnp.int32(status), steps + more
+
+    return when(status == Status.CAPACITY_REACHED, go_on, (iterate, status, steps))
