@@ -1,5 +1,6 @@
 """Worker processes for code that only a kill can stop: one for each thread that is using them."""
 
+import atexit
 import contextlib
 import multiprocessing
 import os
@@ -68,8 +69,9 @@ def tell_parent(message: Any) -> None:
     _to_parent.send(message)
 
 
+@atexit.register
 def end_all() -> None:
-    """For a program that is about to leave without running its exit handlers."""
+    """An executor that outlived its modules would end the program with a traceback."""
     with _lock:
         executors, _idle[:] = list(_started), []
     for executor in executors:

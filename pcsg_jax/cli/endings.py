@@ -12,6 +12,7 @@ from typer.core import TyperGroup
 from pcsg_jax.cli.output import note, print_json
 from pcsg_jax.errors import InputError
 
+DISAGREES = 1
 BAD_INPUT = 2
 UNFINISHED = 75  # EX_TEMPFAIL of sysexits.h: the same command goes on from here
 INTERRUPTED = 130

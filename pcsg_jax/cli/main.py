@@ -12,6 +12,7 @@ from typing import Annotated
 import typer
 
 import pcsg_jax
+from pcsg_jax.cli.audit import audit
 from pcsg_jax.cli.check import check
 from pcsg_jax.cli.endings import (
     INTERRUPTED,
@@ -52,7 +53,8 @@ def _options(
     """Learn which groups of agents create value, and form the best teams from them."""
 
 
-for _command in (example, study, plan, rare, learn, next_episodes, solve, check, replay, report):
+_FOR_SPECS = example, study, plan, rare
+for _command in (*_FOR_SPECS, learn, next_episodes, solve, check, replay, audit, report):
     app.command("next" if _command is next_episodes else None)(without_tracebacks(_command))
 
 

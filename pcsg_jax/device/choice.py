@@ -3,12 +3,12 @@
 import contextlib
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 
-from pcsg_jax.device.pool import current_device, devices
+from pcsg_jax.device.pool import as_on_accelerator, current_device, devices
 from pcsg_jax.errors import InputError, require_choice
 from pcsg_jax.host import core_count, has_nvidia_driver
 
@@ -40,6 +40,19 @@ def on_device(kind: str | None, number: int = 0) -> contextlib.AbstractContextMa
             cure = _CURE if has_nvidia_driver() else "This computer shows no NVIDIA driver."
         raise InputError(f"A {kind.upper()} was asked for, but JAX finds none. {cure}") from None
     return jax.default_device(found[number % len(found)])
+
+
+@contextlib.contextmanager
+def on_plain_cpu() -> Iterator[None]:
+    """Within it, this thread computes on the CPU, and with the CPU's own code."""
+    with on_device("cpu"), as_on_accelerator(False):
+        yield
+
+
+def device_name() -> str:
+    """That of this thread's device; "cpu" only where it also runs the CPU's code."""
+    name = str(current_device().device_kind)
+    return f"{name}, as an accelerator" if as_on_accelerator.value else name
 
 
 def describe_hardware() -> str:

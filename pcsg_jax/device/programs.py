@@ -1,4 +1,8 @@
-"""Compile each program once: one thread does it, and the process and the disk both remember."""
+"""Compile each program once: one thread does it, and the process and the disk both remember.
+
+A program of this package's code alone is known by what was asked for, and need not be traced. One
+that holds a user's function is known by its trace.
+"""
 
 import contextlib
 import re
@@ -13,6 +17,7 @@ import jax
 from pcsg_jax.device import cache
 from pcsg_jax.device.loops import on_accelerator
 from pcsg_jax.device.pool import current_device
+from pcsg_jax.device.traces import trace_digest, tracing
 
 Watcher = Callable[[list[str]], None]
 
@@ -45,13 +50,11 @@ def compiled(label: str, stage: Callable[..., Staged], *arguments: Any, **static
         structure,
         tuple(map(jax.typeof, leaves)),
     )
-    device = current_device()
-    key = request, device, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    key = request, current_device(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
     if key not in _programs:
         with _locks[key]:
             if key not in _programs:
-                build = partial(_compile, label, partial(stage, **static), arguments)
-                _programs[key] = _from_disk_or(build, request, arguments, device)
+                _programs[key] = _new_program(label, partial(stage, **static), request, arguments)
     return _programs[key]
 
 
@@ -73,13 +76,6 @@ def _as_written(*arguments: Any, function: Callable[..., Any], **static: Any) ->
 
 
 @contextlib.contextmanager
-def default_generator() -> Iterator[None]:
-    """Within it, `jax.random` draws as it does by default, so that a seed fixes a study's data."""
-    with jax.threefry_partitionable(True), jax.default_prng_impl("threefry2x32"):
-        yield
-
-
-@contextlib.contextmanager
 def watching(watcher: Watcher) -> Iterator[None]:
     """Tell the watcher the labels of all that is being compiled, whenever they change."""
     _watchers.append(watcher)
@@ -89,12 +85,55 @@ def watching(watcher: Watcher) -> Iterator[None]:
         _watchers.remove(watcher)
 
 
-def _from_disk_or(build: Callable[[], Any], request: Any, arguments: Any, device: Any) -> Any:
+def _new_program(
+    label: str, stage: Callable[..., Staged], request: Any, arguments: tuple[Any, ...]
+) -> Any:
+    def build() -> Any:
+        with _announced(label):
+            with _one_trace_at_a_time, tracing():
+                function, options = stage(*arguments)
+                lowered = jax.jit(function).lower(*arguments)
+            return _with_known_options(lowered, options)
+
     try:
-        entry = cache.entry_for(_described(request), device)
+        description = _described(request)
     except _ForeignCodeError:
-        entry = None
-    code = entry and cache.load(entry, arguments, device)
+        return _known_by_trace(label, stage, arguments)
+    return _from_disk_or(build, description, arguments)
+
+
+def _known_by_trace(label: str, stage: Callable[..., Staged], arguments: tuple[Any, ...]) -> Any:
+    """It is compiled for the leaves alone, so that other functions with this trace can use it."""
+    leaves, structure = jax.tree.flatten(arguments)
+    result_structures: list[Any] = []
+
+    def of_leaves(*leaves: Any) -> list[Any]:
+        results = function(*jax.tree.unflatten(structure, leaves))
+        result_structures.append(jax.tree.structure(results))
+        return jax.tree.leaves(results)
+
+    def build() -> Any:
+        with _announced(label):
+            with _one_trace_at_a_time, tracing():
+                lowered = traced.lower()
+            return _with_known_options(lowered, options)
+
+    with _one_trace_at_a_time, tracing():
+        function, options = stage(*arguments)
+        traced = jax.jit(of_leaves).trace(*leaves)
+    digest = trace_digest([traced.jaxpr, options])
+    if digest.is_complete:
+        key = digest.text, current_device(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        with _locks[key]:
+            if key not in _programs:
+                _programs[key] = _from_disk_or(build, digest.text, tuple(leaves))
+    code = _programs[key] if digest.is_complete else build()
+    return lambda *given: jax.tree.unflatten(result_structures[0], code(*jax.tree.leaves(given)))
+
+
+def _from_disk_or(build: Callable[[], Any], description: str, arguments: tuple[Any, ...]) -> Any:
+    entry = cache.entry_for(description, current_device())
+    code = entry and cache.load(entry, arguments, current_device())
     if not code:
         code = build()
         if entry:
@@ -102,7 +141,8 @@ def _from_disk_or(build: Callable[[], Any], request: Any, arguments: Any, device
     return code
 
 
-def _compile(label: str, stage: Callable[..., Staged], arguments: tuple[Any, ...]) -> Any:
+@contextlib.contextmanager
+def _announced(label: str) -> Iterator[None]:
     def announce() -> None:
         for watcher in list(_watchers):
             watcher(list(_compiling))
@@ -110,12 +150,7 @@ def _compile(label: str, stage: Callable[..., Staged], arguments: tuple[Any, ...
     _compiling.append(label)
     try:
         announce()
-        # By default a GPU rounds the factors in users' matrix products to 10 bits.
-        precision = jax.config.values["jax_default_matmul_precision"] or "highest"
-        with _one_trace_at_a_time, jax.default_matmul_precision(precision), default_generator():
-            function, options = stage(*arguments)
-            lowered = jax.jit(function).lower(*arguments)
-        return _with_known_options(lowered, options)
+        yield
     finally:
         _compiling.remove(label)
         announce()

@@ -26,6 +26,7 @@ from pcsg_jax.fitting.batch import fit_batch, prepared
 from pcsg_jax.fitting.call import Call, FitPlan, as_fit
 from pcsg_jax.fitting.registry import record_of
 from pcsg_jax.model.storage import Design, as_design, as_real_array
+from pcsg_jax.user_code import forget_traces
 
 
 def fit_many(
@@ -51,6 +52,7 @@ def fit_many(
     """
     if isinstance(estimator, partial) and not estimator.args:
         options, estimator = estimator.keywords | options, estimator.func
+    forget_traces()
     X, Y, shared = _checked_batch(X, Y)
     record = record_of(estimator)
 

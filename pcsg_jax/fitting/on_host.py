@@ -1,11 +1,13 @@
 """Estimators that JAX cannot trace. They run in processes of their own, which import no JAX."""
 
+import contextlib
 import dataclasses
 import traceback
 import warnings
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +17,12 @@ from pcsg_jax.errors import InputError
 from pcsg_jax.fitting.patience import LEVEL, PATIENCE
 from pcsg_jax.markup import printable
 from pcsg_jax.processes import run_in_process
-from pcsg_jax.user_code import function_name
+from pcsg_jax.user_code import AsItIs, function_name, user_modules
 
 Floats = NDArray[np.floating]
 
 _warned: set[tuple[str, int]] = set()
+_imported: dict[str, tuple[int, int] | None] = {}  # the user's files, with their sizes and times
 
 
 class HostPath(NamedTuple):
@@ -122,11 +125,30 @@ class OnHost:
 
     def fit_each(self, problems: list[HostProblem]) -> list[HostFit]:
         """In a process that does nothing else meanwhile: Python's warning filters are global."""
-        return run_in_process(self.__name__, _fit_each, self, problems)
+        while True:
+            with contextlib.suppress(_OutdatedProcessError):  # which has ended that process
+                return run_in_process(self.__name__, _fit_each, AsItIs(self), problems)
+
+
+class _OutdatedProcessError(Exception):
+    """A file has changed since the process imported it."""
 
 
 def _fit_each(method: OnHost, problems: list[HostProblem]) -> list[HostFit]:
-    return [_best_fit(method, problem) for problem in problems]
+    if any(_file_state(path) != state for path, state in _imported.items()):
+        raise _OutdatedProcessError
+    fits = [_best_fit(method, problem) for problem in problems]
+    for path in (str(module.__file__) for module in user_modules().values()):
+        _imported.setdefault(path, _file_state(path))
+    return fits
+
+
+def _file_state(path: str) -> tuple[int, int] | None:
+    try:
+        status = Path(path).stat()
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns
 
 
 def _best_fit(method: OnHost, problem: HostProblem) -> HostFit:

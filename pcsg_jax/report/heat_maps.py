@@ -18,7 +18,7 @@ from pcsg_jax.report.style import (
     spread_over,
     title_of,
 )
-from pcsg_jax.report.tables import Overview, bounds_of, number_text, value_text
+from pcsg_jax.report.tables import Overview, bounds_of, grid_share_text, number_text, value_text
 
 _MOST_MAPS = 12  # for each measure
 _MOST_ACROSS = 3
@@ -133,7 +133,8 @@ def draw_heat_map(
             colour = "white" if value < 0.4 * limits[0] + 0.6 * limits[1] else "black"
             style: dict[str, Any] = {"fontsize": 7, "color": colour, "path_effects": outline}
             place = float(across.centres[column]), float(up.centres[line])
-            panel.text(*place, number_text(value), ha="center", va="center", **style)
+            text = grid_share_text(value) if measure.startswith("p_") else number_text(value)
+            panel.text(*place, text, ha="center", va="center", **style)
     if in_doubt is not None:
         mark_doubts(panel, across.centres[across.codes[in_doubt]], up.centres[up.codes[in_doubt]])
     panel.grid(False)

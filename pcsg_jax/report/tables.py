@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pcsg_jax.report.caveats import caveat, inexact_count
+from pcsg_jax.report.caveats import caveat, inexact_count, metric_caveats
 
 TITLES = {
     "p_support": "exact support",
@@ -36,6 +36,7 @@ _HARMLESS = ("+1", "-1", "+", "-")
 _Z = 1.96
 _FEWEST_FOR_A_PHASE = 4
 _MOST_ACROSS = 12
+_MOST_DECIMALS = 10
 
 
 class Curve(NamedTuple):
@@ -59,6 +60,7 @@ class Overview(NamedTuple):
     notes: Sequence[str] = ()
     curves: Sequence[Curve] = ()
     derived: Sequence[str] = ()  # the columns with the sizes that ratios came to
+    options: Mapping[str, Sequence[str]] = MappingProxyType({})  # those that each method has
 
     def curves_over(self, x: str, y: str) -> list[Curve]:
         return [curve for curve in self.curves if {x, y} <= curve.points.keys()]
@@ -75,11 +77,14 @@ class Overview(NamedTuple):
         rows = self.summary[self.in_doubt].groupby("method", sort=False)
         caveats = (
             caveat(
-                name, part[self.failures].sum(), f"in {len(part):,} cell(s), marked {DOUBT_MARK},"
+                name,
+                self.options.get(name, ()),
+                part[self.failures].sum(),
+                f"in {len(part):,} cell(s), marked {DOUBT_MARK},",
             )
             for name, part in rows
         )
-        return [*self.notes, *caveats]
+        return [*self.notes, *caveats, *metric_caveats(self.summary, self.metrics)]
 
     @property
     def failures(self) -> list[str]:
@@ -156,10 +161,23 @@ def value_text(value: Any) -> str:
 
 
 def interval_text(row: Any, column: str, sign: str = "") -> str:
-    if math.isnan(row[column]):
+    return share_text(row[column], row[f"{column}_low"], row[f"{column}_high"], sign)
+
+
+def share_text(value: float, low: float, high: float, sign: str = "") -> str:
+    """With three decimals, or as many more as it takes to show the interval and a few failures."""
+    if math.isnan(value):
         return "–"
-    value, low, high = (f"{row[column + end]:{sign}.3f}" for end in ("", "_low", "_high"))
-    return f"{value} [{low}, {high}]"
+    digits = max(_decimals_for(value, 3), _decimals_for((high - low) / 2, 3))
+    return f"{value:{sign}.{digits}f} [{low:{sign}.{digits}f}, {high:{sign}.{digits}f}]"
+
+
+def _decimals_for(share: float, least: int) -> int:
+    """So that it does not round to 0 or to ±1, unless it is that."""
+    distance = min(abs(share), abs(1 - abs(share)))
+    if not distance >= 10**-_MOST_DECIMALS:
+        return least
+    return least if distance > 10**-least / 2 else 1 + math.ceil(-math.log10(distance))
 
 
 def bounds_of(frame: Any, measure: str) -> tuple[Any, Any, Any]:
@@ -178,7 +196,9 @@ def readable_summary(overview: Overview) -> pd.DataFrame:
             return interval_text(row, measure)
         mean, _, high = bounds_of(row, measure)
         digits = 3 if measure == "gap" else 4
-        return "–" if math.isnan(mean) else f"{mean:.{digits}g} ± {high - mean:.2g}"
+        if not math.isfinite(mean):
+            return number_text(mean)
+        return f"{mean:.{digits}g} ± {high - mean:.2g}"
 
     measures = overview.measures
     labels = [*overview.axes, *overview.derived]
@@ -217,8 +237,9 @@ def readable_tables(overview: Overview) -> dict[str, pd.DataFrame]:
                     ", ".join(filter(None, [name, setting])) + f": {TITLES.get(measure, measure)}"
                 )
                 title += "" if math.isnan(reach) else f", each within ±{reach:.2g}"
+                as_text = grid_share_text if f"{measure}_low" in rows else number_text
                 marks = np.where(in_doubt[rows.index], DOUBT_MARK, "")
-                texts = rows.assign(value=values.map(number_text) + marks)
+                texts = rows.assign(value=values.map(as_text) + marks)
                 grid = texts.pivot(index=down, columns=across, values="value").fillna("–")
                 grid = grid.rename(columns=value_text, index=value_text)[::-1]
                 grid = grid.rename_axis(index=f"{down} \\ {across}", columns=None).reset_index()
@@ -229,3 +250,9 @@ def readable_tables(overview: Overview) -> dict[str, pd.DataFrame]:
 def number_text(value: float) -> str:
     """Short enough for a cell of a grid."""
     return "–" if math.isnan(value) else f"{value:.2f}" if abs(value) < 100 else f"{value:.2g}"
+
+
+def grid_share_text(share: float) -> str:
+    """As short, but only a share that is 0 or 1 reads as that."""
+    text = number_text(share)
+    return {"0.00": "<.01", "1.00": ">.99"}.get(text, text) if 0 < share < 1 else text

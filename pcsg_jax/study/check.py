@@ -5,6 +5,7 @@ import numpy as np
 from pcsg_jax.errors import InputError
 from pcsg_jax.study.engine.simulator import Simulator
 from pcsg_jax.study.spec.cell import Cell
+from pcsg_jax.study.spec.grid import spread_over
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.theory.assessment import Assessment, Case, assess
 
@@ -17,8 +18,7 @@ _MOST_BYTES = 1 << 28
 
 def check_study(study: Study) -> list[tuple[Cell, Assessment]]:
     """Assess the first replicates of each cell, or of cells spread over a large grid."""
-    chosen = np.unique(np.linspace(0, len(study.cells) - 1, MOST_CELLS).round().astype(int))
-    return [(study.cells[index], _check_cell(study.cells[index])) for index in chosen]
+    return [(cell, _check_cell(cell)) for cell in spread_over(study.cells, MOST_CELLS)]
 
 
 def _check_cell(cell: Cell) -> Assessment:

@@ -9,6 +9,7 @@ from pcsg_jax.study.analysis import precision
 from pcsg_jax.study.analysis.summary import Tally, chunks
 from pcsg_jax.study.engine.runners import Runner
 from pcsg_jax.study.engine.schedule import Schedule, missing_work
+from pcsg_jax.study.recheck import recheck
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.folder import INPUTS, Store
 from pcsg_jax.study.store.manifest import MANIFEST, Manifest
@@ -44,6 +45,7 @@ class Filler:
     def fill(self, runner: Runner, schedule: Schedule, advance: Advance) -> None:
         """Raises `OutOfTimeError` if the deadline leaves work undone."""
         study, extend_to = self._study, partial(self._extend_to, runner, schedule, advance)
+        recheck(self._store, self._manifest, study, runner, self._report)
         if study.inputs.digests:
             self._store.write(INPUTS, study.inputs.to_bytes())
         if study.precision is None:

@@ -16,6 +16,7 @@ from pcsg_jax.errors import InputError, listing, require_choice
 from pcsg_jax.markup import printable, without_maths
 from pcsg_jax.report.caveats import caveat, inexact_count
 from pcsg_jax.report.progress import progress_bar
+from pcsg_jax.report.tables import share_text
 from pcsg_jax.study.analysis.summary import method_label
 from pcsg_jax.study.analysis.threshold import Crossing, Measure, find_crossing
 from pcsg_jax.study.engine.group import CellGroup
@@ -26,6 +27,7 @@ from pcsg_jax.study.spec.metrics import Recorded
 from pcsg_jax.study.spec.sections import MAX_EPISODES
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.blocks import STATUS_NAMES
+from pcsg_jax.user_code import forget_traces
 
 _DEFAULT_MOST_EPISODES = 8192
 _RARE_OUTCOMES = 150  # how many of the rarer outcome a measurement should expect
@@ -83,8 +85,8 @@ class Plan:
 
 
 def _verdict(crossing: Crossing) -> str:
-    check, (low, high) = crossing.check, crossing.check.interval
-    measured = f"{check.share:.3f} [{low:.3f}, {high:.3f}] at {check.episodes:,} episodes"
+    check = crossing.check
+    measured = f"{share_text(check.share, *check.interval)} at {check.episodes:,} episodes"
     if crossing.episodes is not None:
         return measured
     return f"levels off: {measured}" if crossing.levels_off else f"still rising: {measured}"
@@ -157,6 +159,7 @@ def plan(
     while replicate_bytes(cell.with_episodes(most), study.methods) > MAX_REPLICATE_BYTES:
         most //= 2
 
+    forget_traces()
     needed = tuple(pair for pair in study.metrics if pair[0] == metric)
     recorded = Recorded((), needed, study.tolerance if needed else None)
     crossings, double = {}, (study.dtype or float_type().name) == "float64"
@@ -172,7 +175,14 @@ def plan(
             counts = dict(zip(STATUS_NAMES, statuses[found.check.episodes], strict=True))
             low, high = found.check.interval
             if inexact_count(counts) > sum(counts.values()) * (high - low) / 2:
-                report(caveat(name, counts, f"at {found.check.episodes:,} episodes"))
+                place = f"at {found.check.episodes:,} episodes"
+                report(caveat(name, method.option_names, counts, place))
+            if found.episodes is not None and high < target:
+                report(
+                    f"The plan for {name} misses its target of {target:g} on fresh replicates: "
+                    f"{_verdict(found)}. Its success may not rise smoothly there. Check the "
+                    "episodes around it with a study, or raise replicates."
+                )
     return Plan(target, metric, most, crossings)
 
 

@@ -25,6 +25,7 @@ from pcsg_jax.study.spec.grid import choose_cell
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.folder import Store
 from pcsg_jax.study.store.manifest import Manifest
+from pcsg_jax.user_code import forget_traces
 
 
 @dataclass(frozen=True)
@@ -122,6 +123,7 @@ def replay(
     def first(tree: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf[0], tree)
 
+    forget_traces()
     with jax.enable_x64(manifest.dtype == "float64"):
         place = study.cells.index(cell)
         home = next(n for n, members in enumerate(study.families) if place in members)

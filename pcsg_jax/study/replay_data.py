@@ -66,7 +66,7 @@ def replay_data(simulator: Simulator, number: int, fits: list[Scores]) -> Replay
     )
     if not cell.is_virtual:
         return data
-    matrices = [_completion(simulator, number, fit) for fit in fits]
+    matrices = [completion(simulator, number, fit) for fit in fits]
     try:
         X: Any = matrices[0]()
     except InputError:
@@ -105,7 +105,8 @@ def _refuse_completion(needed: int) -> NoReturn:
     )
 
 
-def _completion(simulator: Simulator, number: int, fit: Scores) -> Callable[[], Matrix]:
+def completion(simulator: Simulator, number: int, fit: Scores) -> Callable[[], Matrix]:
+    """Gives a whole X that agrees with all that this fit saw of its virtual design."""
     cell, in_float64 = simulator.cell, bool(fit.in_float64[0])
     needed = cell.episodes * cell.coalitions * (8 if in_float64 else 4)
     if needed > _MOST_COMPLETED_BYTES:

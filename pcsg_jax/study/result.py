@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 from html import escape
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from warnings import warn
 
 import pandas as pd
 
@@ -16,6 +16,7 @@ from pcsg_jax.errors import InputError, StoreError, require_choice
 from pcsg_jax.io.outputs import MANIFEST_FILE
 from pcsg_jax.io.retrying import retrying
 from pcsg_jax.markup import printable, without_maths
+from pcsg_jax.report.caveats import unscored_caveats
 from pcsg_jax.report.tables import Overview, readable_tables
 from pcsg_jax.study.analysis.crossings import crossings
 from pcsg_jax.study.analysis.summary import chunks, compare_cells, method_label, summarise
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
     from pcsg_jax.report.style import Picture
+    from pcsg_jax.study.audit.result import Audit
     from pcsg_jax.study.replay import Replay
 
 _NULLABLE = {
@@ -46,7 +48,7 @@ _NULLABLE = {
 def load(
     folder: str | PathLike[str],
     study: Study | None = None,
-    report: Callable[[str], None] = warnings.warn,
+    report: Callable[[str], None] = warn,
     *,
     code: str | PathLike[str] | None = None,
 ) -> Any:
@@ -83,7 +85,7 @@ def load(
     store.drop_damaged(report, move=False)
     manifest.record_environments(store.environments())
     result = StudyResult(store, manifest, study, code=code)
-    for line in result._notes:
+    for line in [*result._notes, *manifest.audits]:
         report(line)
     return result
 
@@ -201,10 +203,17 @@ class StudyResult:
             {key: None for cell in self.manifest.cells for key in cell.get("derived", ())}
         )
         curves = theory_curves(self.manifest)
-        return Overview(frame, self.axes, kinds, metrics, colours, self._notes, curves, derived)
+        options = {n: method.get("options", ()) for n, method in zip(names, methods, strict=True)}
+        notes = [*self._notes, *self.manifest.audits]
+        return Overview(frame, self.axes, kinds, metrics, colours, notes, curves, derived, options)
 
     def threshold(
-        self, level: float = 0.5, over: str = "episodes", metric: str = "support"
+        self,
+        level: float = 0.5,
+        over: str = "episodes",
+        metric: str = "support",
+        *,
+        report: Callable[[str], None] = warn,
     ) -> pd.DataFrame:
         """Where a share passes a level, along one axis.
 
@@ -212,12 +221,16 @@ class StudyResult:
             level: The share.
             over: The axis.
             metric: "support", "optimal", "recovered" or any yes-or-no metric, with or without "p_".
+            report: Gets a warning for each method whose fits were mostly not scored in some cell.
 
         Returns:
             A row for each method and setting of the other axes, with a 95% interval.
         """
         axes = list(self.manifest.labels(self.manifest.cells[0], self.manifest.methods[0]))[1:]
-        return crossings(self.summary, axes, level, over, metric)
+        found = crossings(self.summary, axes, level, over, metric)
+        for line in unscored_caveats(self.overview.summary):
+            report(line)
+        return found
 
     def plot(self, kind: str | None = None) -> Picture:
         """`"curves"` with 95% intervals, or a `"phase"` diagram with its 50% contour.
@@ -278,6 +291,22 @@ class StudyResult:
         from pcsg_jax.study.replay import replay
 
         return replay(self.study, self.manifest, self._store, replicate, cell)
+
+    def audit(self, replicates: int = 8, cells: int | None = 12) -> Audit:
+        """Fit some replicates again in the plainest way, and compare them with their records.
+
+        That is a direct call on the whole matrix, in float64, on the CPU.
+
+        Args:
+            replicates: How many, of each method in each cell.
+            cells: The most cells to visit, spread over the grid. None visits them all.
+
+        Returns:
+            The `Audit`, whose `agrees` is false if any replicate disagrees.
+        """
+        from pcsg_jax.study.audit.run import audit
+
+        return audit(self.study, self.manifest, self._store, replicates, cells)
 
     def first_miss(self, method: str, **cell: Any) -> int:
         """The first replicate of a cell in which this method did not find the exact support."""

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pcsg_jax.device.arrays import float_type
-from pcsg_jax.device.choice import check_device
+from pcsg_jax.device.choice import check_device, on_device
 from pcsg_jax.errors import InputError
 from pcsg_jax.garbage import collecting_rarely
 from pcsg_jax.io.outputs import INPUTS_FILE
@@ -112,6 +112,7 @@ def run_study(
         if not _gather(store, manifest, report):
             return result
         manifest.finished = True
+        manifest.audits = _audit(study, manifest, store, device)
         for name in tables:
             content = to_csv(getattr(result, name))
             rule.check(folder / f"{name}.csv", SUMMARIES[f"{name}.csv"])  # hours may have passed
@@ -162,6 +163,13 @@ def _gather(store: Store, manifest: Manifest, report: Callable[[str], None]) -> 
         )
     store.declare_columns()
     return True
+
+
+def _audit(study: Study, manifest: Manifest, store: Store, device: str | None) -> list[str]:
+    from pcsg_jax.study.audit.run import audit_unasked
+
+    with on_device("cpu" if device == "cpu" else None):  # a cluster's GPU may be absent here
+        return audit_unasked(study, manifest, store)
 
 
 def _stopped(filler: Filler, folder: Path) -> str:

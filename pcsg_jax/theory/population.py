@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pcsg_jax.device.arrays import float_type
-from pcsg_jax.device.programs import default_generator
+from pcsg_jax.device.traces import default_generator
 from pcsg_jax.model.designs.attendance import Attendance
 from pcsg_jax.model.designs.base import DesignSampler
 from pcsg_jax.model.designs.bernoulli import Bernoulli

@@ -26,21 +26,23 @@ _ALL_PAIRS_UP_TO = 12
 
 @dataclass
 class Moments:
-    """Count, sum and squared deviations of the finite values seen (Chan's update)."""
+    """Count, sum and squared deviations of the values seen (Chan's update). NaN is no value."""
 
     count: int = 0
     total: float = 0.0
     deviations: float = 0.0
 
     def add(self, values: NDArray[Any]) -> None:
-        values = values[np.isfinite(values)].astype(float, copy=False)
+        values = values[~np.isnan(values)].astype(float, copy=False)
         if not len(values):
             return
-        total = float(values.sum())
-        mean = total / len(values)
-        if self.count:
-            self.deviations += (mean - self.mean) ** 2 / (1 / self.count + 1 / len(values))
-        self.deviations += float(np.square(values - mean).sum())
+        with np.errstate(invalid="ignore", over="ignore"):  # an infinite mean has no error
+            total = float(values.sum())
+            mean = total / len(values)
+            if self.count:
+                shift = float(np.square(mean - self.mean))
+                self.deviations += shift / (1 / self.count + 1 / len(values))
+            self.deviations += float(np.square(values - mean).sum())
         self.count, self.total = self.count + len(values), self.total + total
 
     @property
@@ -91,6 +93,8 @@ class Tally:
                 row |= {f"p_{key}": moments.mean, f"p_{key}_low": low, f"p_{key}_high": high}
             if _has_mean(key, self._manifest):
                 row |= {f"{key}_mean": moments.mean, f"{key}_se": moments.standard_error}
+            if key in self._manifest.metrics:
+                row[f"{key}_undefined"] = row["scored"] - moments.count
         return row | dict(zip(STATUS_NAMES[1:], self.statuses[1:].tolist(), strict=True))
 
 
@@ -106,7 +110,8 @@ class PairTally:
             return
         _, ours, theirs = np.intersect1d(first["replicate"], second["replicate"], True, True)
         for key, moments in self.differences.items():
-            difference = first[key][ours] - second[key][theirs]
+            with np.errstate(invalid="ignore"):  # two infinite values have no difference
+                difference = first[key][ours] - second[key][theirs]
             moments.add(difference)
             if key in self.wins:
                 self.wins[key] += int(np.count_nonzero(difference > 0))
@@ -169,7 +174,8 @@ def summarise(store: Store, manifest: Manifest) -> tuple[pd.DataFrame, pd.DataFr
     columns = ["method", "versus", *manifest.cells[0]["axes"], *PairTally(manifest).row()]
     declared = {status for method in methods for status in method["statuses"]}
     summary = pd.DataFrame(rows)
-    absent = [key for key in _UNCOMMON_STATUSES if key not in declared and not summary[key].any()]
+    counts = [*_UNCOMMON_STATUSES, *(f"{name}_undefined" for name in manifest.metrics)]
+    absent = [key for key in counts if key not in declared and not summary[key].any()]
     summary = summary.drop(columns=absent)
     return summary, pd.DataFrame(pair_rows, columns=columns)
 

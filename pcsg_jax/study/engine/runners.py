@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import logging
 import os
+import pickle
 import queue
 import threading
 import time
@@ -25,6 +26,7 @@ from pcsg_jax.processes import start_method
 from pcsg_jax.study.engine.worker import Task, TaskResult, Worker
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.manifest import Manifest
+from pcsg_jax.user_code import forget_traces, pickled_as_it_is
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 20
@@ -72,7 +74,7 @@ def open_runner(
             check()
             time.sleep(_WAKE_SECONDS)
         # As a task rather than scattered data, the job outlives any worker that holds it.
-        settings = (study, manifest, block_size), device, pcsg_jax.__version__
+        settings = pickled_as_it_is((study, manifest, block_size)), device, pcsg_jax.__version__
         job = client.submit(_Job, *settings, key=f"job-{uuid.uuid4().hex}")
         threads = client.nthreads()
         lanes, place = sum(threads.values()), describe_hardware() if workers else "a cluster"
@@ -173,9 +175,7 @@ def _run_on_cluster(
 class _Job:
     """Made on one worker and copied to the others, each of which then builds its own engine."""
 
-    def __init__(
-        self, arguments: tuple[Study, Manifest, int | None], device: str | None, version: str
-    ) -> None:
+    def __init__(self, arguments: bytes, device: str | None, version: str) -> None:
         self.arguments, self.device, self.version = arguments, device, version
         self.id = uuid.uuid4()
 
@@ -194,7 +194,9 @@ def _run_task(job: _Job, *task: Any) -> TaskResult:
     with _latest_lock:
         if job.id not in _latest:
             _latest.clear()
-            _latest[job.id] = Worker(*job.arguments, get_worker().state.nthreads)
+            forget_traces()
+            study, manifest, block_size = pickle.loads(job.arguments)
+            _latest[job.id] = Worker(study, manifest, block_size, get_worker().state.nthreads)
             limit_native_threads()
         worker = _latest[job.id]
     name = get_worker().name  # local workers are numbered, and take the GPUs in turn

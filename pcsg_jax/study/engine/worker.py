@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import pyarrow as pa
 
+from pcsg_jax.device.choice import device_name
 from pcsg_jax.device.pool import current_device
 from pcsg_jax.host import core_count
 from pcsg_jax.study.engine.group import CellGroup, prepare_together
@@ -72,11 +73,11 @@ class Worker:
             prepare_together([self._parts_of(task) for task in dict.fromkeys(work[:1] + work[-1:])])
 
     def __call__(self, task: Task) -> TaskResult:
-        device, began = current_device(), time.perf_counter()
+        began = time.perf_counter()
         with jax.enable_x64(self._double):
             group, cells, methods = self._parts_of(task)
             records = group.run(cells, methods, task.start, task.stop)
-        blocks, environment = [], environment_of(device.device_kind, core_count())
+        blocks, environment = [], environment_of(device_name(), core_count())
         for cell_number, of_cell in zip(task.cells, records, strict=True):
             for method_number, each in zip(task.methods, of_cell, strict=True):
                 cell, method = (

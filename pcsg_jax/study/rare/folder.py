@@ -27,9 +27,9 @@ def open_rare_folder(
         earlier = RareResult.read(folder) if is_ours else None
         if earlier and not set(earlier.wanted) <= set(wanted):
             raise StoreError(f"{folder} holds results that this spec lacks. Choose another folder.")
-        if earlier and earlier.format == 1:
+        if earlier and any(earlier.faults):
             report(
-                "The folder's results predate a correction. They are kept in "
+                "Some of the folder's results predate a correction. They are kept in "
                 f"{keep_copies(folder, FILES)}, and are recomputed now."
             )
         yield earlier

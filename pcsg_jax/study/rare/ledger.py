@@ -3,6 +3,7 @@
 from itertools import product
 from typing import Any, NamedTuple
 
+from pcsg_jax import __version__
 from pcsg_jax.study.analysis.summary import method_label
 from pcsg_jax.study.rare.result import FailingCase, Origin, RareResult
 from pcsg_jax.study.spec.cell import Cell
@@ -25,6 +26,8 @@ class Entry(NamedTuple):
     figures: dict[str, Any]
     cases: list[FailingCase]
     settings: dict[str, Any] | None
+    release: str | None
+    is_suspect: bool = False
 
 
 class Ledger:
@@ -38,7 +41,7 @@ class Ledger:
         entries = product(self._manifest.cells, self._manifest.methods)
         for pair, (cell, method) in zip(product(study.cells, study.methods), entries, strict=True):
             how = settings | {"dtype": dtype, "code": code_stamp(cell, method)}
-            origin = Origin(f"{cell['id']}-{method['id']}", method_label(method), how)
+            origin = Origin(f"{cell['id']}-{method['id']}", method_label(method), how, __version__)
             self._jobs.append(Job(*pair, origin))
 
     @property
@@ -48,19 +51,25 @@ class Ledger:
     def take_over(self, earlier: RareResult) -> None:
         cases_of = {cell.id: cell.cases for cell in earlier.cells}
         jobs = {job.origin.id: job for job in self._jobs}
-        for row, origin in zip(earlier.rows, earlier.origins, strict=True):
+        for row, origin, fault in zip(earlier.rows, earlier.origins, earlier.faults, strict=True):
             job, keys = jobs[origin.id], list(row)
             label = origin.label or job.origin.label
             cases = [case for case in cases_of[job.cell.id] if case.method == label]
             figures = {key: row[key] for key in keys[keys.index("p_fail") :]}
-            self._estimates[origin.id] = Entry(figures, cases, origin.settings)
+            self._estimates[origin.id] = Entry(
+                figures, cases, origin.settings, origin.release, bool(fault)
+            )
 
     def open_jobs(self) -> list[Job]:
-        made_with = {key: estimate.settings for key, estimate in self._estimates.items()}
+        made_with = {
+            key: each.settings for key, each in self._estimates.items() if not each.is_suspect
+        }
         return [job for job in self._jobs if made_with.get(job.origin.id) != job.origin.settings]
 
     def enter(self, job: Job, figures: dict[str, Any], cases: list[FailingCase]) -> None:
-        self._estimates[job.origin.id] = Entry(figures, cases, job.origin.settings)
+        self._estimates[job.origin.id] = Entry(
+            figures, cases, job.origin.settings, job.origin.release
+        )
 
     def result(self) -> RareResult:
         """In the study's order, and under its labels: a spec may have gained an axis."""
@@ -71,5 +80,6 @@ class Ledger:
             cases = [case._replace(method=str(origin.label)) for case in estimate.cases]
             options = {key: method.axes.get(key) for key in self._options}
             row = cell.axes | {"method": method.name} | options | estimate.figures
-            result.add(cell, row, cases, origin._replace(settings=estimate.settings))
+            origin = origin._replace(settings=estimate.settings, release=estimate.release)
+            result.add(cell, row, cases, origin)
         return result

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pcsg_jax import __version__
 from pcsg_jax.errors import InputError, StoreError, require_choice
 from pcsg_jax.estimators.result import Status
 from pcsg_jax.io import outputs
@@ -25,6 +26,7 @@ from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.grid import choose_cell
 from pcsg_jax.study.spec.identity import describable
 from pcsg_jax.study.spec.study import Study
+from pcsg_jax.study.store.corrections import fault_in_rare
 from pcsg_jax.study.store.folder import RARE_CASES, RARE_INDEX, RARE_TABLE, Store, read_file
 
 FORMAT = 2
@@ -35,7 +37,7 @@ FILES = {
 }
 
 _DOUBTS = {
-    "stuck": "the chains do not move, so there is no estimate. A failure may be impossible",
+    "stuck": "the chains are stuck and no plain replicate failed, so there is only an upper bound",
     "disagree": "the runs disagree, so there is no estimate. More fits may settle it",
     "too_rare": "a failure is too rare to reach, so there is only an upper bound",
 }
@@ -62,12 +64,13 @@ class RareCell(NamedTuple):
 class Origin(NamedTuple):
     """Of a row: the ids of its cell and method, the method's label, and how it was estimated.
 
-    Format 1 kept neither `label` nor `settings`.
+    Format 1 kept neither `label` nor `settings`, and `release` is kept from 0.4.0 on.
     """
 
     id: str
     label: str | None = None
     settings: dict[str, Any] | None = None
+    release: str | None = None
 
 
 @dataclass
@@ -101,7 +104,7 @@ class RareResult:
         if not self.cells or self.cells[-1].id != cell.id:
             self.cells.append(RareCell(cell.id, cell.axes, cell.library, cell.is_plain, []))
         self.cells[-1].cases.extend(cases)
-        self.origins.append(origin or Origin(self.wanted[len(self.rows)], settings={}))
+        self.origins.append(origin or Origin(self.wanted[len(self.rows)], None, {}, __version__))
         self.rows.append(row)
 
     @property
@@ -122,12 +125,20 @@ class RareResult:
 
     @property
     def corrections(self) -> list[str]:
-        """A warning, if a release whose faults have since been corrected wrote it."""
-        if all(origin.settings is not None for origin in self.origins):
-            return []
+        """A warning for each fault, since corrected, that may have touched a row."""
+        counts = Counter(filter(None, self.faults))
         return [
-            "These results may be wrong for the Lasso, and wherever float32 could not resolve the "
-            "noise or a true value: both have since been corrected. Run rare again."
+            f"{count:,} row(s) may be wrong: when they were made, {fault}. That has been "
+            "corrected. Run rare again."
+            for fault, count in counts.items()
+        ]
+
+    @property
+    def faults(self) -> list[str | None]:
+        """For each row, why it may be wrong."""
+        return [
+            None if origin.release else fault_in_rare(self.spec, row, origin.settings)
+            for row, origin in zip(self.rows, self.origins, strict=True)
         ]
 
     @property
@@ -137,9 +148,8 @@ class RareResult:
         def chance(row: dict[str, Any]) -> str:
             if row["status"] == "ok":
                 return "{p_fail:.3g} [{p_fail_low:.3g}, {p_fail_high:.3g}]".format(**row)
-            return (
-                f"below {row['p_fail_high']:.2g}" if row["status"] == "too_rare" else row["status"]
-            )
+            bound = row["p_fail_high"]
+            return str(row["status"]) if np.isnan(bound) else f"below {bound:.2g}"
 
         return pd.DataFrame(
             {key: value_text(row[key]) for key in list(row)[: list(row).index("p_fail")]}

@@ -5,6 +5,7 @@ fixes the levels and the sizes of the moves. Independent runs then give unbiased
 their spread gives the error.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +17,7 @@ from numpy.typing import NDArray
 
 from pcsg_jax.device.arrays import aligned_empty, float_type
 from pcsg_jax.device.mapping import map_batch
-from pcsg_jax.device.pool import run_unordered
+from pcsg_jax.device.pool import map_in_order, run_unordered
 from pcsg_jax.device.sizing import tree_bytes
 from pcsg_jax.study.analysis.intervals import wilson
 from pcsg_jax.study.rare.chain import ALL_ANEW, STEPS, TRUTH, Chain, Leg, Particle, walk
@@ -26,6 +27,7 @@ LEAST_PROBABILITY = 1e-11
 
 _SURVIVING = 0.4
 _FIRST_RUNS, _FURTHER_RUNS, _MOST_RUNS = 12, 6, 10_000
+_PLAIN_RUNS, _MOST_WITHOUT_FAILURE = 48, 100_000
 _ACCEPTANCE = 0.35  # that the pilot aims for
 _LEAST_ACCEPTANCE = 0.02
 _LEAST_MOVED = 0.5
@@ -70,7 +72,7 @@ class Splitter:
         """Further runs follow while the relative error is above `error` and the fits allow."""
         plan, fits = self._pilot()
         if plan is None:
-            return FailureRate("stuck", fits)
+            return self._plain(error, max_fits, advance, fits)
         runs: dict[int, Run] = {}
         count = _FIRST_RUNS
         while True:
@@ -79,11 +81,35 @@ class Splitter:
                 runs[number], fits = run, fits + run.fits
                 advance(fits)
             found = _combined([runs[number] for number in sorted(runs)], plan.levels[-1], fits)
+            if found.status == "stuck":
+                return self._plain(error, max_fits, advance, fits)
             count = _FURTHER_RUNS
             affordable = fits + count * max(run.fits for run in runs.values()) <= max_fits
             is_open = found.status in ("ok", "disagree") and not found.relative_error <= error
             if not (is_open and affordable and len(runs) < _MOST_RUNS):
                 return found
+
+    def _plain(
+        self, error: float, max_fits: int, advance: Callable[[int], None], spent: int
+    ) -> FailureRate:
+        """Plain Monte Carlo, for where the chains do not move, as on a margin of few values."""
+        only_level, failures, tried = Levels([0.0], []), 0, 0
+        cases: list[Particle] = []
+        for first in itertools.count(_MOST_RUNS + _FURTHER_RUNS, _PLAIN_RUNS):
+            for run in map_in_order(
+                partial(self._run, only_level), range(first, first + _PLAIN_RUNS)
+            ):
+                failures, tried = failures + round(run.shares[0] * run.fits), tried + run.fits
+                cases += [run.case] if run.case and len(cases) < _FIRST_RUNS else []
+            advance(fits := spent + tried)
+            low, high = wilson(failures, tried)
+            is_spent = fits + _PLAIN_RUNS * PARTICLES > max_fits
+            if not failures and (is_spent or tried >= _MOST_WITHOUT_FAILURE):
+                return FailureRate("stuck", fits, low=0, high=high)
+            reached = math.sqrt((1 - failures / tried) / failures) if failures else math.inf
+            if is_spent or reached <= error:
+                break
+        return FailureRate("ok", fits, failures / tried, low, high, reached, tuple(cases))
 
     def _pilot(self) -> tuple[Levels | None, int]:
         """None if no margin gets under the latest level."""

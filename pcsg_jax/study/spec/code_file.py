@@ -29,7 +29,7 @@ def run_code_file(path: str | PathLike[str]) -> Functions:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     # As for a script, its neighbours can be imported. The module is known only while it runs,
     # so that its functions go to other processes by value, and workers need no copy of the file.
-    sys.modules[_MODULE], imported = module, set(sys.modules)
+    sys.modules[_MODULE] = module
     sys.path.insert(0, str(path.parent))
     try:
         exec(compile(source, path, "exec", dont_inherit=True), vars(module))
@@ -42,17 +42,8 @@ def run_code_file(path: str | PathLike[str]) -> Functions:
     finally:
         sys.path.remove(str(path.parent))
         del sys.modules[_MODULE]
-    _send_neighbours_by_value(path.parent, set(sys.modules) - imported)
     named = vars(module).items()
     return {name: each for name, each in named if callable(each) and not isinstance(each, type)}
-
-
-def _send_neighbours_by_value(folder: Path, names: set[str]) -> None:
-    import cloudpickle
-
-    for name in names:
-        if Path(getattr(sys.modules[name], "__file__", None) or "/").parent == folder:
-            cloudpickle.register_pickle_by_value(sys.modules[name])
 
 
 def with_functions(spec: dict[str, Any], functions: Functions) -> dict[str, Any]:

@@ -2,13 +2,15 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import PurePath
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pcsg_jax.errors import InputError, listing, suggest
+
+Item = TypeVar("Item")
 
 MAX_CELLS = 10_000
 
@@ -91,3 +93,12 @@ def _same(value: Any, wanted: Any) -> bool:
         return bool(float(value) == float(wanted))
     except (TypeError, ValueError):
         return str(value).casefold() == str(wanted).casefold()
+
+
+def spread_over(items: Sequence[Item], most: int) -> list[Item]:
+    """At most so many, evenly spaced from the first to the last. One alone is the middle one."""
+    if len(items) <= most:
+        return list(items)
+    if most == 1:
+        return [items[len(items) // 2]]
+    return [items[round(number * (len(items) - 1) / (most - 1))] for number in range(most)]

@@ -36,7 +36,7 @@ def describable(value: Any) -> Any:
 def _fingerprint(function: Callable[..., Any]) -> Any:
     """Its source and the values that it closes over.
 
-    Draws hang on it, so it must stay as it is. `user_code.code_digest` notices all other changes.
+    Draws hang on it, so it must stay as it is. `stamps` notices all other changes.
     """
     if hasattr(function, "fingerprint"):
         return function.fingerprint

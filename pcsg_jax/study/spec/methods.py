@@ -49,6 +49,13 @@ class Method:
     def is_tuned(self) -> bool:
         return self.estimator.tuning is not None and self.options.get("tune") == "validation"
 
+    @property
+    def option_names(self) -> list[str]:
+        """The keys that a spec may set."""
+        if self.estimator.options:
+            return list(_section_for(self.estimator).model_fields)
+        return [each.name for each in _parameters(self.estimator) or ()]
+
     def plan(self, setting: Setting) -> FitPlan:
         estimator, setting = self.estimator, setting._replace(tuned=self.is_tuned)
         given = {k: v for k, v in self.options.items() if k != "tune" or estimator.tuning is None}

@@ -1,4 +1,4 @@
-"""Try a user's functions on shapes alone, so that a fault is named before any work starts."""
+"""Trace a user's functions on shapes alone, so that a fault is named before any work starts."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array
 
 from pcsg_jax.device.arrays import float_type
@@ -28,36 +29,52 @@ _ON_VIRTUAL = "To read a column changes a virtual design, so use X.columns in pl
 _ON_HOST = "For NumPy or scikit-learn code, put pcsg.on_host(it) into methods."
 
 
-def check_own_code(cell: Cell, methods: list[Method], recorded: Recorded) -> None:
-    def array(*shape: int) -> Any:
-        return jax.ShapeDtypeStruct(shape, float_type())
+Traceable = tuple[Any, ...]  # a function, and then its arguments
 
+
+def check_own_code(cell: Cell, methods: list[Method], recorded: Recorded) -> None:
     if cell.has_own_design:
         _try("design.kind", lambda: cell.block_shapes, _WITH_JAX)
-    key = jax.ShapeDtypeStruct((), jax.random.key_dtype("threefry2x32"))
     if cell.has_own_code:
         model = cell.data_model()
         _try(
             "truth.kind",
-            lambda: jax.eval_shape(type(model.truth).draw, model.truth, key),
+            lambda: jax.eval_shape(type(model.truth).draw, model.truth, _key()),
             _WITH_JAX,
         )
         noise = partial(model.noise, rows=1)
-        _try("noise.kind", lambda: jax.eval_shape(noise, key, **model.noise_options), _WITH_JAX)
+        _try("noise.kind", lambda: jax.eval_shape(noise, _key(), **model.noise_options), _WITH_JAX)
     for method in (each for each in methods if not (each.is_built_in or each.is_on_host)):
-        setting = cell.setting()
-        call, y = method.plan(setting).stages[0], array(cell.episodes)
-        X = array(cell.episodes, len(cell.library))
-        call = call.told(k=setting.k) if call.needs_k_as_int else call
-        fit = partial(jax.eval_shape, _fit, call, Dense(X, y), y, array(), key)
-        _try(f"methods: {method.name}", fit, _ON_HOST)
+        function, call, *data = fit_traced(cell, method)
+        _try(f"methods: {method.name}", partial(jax.eval_shape, function, call, *data), _ON_HOST)
         if cell.is_virtual:
             fit = partial(jax.eval_shape, _fit_virtual, call, cell.data_model())
             _try(f"methods: {method.name}", fit, _ON_VIRTUAL)
     for name, metric in recorded.metrics_at(cell.episodes):
         if isinstance(metric, OwnMetric):
-            measure = partial(_measure, metric)
-            _try(f"metrics: {name}", partial(jax.eval_shape, measure, cell.data_model()), _WITH_JAX)
+            measure = partial(jax.eval_shape, *measure_traced(cell, metric))
+            _try(f"metrics: {name}", measure, _WITH_JAX)
+
+
+def draw_traced(cell: Cell) -> Traceable:
+    return DataModel.draw, cell.data_model(), np.int32(0)
+
+
+def fit_traced(cell: Cell, method: Method) -> Traceable:
+    """The first stage, on a dense design of as many rows as the method gets."""
+
+    def array(*shape: int) -> Any:
+        return jax.ShapeDtypeStruct(shape, float_type())
+
+    setting = cell.setting()
+    call = method.plan(setting).stages[0]
+    call = call.told(k=setting.k) if call.needs_k_as_int else call
+    y = array(cell.episodes if call.takes == "matrix" else cell.bucket_rows)
+    return _fit, call, Dense(array(*y.shape, len(cell.library)), y), y, array(), _key()
+
+
+def measure_traced(cell: Cell, metric: OwnMetric) -> Traceable:
+    return _measure, Partial(metric), cell.data_model()
 
 
 def yes_or_no_metrics(cell: Cell, recorded: Recorded) -> list[str]:
@@ -66,7 +83,7 @@ def yes_or_no_metrics(cell: Cell, recorded: Recorded) -> list[str]:
     def is_yes_or_no(metric: Metric) -> bool:
         if not isinstance(metric, OwnMetric):
             return metric in YES_OR_NO
-        return bool(jax.eval_shape(partial(_measure, metric), cell.data_model()).dtype == bool)
+        return bool(jax.eval_shape(*measure_traced(cell, metric)).dtype == bool)
 
     return [name for name, metric in recorded.metrics_at(cell.episodes) if is_yes_or_no(metric)]
 
@@ -85,6 +102,10 @@ def repeats_in_float64(cell: Cell, method: Method, recorded: Recorded) -> bool:
     return True
 
 
+def _key() -> Any:
+    return jax.ShapeDtypeStruct((), jax.random.key_dtype("threefry2x32"))
+
+
 def _fit(call: Call, design: Design, y: Array, sigma: Array, key: Array) -> Fit:
     call = call.told(k=np.int32(1), sigma=sigma, key=key)
     X = design.to_matrix() if call.takes == "matrix" else design
@@ -98,7 +119,7 @@ def _fit_virtual(call: Call, model: DataModel) -> Fit:
     return _fit(call, X, y, sigma, plain_key(model.method_key(number)))
 
 
-def _measure(metric: OwnMetric, model: DataModel) -> Any:
+def _measure(metric: Metric, model: DataModel) -> Any:
     number: Any = np.int32(0)
     data = model.draw(number)
     return metric(Trial(model, number, data, make_fit(data.theta)))

@@ -21,7 +21,7 @@ from pcsg_jax.study.spec.identity import describable
 from pcsg_jax.study.spec.inputs import Inputs
 from pcsg_jax.study.spec.kinds import completed, own_keys
 from pcsg_jax.study.spec.sections import SECTIONS, Top, model_of, validated
-from pcsg_jax.user_code import function_name
+from pcsg_jax.user_code import forget_traces, function_name
 
 if TYPE_CHECKING:
     from pcsg_jax.study.spec.cell import Cell
@@ -118,6 +118,7 @@ class Study:
         inputs: Inputs | None,
         code: str | PathLike[str] | None,
     ) -> None:
+        forget_traces()
         spec, array = _without_array(spec)
         self.spec: dict[str, Any] = plain(spec)
         functions = {} if code is None else run_code_file(code)

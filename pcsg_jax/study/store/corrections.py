@@ -1,4 +1,4 @@
-"""Which blocks of format 1 may hold results that have since been corrected.
+"""Which stored results may hold faults that a later release has corrected.
 
 Only the manifest is consulted, so that no code or file of the spec is needed. In doubt, a block is
 suspect. This is the history of a format, and so the one place that names built-in estimators.
@@ -6,7 +6,7 @@ suspect. This is the history of a format, and so the one place that names built-
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from pcsg_jax.study.store.manifest import Manifest
 
@@ -14,41 +14,112 @@ Entry = dict[str, Any]  # a manifest's entry for a cell or a method
 
 _RESOLVED_BY_POSTERIORS = 2e-2  # the least noise, as a share of the signal, in float32
 _RESOLVED_BY_OTHERS = 1e-3
+_SURE_CAPACITY = 8  # half the slots of a Bayesian fit's first stage
+_NEARLY_ZERO = 1e-3  # of λ or σ, as a share of the signal
+_OWN_CODE = "your own functions could be misread, and edits to them go unnoticed"
+_AT_ZERO = "the Lasso could accept a fit above the least ℓ1 norm at λ = 0"
 
 
-def fault_in(
-    manifest: Manifest, cell: Entry, method: Entry, has_singular_fits: Callable[[], bool]
-) -> str | None:
-    """Why this method's blocks of format 1 in this cell may be wrong, or None if they are right."""
+class StoredResults(NamedTuple):
+    """One method in one cell. `has_status` tells whether any of its replicates has that status."""
 
-    def value(key: str, entry: Entry = cell) -> Any:
-        return manifest.value_of(key, entry)
+    manifest: Manifest
+    cell: Entry
+    method: Entry
+    has_status: Callable[[str], bool]
 
-    def option(key: str) -> Any:
-        return value(f"options.{method['name']}.{key}", method)
+    def value(self, key: str) -> Any:
+        name = key.partition(".")[2]
+        is_size = key in ("design.episodes", "truth.k") and name in self.cell.get("derived", ())
+        return self.cell["derived"][name] if is_size else self.manifest.value_of(key, self.cell)
 
+    def option(self, key: str) -> Any:
+        return self.manifest.value_of(f"options.{self.method['name']}.{key}", self.method)
+
+
+def fault_in(stored: StoredResults, release: str | None, code: str | None) -> str | None:
+    """Why a block may be wrong, from its header's release and code. Format 1 has neither."""
+    if release is None:
+        return _fault_of_format_1(stored) or _fault_up_to_0_3(stored)
+    if release != "0.3.0":
+        return None
+    return _OWN_CODE if code else _fault_up_to_0_3(stored)
+
+
+def fault_in_rare(spec: Entry, row: Entry, settings: Entry | None) -> str | None:
+    """Why a row of `rare` from before 0.4.0 may be wrong. Format 1 has no `settings`."""
+    if settings is None:
+        return "the Lasso could stop far from its solution, and float32 could decide a fit"
+    if settings.get("code"):
+        return _OWN_CODE
+    if row["status"] == "stuck":
+        return "chains that did not move gave no estimate, even of a common failure"
+    options = spec.get("options", {}).get(row["method"], {})
+    given = spec.get("noise", {}) | options | row  # the row has the values on the axes
+    is_lasso = options.get("method", row["method"]) in ("fista", "ista", "lasso")
+    scales = given.get("lam"), given.get("c0"), given.get("sigma", given.get("noise.sigma"))
+    return _AT_ZERO if is_lasso and 0 in scales else None
+
+
+def _fault_of_format_1(stored: StoredResults) -> str | None:
+    manifest, kind, value = stored.manifest, stored.method["kind"], stored.value
     kinds = [manifest.parameters.get(f"{place}.kind") for place in ("design", "truth", "noise")]
-    if method["kind"] is None or "<function " in str([kinds, manifest.parameters.get("metrics")]):
-        return "changes to your own functions could go unnoticed"
-    if method["kind"] in ("fista", "ista"):
+    if kind is None or "<function " in str([kinds, manifest.parameters.get("metrics")]):
+        return _OWN_CODE
+    if kind in ("fista", "ista"):
         return "the Lasso could stop far from its solution"
-    if option("tune") == "validation":
+    if stored.option("tune") == "validation":
         return "tuning could stop short of its optimum"
-    if manifest.dtype != "float32" or method["kind"] == "epc":
+    if manifest.dtype != "float32" or kind == "epc":
         return None
 
     size = _library_size(value)
-    if method["kind"] in ("ols", "ridge"):
-        can_be_regular = method["kind"] == "ridge" or value("design.episodes") >= (size or 0)
-        is_suspect = can_be_regular and has_singular_fits()
+    if kind in ("ols", "ridge"):
+        can_be_regular = kind == "ridge" or value("design.episodes") >= (size or 0)
+        is_suspect = can_be_regular and stored.has_status("not_applicable")
         least = _RESOLVED_BY_OTHERS
-    elif method["kind"] == "bgcp":
+    elif kind == "bgcp":
         is_suspect, least = False, _RESOLVED_BY_OTHERS
     else:
         is_suspect, least = False, _RESOLVED_BY_POSTERIORS
     if is_suspect or _finest_share(value, size) < least:
         return "rounding in float32 could decide a fit"
     return None
+
+
+def _fault_up_to_0_3(stored: StoredResults) -> str | None:
+    kind, value, option = stored.method["kind"], stored.value, stored.option
+    if value("design.virtual") and option("intercept"):
+        return "a virtual design with an intercept had one dimension too many"
+    if kind in ("bayes", "posterior"):
+        k = _truth(value, stored.cell.get("coalitions") or _library_size(value))[0]
+        if k > (option("k_max") or _SURE_CAPACITY):
+            return "a capacity that was too small could decide a Bayesian fit"
+        is_dense = value("design.kind") in ("gaussian", "rademacher", "matrix")
+        is_centred = option("intercept") or value("design.kind") == "matrix"
+        if option("tau") and option("sigma") is None and is_dense and is_centred:
+            return "bayes could misjudge σ, if given tau and an intercept"
+    if kind in ("lars", "basis_pursuit") and value("design.kind") != "gaussian":
+        return "the homotopy could return dependent columns"
+    if kind in ("fista", "ista", "lars", "basis_pursuit"):
+        is_tuned = option("tune") == "validation"
+        if is_tuned and any(option(key) for key in ("threshold", "keep", "refit")):
+            return "tuning could give up on a path that was flat"
+        if kind in ("fista", "ista") and _is_near_zero(stored):
+            return _AT_ZERO
+        if stored.has_status("non_finite"):
+            return "a fit of finite data could end as non_finite"
+    return None
+
+
+def _is_near_zero(stored: StoredResults) -> bool:
+    """Whether the Lasso's λ is, or its tuning may choose it so."""
+    largest = _truth(stored.value, stored.cell.get("coalitions"))[2]
+    if stored.option("lam") is not None:
+        return bool(stored.option("lam") <= _NEARLY_ZERO * largest)
+    snr, sigma = stored.value("noise.snr"), stored.value("noise.sigma")
+    noise = largest * snr**-0.5 if snr else sigma
+    return bool(noise * stored.option("c0") <= _NEARLY_ZERO * largest)
 
 
 def _library_size(value: Callable[[str], Any]) -> int | None:
@@ -66,6 +137,8 @@ def _truth(value: Callable[[str], Any], size: int | None) -> tuple[float, float,
         return len(sizes), min(sizes), max(sizes)
     if value("truth.kind") == "uniform":
         return value("truth.k"), value("truth.low"), value("truth.high")
+    if value("truth.kind") == "normal":
+        return value("truth.k"), 0, 2 * value("truth.tau")
     p = value("truth.p")
     mean = value("truth.k") or (sum(p) if isinstance(p, list) else (p or 0) * (size or math.inf))
     return mean + 3 * mean**0.5, 0, 2 * value("truth.tau")

@@ -17,10 +17,9 @@ from pcsg_jax.errors import StoreError
 from pcsg_jax.io.retrying import retrying
 from pcsg_jax.study.spec.grid import is_axis, numbered
 from pcsg_jax.study.spec.identity import describable
-from pcsg_jax.study.spec.metrics import METRICS, RECOVERED
 from pcsg_jax.study.spec.sections import SECTIONS
 from pcsg_jax.study.store.columns import label_type
-from pcsg_jax.user_code import INTERPRETER, code_digest
+from pcsg_jax.user_code import forget_traces
 
 if TYPE_CHECKING:
     from pcsg_jax.study.spec.study import Study
@@ -46,7 +45,7 @@ class Manifest:
 
     `parameters` maps each key to all its values. `environments` has an entry for each distinct
     set of versions, device and cores that has added blocks. `shards` is the size of the job array,
-    if the latest run was part of one.
+    if the latest run was part of one. `audits` has the warnings of that run's own audit.
     """
 
     format: int
@@ -59,30 +58,16 @@ class Manifest:
     finished: bool
     yes_or_no: list[str] = field(default_factory=list)  # among the metrics
     shards: int | None = None
+    audits: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, study: Study, dtype: str) -> Manifest:
-        digests: dict[tuple[int, ...], str] = {}
-
-        def code_of(*values: Any) -> dict[str, str]:
-            functions = [value for value in values if callable(value)]
-            if functions and (key := tuple(map(id, functions))) not in digests:
-                digests[key] = code_digest(functions)
-            return {"code": digests[key], "python": INTERPRETER} if functions else {}
-
         cells = [
             {"id": cell.id, "axes": cell.axes, "replicates": 0, "coalitions": cell.coalitions}
             | ({"derived": cell.derived} if cell.derived else {})
-            | code_of(*(value for part in cell.sections.values() for value in part.values()))
-            for cell in study.cells
+            | ({"stamps": stamps} if stamps else {})
+            for cell, stamps in zip(study.cells, _stamps(study, dtype), strict=True)
         ]
-        # An id has only the name of a built-in metric, which a spec can give to another one.
-        renamed = [
-            each
-            for name, each in study.metrics
-            if METRICS.get(name) is not each and name != RECOVERED
-        ]
-        metrics = [getattr(metric, "function", metric) for metric in renamed]
         methods = [
             {
                 "id": method.id(study.recorded),
@@ -90,11 +75,11 @@ class Manifest:
                 "kind": method.kind if isinstance(method.kind, str) else None,
                 "axes": method.axes,
                 "colour": method.estimator.colour,
+                "options": method.option_names,
                 "statuses": [status.name.lower() for status in method.estimator.statuses]
                 + (["raised"] if method.is_on_host else []),
             }
             | ({"on_host": True} if method.is_on_host else {})
-            | code_of(method.kind, *method.options.values(), *metrics)
             for method in study.methods
         ]
         return cls(
@@ -257,8 +242,18 @@ def environment_of(device: str, cores: int) -> str:
 
 def code_stamp(cell: dict[str, Any], method: dict[str, Any]) -> str:
     """What identifies the user's code in this cell and method; empty if there is none."""
-    digests = [entry["code"] for entry in (cell, method) if "code" in entry]
-    return " ".join(digests and [method.get("python") or cell["python"], *digests])
+    return str(cell.get("stamps", {}).get(method["id"], ""))
+
+
+def _stamps(study: Study, dtype: str) -> list[dict[str, str]]:
+    import jax
+
+    from pcsg_jax.study.spec.stamps import Stamper
+
+    forget_traces()
+    stamper = Stamper(study.recorded)
+    with jax.enable_x64(dtype == "float64"):
+        return [stamper.stamps(cell, study.methods) for cell in study.cells]
 
 
 @cache
