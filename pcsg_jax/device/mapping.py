@@ -23,6 +23,7 @@ from pcsg_jax.device.loops import on_accelerator
 from pcsg_jax.device.pool import current_device, device_slot
 from pcsg_jax.device.programs import Staged, compiled
 from pcsg_jax.device.sizing import tile_size
+from pcsg_jax.device.traces import afresh
 from pcsg_jax.device.vectors import fetch
 
 OfOne = Callable[[Any, Any], Any]
@@ -115,7 +116,7 @@ def map_tiles(
 def _staged(
     count: Any, order: Any, shared: Any, batch: Any, *, function: OfOne, tile: int, may_fuse: bool
 ) -> Staged:
-    function = jax.jit(function)  # what is traced here need not be traced again
+    function = jax.jit(afresh(function))  # what is traced here need not be traced again
     if current_device().platform != "cpu":
         return Staged(partial(map_tiles, function, tile), GPU_OPTIONS)
     flags = os.environ.get("XLA_FLAGS", "")  # the user's own come first

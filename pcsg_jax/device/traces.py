@@ -2,7 +2,8 @@
 
 import contextlib
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import wraps
 from typing import Any, NamedTuple
 
 import jax
@@ -38,6 +39,14 @@ def tracing() -> Iterator[None]:
     precision = jax.config.values["jax_default_matmul_precision"] or "highest"
     with jax.default_matmul_precision(precision), default_generator():
         yield
+
+
+def afresh(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function as a new object, with which JAX will drop its traces.
+
+    While a trace lives, JAX reuses its copies of NumPy arrays, and misses an edit made in place.
+    """
+    return wraps(function)(lambda *arguments, **static: function(*arguments, **static))
 
 
 def tracer_version() -> str:

@@ -48,8 +48,8 @@ class Told:
         value = value if self.factor is None else self.factor * value
         if isinstance(value, jax.Array):
             return value if self.least is None else jnp.maximum(value, self.least)
-        least: Any = value if self.least is None else self.least
-        value = max(value, least)
+        least: Any = self.least
+        value = value if least is None else max(value, least)
         return round(value) if self.as_int else value
 
 

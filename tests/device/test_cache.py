@@ -97,8 +97,26 @@ def test_it_gives_way_to_jaxs_own_settings(setting, value, folder):
     assert cache.entry_for("anything", jax.devices()[0]).parent == folder
 
 
-def test_a_users_function_is_never_kept(folder):
-    assert pcsg.fit_many(lambda X, y: 2 * y, np.eye(2), [[1, 2]]).theta.tolist() == [[2, 4]]
+def test_a_users_function_is_kept_by_what_it_computes(folder, compilations):
+    def fit(function):
+        programs._programs.clear()
+        return pcsg.fit_many(function, np.eye(2), [[1, 2]]).theta.tolist()
+
+    assert fit(lambda X, y: 2 * y) == [[2, 4]]
+    compilations.clear()
+    assert fit(lambda design, payoffs: 2 * payoffs) == [[2, 4]] and not compilations
+    assert fit(lambda X, y: 3 * y) == [[3, 6]]
+    assert len(list(folder.iterdir())) == 2
+
+
+def test_a_function_that_calls_back_into_python_is_never_kept(folder):
+    def times(factor):
+        def fit(X, y):
+            return jax.pure_callback(lambda y: factor * y, y, y, vmap_method="expand_dims")
+
+        return pcsg.fit_many(fit, np.eye(2), [[1, 2]]).theta.tolist()
+
+    assert (times(2), times(3)) == ([[2, 4]], [[3, 6]])
     assert not folder.exists()
 
 

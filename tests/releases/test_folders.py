@@ -23,6 +23,7 @@ def blocks_in(folder):
 
 def check_opens_whole(folder):
     stored, written = pcsg.load(folder, report=quiet), pd.read_csv(folder / "summary.csv")
+    assert "may be wrong" in str(stored.warnings) or not folder.name.startswith("own_")
     assert stored.finished
     numbers = written.select_dtypes("number").columns
     pd.testing.assert_frame_equal(stored.summary[numbers].astype(float), written[numbers] * 1.0)

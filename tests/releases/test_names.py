@@ -1,9 +1,15 @@
 """A program written against a release finds every name and argument that it used."""
 
+import re
+import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+import pcsg_jax
+from tests.conftest import ROOT
+from tests.estimators.problems import zero_one
 from tests.releases import public_names
 from tests.releases.checkout import RELEASES, run_release
 
@@ -57,3 +63,15 @@ def test_the_pinned_names_are_those_of_the_release(version, tmp_path):
     found = run_release(version, public_names.__file__, place=tmp_path).splitlines()
     so_far = {line for each in RELEASES if each <= version for line in pinned(each)}
     assert set(pinned(version)) <= set(found) <= so_far
+
+
+def test_a_users_copy_of_the_released_bgcp_still_runs():
+    """The manual offers that file as a model, with its imports taken from the toolkit."""
+    command = ["git", "show", f"{RELEASES['0.3.0']}:pcsg_jax/estimators/bgcp.py"]
+    shown = subprocess.run(command, cwd=ROOT, capture_output=True, encoding="utf-8")
+    if shown.returncode:
+        pytest.skip("the git history lacks the release")
+    copy = {"__name__": __name__}
+    exec(re.sub(r"from pcsg_jax\S* import", "from pcsg_jax.toolkit import", shown.stdout), copy)
+    X, y = zero_one()
+    np.testing.assert_allclose(copy["bgcp"](X, y, 3).theta, pcsg_jax.bgcp(X, y, 3).theta, rtol=1e-5)

@@ -1,19 +1,24 @@
 """A user's functions are taken as they are, told what they ask for, and known by their code."""
 
+import importlib
 import json
+import sys
 import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
 import pcsg_jax as pcsg
 from experiments.benchmarks.own_copy import copy_of_bgcp
+from pcsg_jax import processes, toolkit
 from pcsg_jax.cli.main import app
-from pcsg_jax.user_code import code_digest
+from pcsg_jax.study.spec import stamps
+from pcsg_jax.study.store.manifest import Manifest
 from tests.conftest import SPEC, run_cli, small_study
 
 FEW = {"replicates": 20, "design": {"episodes": 48}}
@@ -106,10 +111,132 @@ def module_with(**changes):
     return module
 
 
+def stamp_of(method):
+    (cell,) = Manifest.of(small_study(**FEW, methods=[method]), "float32").cells
+    return next(iter(cell["stamps"].values()))
+
+
 @pytest.mark.parametrize("change", USUAL)
-def test_a_digest_notices_globals_helpers_state_and_defaults(change):
+def test_a_stamp_notices_globals_helpers_state_and_defaults(change):
     usual, again, changed = module_with(), module_with(), module_with(**{change: 2})
-    assert code_digest(usual.mine) == code_digest(again.mine) != code_digest(changed.mine)
+    assert stamp_of(usual.mine) == stamp_of(again.mine) != stamp_of(changed.mine)
+
+
+def test_a_stamp_notices_whatever_changes_the_trace(monkeypatch):
+    outer, inner = types.ModuleType("outer"), types.ModuleType("late")
+    outer.inner, inner.SHIFT, inner.TABLE = inner, 0.0, np.zeros(5000)
+    outer.optimiser = optax.sgd(0.1)
+    monkeypatch.setitem(sys.modules, "late", inner)
+
+    def mine(X, y):
+        import late
+
+        step = outer.optimiser.update(y @ X, outer.optimiser.init(y @ X))[0]
+        return jax.nn.relu(step) + outer.inner.SHIFT + jnp.asarray(late.TABLE).sum()
+
+    seen = [stamp_of(mine), stamp_of(mine)]
+    outer.optimiser = optax.sgd(0.2)
+    seen.append(stamp_of(mine))
+    inner.SHIFT = 1.0
+    seen.append(stamp_of(mine))
+    inner.TABLE[2500] = 1e-3
+    assert seen[0] == seen[1] and len({*seen, stamp_of(mine)}) == 4
+
+
+def test_a_function_that_computes_the_same_is_not_compiled_again(compilations):
+    run(methods=[module_with().mine])
+    count = len(compilations)
+    run(methods=[module_with().mine])
+    assert len(compilations) == count > 0
+
+
+def test_under_another_jax_a_folder_is_continued_only_if_its_replicates_repeat(
+    tmp_path, monkeypatch
+):
+    module = module_with()
+    run(tmp_path, methods=[module.mine])
+    monkeypatch.setattr(stamps, "tracer_version", lambda: "later")
+    module.GAIN.gain = 2
+    with pytest.raises(pcsg.StoreError, match="the code of mine has changed"):
+        run(tmp_path, methods=[module.mine], replicates=30)
+    module.GAIN.gain = 1
+    assert run(tmp_path, methods=[module.mine], replicates=30).summary["replicates"].item() == 30
+    assert not (tmp_path / "superseded").exists()
+
+
+HOSTED = """
+import settings
+def hosted(X, y):
+    import late_import
+    return X[0] * 0 + settings.VALUE + late_import.VALUE
+"""
+
+
+@pytest.mark.slow
+def test_a_host_method_runs_as_it_is_now_and_an_edit_is_noticed(tmp_path, monkeypatch):
+    files = {"hosted": HOSTED, "settings": "VALUE = 1", "late_import": "VALUE = 10"}
+    for name, text in files.items():
+        (tmp_path / f"{name}.py").write_text(text)
+        monkeypatch.setitem(sys.modules, name, None)
+        del sys.modules[name]
+    monkeypatch.syspath_prepend(tmp_path)
+    processes.end_all()  # new ones get the path
+    module = importlib.import_module("hosted")
+
+    def value(out=None):
+        return run(out, methods=[pcsg.on_host(module.hosted)]).summary["null_estimate_mean"].item()
+
+    assert value(tmp_path / "out") == value(tmp_path / "out") == pytest.approx(11)
+    module.settings.VALUE = 2
+    with pytest.raises(pcsg.StoreError, match="the code of hosted has changed"):
+        value(tmp_path / "out")
+    (tmp_path / "late_import.py").write_text("VALUE = 200")
+    assert value() == pytest.approx(202)
+
+
+@pytest.mark.slow
+def test_a_host_method_that_draws_at_will_can_be_resumed(tmp_path):
+    method = pcsg.on_host(lambda X, y: np.random.default_rng().normal(size=21), "dice")
+    run(tmp_path, methods=[method])
+    with pytest.warns(UserWarning, match="dice gives other results each time"):
+        assert run(tmp_path, methods=[method], replicates=30).finished
+
+
+def filled(X, y, lam, slots=1):
+    return (X[0] * 0 + lam) * (np.arange(X.shape[1]) < slots)
+
+
+@pytest.mark.slow
+def test_the_host_keeps_factors_stages_and_bounds_as_the_device_does():
+    def stages(arguments, setting):
+        return [toolkit.Stage({**arguments, "slots": n}, max_support=1) for n in (2, 21)]
+
+    record = pcsg.Estimator(
+        filled, options=lambda setting: {"lam": toolkit.Told("sigma", factor=0.1)}, stages=stages
+    )
+    with pytest.warns(UserWarning, match="capacity_reached"):
+        rows = run(methods=[record, pcsg.on_host(record, "hosted")]).summary
+    assert rows["null_estimate_mean"].tolist() == pytest.approx([0.05, 0.05])
+    assert rows["capacity_reached"].tolist() == [20, 20]
+
+
+def test_tuning_goes_on_along_a_path_that_starts_flat():
+    record = pcsg.Estimator(screen, tuning=pcsg.Tuning("floor", [*np.linspace(99, 9, 40), 0.75, 0]))
+    design = {"kind": "gaussian", "episodes": 400}
+    rows = run(methods=[record], options={"screen": {"tune": "validation"}}, design=design).summary
+    assert rows["p_support"].item() == 1
+
+
+def test_the_snr_of_a_design_that_is_scaled_by_its_episodes():
+    def scaled(key, episodes, columns):
+        return jax.random.normal(key, (episodes, columns)) / episodes**0.5
+
+    def realised(truth, X, sigma):
+        return jnp.mean((X @ truth) ** 2) / sigma**2
+
+    spec = {"design": {"kind": scaled, "episodes": 48}, "noise": {"sigma": None, "snr": 10}}
+    rows = run(methods=["epc"], metrics=[realised], **spec).summary
+    assert rows["realised_mean"].item() == pytest.approx(10, rel=0.15)
 
 
 def test_changed_code_gets_neither_old_results_nor_an_old_program(tmp_path):

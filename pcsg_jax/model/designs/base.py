@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -74,6 +74,8 @@ def _draw_rows(sampler: DesignSampler, key: Key, rows: int, first: Index) -> Des
 def design_shapes(sampler: DesignSampler, rows: int) -> Design:
     """A design of this many rows, with shapes in place of arrays."""
     key = jax.ShapeDtypeStruct((), jax.random.key_dtype("threefry2x32"))
+    if hasattr(sampler, "episodes"):  # the user's own, whose trace must not be kept
+        return cast(Design, jax.eval_shape(lambda key: sampler.draw(key, rows), key))
     return _draw_rows.eval_shape(sampler, key, rows, np.int32(0))
 
 

@@ -110,7 +110,7 @@ class DirectFits:
         """A virtual design is completed from what the `engine`'s fit revealed of it."""
         if self._cell.is_unlisted:
             return lambda *how: self._search(number, *how)
-        data = self._data(number, engine)
+        data = self.data(number, engine)
 
         def refit(precision: str, nudge: float, seed: int) -> Refit:
             with on_plain_cpu(), jax.enable_x64(precision == "float64"):
@@ -125,7 +125,7 @@ class DirectFits:
             self._simulators[float_type().name] = Simulator(self._cell)
         return self._simulators[float_type().name]
 
-    def _data(self, number: int, engine: Scores | None) -> WholeData:
+    def data(self, number: int, engine: Scores | None) -> WholeData:
         cell = self._cell
         # In float64, a user's sampler may draw other numbers, and a chosen design other episodes.
         is_double = self._dtype == "float64" or not (cell.has_own_code or cell.is_chosen)

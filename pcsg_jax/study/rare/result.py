@@ -37,7 +37,7 @@ FILES = {
 }
 
 _DOUBTS = {
-    "stuck": "the chains are stuck and no plain replicate failed, so there is only an upper bound",
+    "stuck": "the chains do not move, and no plain replicate failed: there is only an upper bound",
     "disagree": "the runs disagree, so there is no estimate. More fits may settle it",
     "too_rare": "a failure is too rare to reach, so there is only an upper bound",
 }

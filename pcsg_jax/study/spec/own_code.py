@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from pcsg_jax.device.arrays import float_type
+from pcsg_jax.device.traces import afresh
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.parts.validation import HeldOut
 from pcsg_jax.estimators.result import Fit, make_fit
@@ -39,20 +40,20 @@ def check_own_code(cell: Cell, methods: list[Method], recorded: Recorded) -> Non
         model = cell.data_model()
         _try(
             "truth.kind",
-            lambda: jax.eval_shape(type(model.truth).draw, model.truth, _key()),
+            lambda: _shapes_of(type(model.truth).draw, model.truth, _key()),
             _WITH_JAX,
         )
         noise = partial(model.noise, rows=1)
-        _try("noise.kind", lambda: jax.eval_shape(noise, _key(), **model.noise_options), _WITH_JAX)
+        _try("noise.kind", lambda: _shapes_of(noise, _key(), **model.noise_options), _WITH_JAX)
     for method in (each for each in methods if not (each.is_built_in or each.is_on_host)):
         function, call, *data = fit_traced(cell, method)
-        _try(f"methods: {method.name}", partial(jax.eval_shape, function, call, *data), _ON_HOST)
+        _try(f"methods: {method.name}", partial(_shapes_of, function, call, *data), _ON_HOST)
         if cell.is_virtual:
-            fit = partial(jax.eval_shape, _fit_virtual, call, cell.data_model())
+            fit = partial(_shapes_of, _fit_virtual, call, cell.data_model())
             _try(f"methods: {method.name}", fit, _ON_VIRTUAL)
     for name, metric in recorded.metrics_at(cell.episodes):
         if isinstance(metric, OwnMetric):
-            measure = partial(jax.eval_shape, *measure_traced(cell, metric))
+            measure = partial(_shapes_of, *measure_traced(cell, metric))
             _try(f"metrics: {name}", measure, _WITH_JAX)
 
 
@@ -83,7 +84,7 @@ def yes_or_no_metrics(cell: Cell, recorded: Recorded) -> list[str]:
     def is_yes_or_no(metric: Metric) -> bool:
         if not isinstance(metric, OwnMetric):
             return metric in YES_OR_NO
-        return bool(jax.eval_shape(*measure_traced(cell, metric)).dtype == bool)
+        return bool(_shapes_of(*measure_traced(cell, metric)).dtype == bool)
 
     return [name for name, metric in recorded.metrics_at(cell.episodes) if is_yes_or_no(metric)]
 
@@ -100,6 +101,10 @@ def repeats_in_float64(cell: Cell, method: Method, recorded: Recorded) -> bool:
     except InputError:
         return False
     return True
+
+
+def _shapes_of(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    return jax.eval_shape(afresh(function), *arguments, **options)
 
 
 def _key() -> Any:

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from pcsg_jax.device.traces import trace_digest, tracer_version, tracing
+from pcsg_jax.device.traces import afresh, trace_digest, tracer_version, tracing
 from pcsg_jax.fitting.on_host import OnHost
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.methods import Method
@@ -72,7 +72,8 @@ class Stamper:
         key = function, structure, tuple(map(jax.typeof, leaves))
         if key not in self._digests:
             with tracing():
-                self._digests[key] = trace_digest(jax.make_jaxpr(function)(*arguments)).text
+                trace = jax.make_jaxpr(afresh(function))(*arguments)
+            self._digests[key] = trace_digest(trace).text
         return self._digests[key]
 
 

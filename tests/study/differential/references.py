@@ -5,6 +5,8 @@ which alone excuses a difference.
 """
 
 import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from math import lgamma, log
 from typing import NamedTuple
 
@@ -15,9 +17,11 @@ from scipy.stats import norm
 from sklearn.linear_model import lars_path
 
 TIE = 2e-4  # as a share of the larger of two rivals
+FAR_BEHIND = 20  # in the logarithm of a posterior
 
 
-class Case(NamedTuple):
+@dataclass(frozen=True)
+class Case:
     """Centred already, if the method fits an intercept. `rounding` is that of y, as a norm."""
 
     X: np.ndarray
@@ -28,11 +32,11 @@ class Case(NamedTuple):
     rounding: float
     ours: np.ndarray
 
-    @property
+    @cached_property
     def norms(self):
         return np.linalg.norm(self.X, axis=0)
 
-    @property
+    @cached_property
     def unit(self):
         return self.X / np.where(self.norms > 0, self.norms, 1)
 
@@ -47,6 +51,7 @@ class Expected(NamedTuple):
     is_tied: bool = False
     undecided: np.ndarray | bool = False  # columns that may be in the support or not
     condition: float = 1.0  # by which errors in the data grow
+    is_behind: bool = False  # whether a search has missed a far better optimum
 
 
 def least_squares(X, y, support):
@@ -183,17 +188,31 @@ def log_posterior(case, support):
     return lgamma(k + 1) - k * log(2 * m) - k / 2 * log(1 + g) + fit
 
 
+def best_addition(case, support):
+    """The support with the column that lowers its residual most, or as it is if none does."""
+    X = case.unit
+    Q = orth(X[:, sorted(support)]) if support else np.zeros((len(X), 0))
+    rests = X - Q @ (Q.T @ X)
+    distances = np.linalg.norm(rests, axis=0)
+    gains = np.abs(case.y @ rests) / np.maximum(distances, 1e-6) * (distances > 1e-6)
+    return support | {int(np.argmax(gains))} if gains.any() else support
+
+
 def bayes(case):
-    """The search may end at any local optimum, so ours is moved for as long as that gains."""
-    support, columns = set(np.flatnonzero(case.ours)), set(np.flatnonzero(case.norms))
+    """The search may end at any local optimum, so ours is moved for as long as that gains.
+
+    A support far below one on the path of forward selection is no optimum to stop at.
+    """
+    support, score = set(np.flatnonzero(case.ours).tolist()), partial(log_posterior, case)
     smaller = [support - {each} for each in support]
-    moves = smaller + [base | {new} for base in (support, *smaller) for new in columns - support]
-    own, best = (
-        log_posterior(case, support),
-        max(moves, key=lambda s: log_posterior(case, s), default=support),
-    )
-    gains = np.isfinite(own) and log_posterior(case, best) > own + 0.1
-    return on_support(case, sorted(best if gains else support), False)
+    moves = smaller + [best_addition(case, base) for base in (support, *smaller)]
+    own, best = score(support), max(moves, key=score)
+    gains = np.isfinite(own) and score(best) > own + 0.1
+    path = [set()]
+    for _ in range(min(case.k, len(case.y) // 3)):
+        path.append(best_addition(case, path[-1]))
+    is_behind = bool(np.isfinite(own) and max(map(score, path)) > own + FAR_BEHIND)
+    return on_support(case, sorted(best if gains else support), False)._replace(is_behind=is_behind)
 
 
 def posterior(case):
@@ -203,11 +222,7 @@ def posterior(case):
         return found
     support, columns = set(), set(np.flatnonzero(case.norms))
     for _ in range(case.k):
-        support = max(
-            (support | {new} for new in columns - support),
-            key=lambda s: log_posterior(case, s),
-            default=support,
-        )
+        support = best_addition(case, support)
     expected = on_support(case, sorted(support), False)
     residual = np.linalg.norm(case.y - case.X @ expected.theta)
     smaller = [support - {each} for each in support]
@@ -324,7 +339,7 @@ def amp(case):
 
 REFERENCES = {
     "amp": amp,
-    "basis_pursuit": lambda case: lasso(case._replace(sigma=0)),
+    "basis_pursuit": lambda case: lasso(replace(case, sigma=0)),
     "cosamp": thresholding("cosamp", 3),
     "htp": thresholding("htp", 1),
     "lars": lasso,

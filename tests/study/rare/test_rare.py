@@ -108,6 +108,16 @@ def test_it_gives_no_number_where_nothing_can_move(optimized):
     assert row["status"] == "stuck" and np.isnan(row["p_fail"])
 
 
+@pytest.mark.slow
+def test_where_chains_cannot_move_a_common_failure_is_counted_plainly():
+    spec = {"library": {"agents": 5, "max_size": 2}, "truth": {"k": 1}, "noise": {"sigma": 0}}
+    design = {"kind": "attendance", "episodes": 40, "p": 0.85}
+    study = pcsg.Study(methods=["bgcp"], design=design, replicates=20_000, **spec)
+    row, plain = pcsg.rare(study).rows[0], pcsg.run_study(study).summary.iloc[0]
+    assert row["status"] == "ok"
+    assert row["p_fail_low"] < 1 - plain["p_support"] < row["p_fail_high"]
+
+
 def test_it_gives_no_number_where_runs_disagree():
     def run(share, acceptance=0.3):
         return splitting.Run(np.array([0.4, share]), np.array([[1, acceptance, 0.3, 0]]), None, 0)

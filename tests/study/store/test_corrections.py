@@ -9,6 +9,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import pcsg_jax as pcsg
+from pcsg_jax.study.store.corrections import StoredResults, fault_in
+from pcsg_jax.study.store.manifest import Manifest
 from tests.conftest import small_study
 
 RELEASED = Path(__file__).with_name("format_1_lasso")
@@ -75,3 +77,36 @@ def test_an_axis_of_one_method_reaches_a_reader_of_the_files(tmp_path):
     pcsg.run_study(study, tmp_path)
     assert len({str(pq.read_schema(path)) for path in (tmp_path / "replicates").iterdir()}) == 1
     assert pd.read_parquet(tmp_path / "replicates")["k_max"].value_counts().tolist() == [10, 10]
+
+
+GAUSSIAN = {"kind": "gaussian"}
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "changes", "cause"),
+    [
+        ("bayes", {}, {}, None),
+        ("bayes", {}, {"truth": {"k": 12}}, "capacity"),
+        ("bayes", {"k_max": 16}, {"truth": {"k": 12}}, None),
+        ("posterior", {}, {"truth": {"k": None, "sparsity": 0.4}}, "capacity"),
+        ("bayes", {}, {"truth": {"kind": "normal"}, "library": {"max_size": "all"}}, None),
+        ("bayes", {"tau": 1.0, "intercept": True}, {"design": GAUSSIAN}, "tau"),
+        ("fista", {}, {}, None),
+        ("fista", {}, {"noise": {"sigma": None, "snr": 5}}, None),
+        ("fista", {}, {"noise": {"sigma": 0}}, "least ℓ1"),
+        ("ista", {"lam": 0.0}, {}, "least ℓ1"),
+        ("fista", {"lam": 0.1}, {"noise": {"sigma": 0}}, None),
+        ("fista", {"tune": "validation", "refit": True}, {}, "flat"),
+        ("basis_pursuit", {}, {}, "dependent"),
+        ("basis_pursuit", {}, {"design": GAUSSIAN}, None),
+        ("bgcp", {}, {"noise": {"sigma": 0}, "truth": {"k": 12}}, None),
+        ("bgcp", {"intercept": True}, {"design": GAUSSIAN | {"virtual": True}}, "dimension"),
+    ],
+)
+def test_results_of_0_3_are_suspect_only_where_a_fault_could_reach(method, options, changes, cause):
+    study = small_study(methods=[method], options={method: options}, **changes)
+    manifest = Manifest.of(study, "float32")
+    stored = StoredResults(manifest, manifest.cells[0], manifest.methods[0], lambda _: False)
+    found = fault_in(stored, "0.3.0", "")
+    assert found is None if cause is None else cause in found
+    assert fault_in(stored, pcsg.__version__, "") is None
