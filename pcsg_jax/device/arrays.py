@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Float, Int
 
 T = TypeVar("T")
@@ -123,3 +124,14 @@ def put_each(stacks: T, index: Index, values: T) -> T:
 def stacked_zeros(shapes: T, count: int) -> T:
     """Zeros for so many of a pytree, along a new first axis."""
     return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
+
+
+@custom_vmap
+def largest_in_batch(count: Array) -> Array:
+    """The count itself, and under `vmap` the largest of all. A loop up to it then needs no mask."""
+    return count
+
+
+@largest_in_batch.def_vmap
+def _largest_of(size: int, is_batched: Any, counts: Array) -> tuple[Array, bool]:
+    return jnp.max(counts, axis=0), False

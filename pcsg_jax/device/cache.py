@@ -28,7 +28,7 @@ MOST_BYTES = 256 << 20
 TRACED = (
     *("device", "model", "estimators", "fitting", "theory", "user_code.py"),
     *("study/engine", "study/spec/metrics.py", "study/spec/diagnostics.py"),
-    *("study/replay_data.py", "study/audit", "study/rare/chain.py", "study/rare/moves.py"),
+    *("study/audit", "study/rare/chain.py", "study/rare/moves.py"),
     *("learning/fit/posed.py", "learning/fit/screening.py", "learning/advice/proposals.py"),
 )
 

@@ -3,20 +3,29 @@
 import contextlib
 import math
 import os
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 
-from pcsg_jax.device.pool import as_on_accelerator, current_device, devices
+from pcsg_jax.device.pool import as_on_accelerator, current_device, devices, on_accelerator
 from pcsg_jax.errors import InputError, require_choice
 from pcsg_jax.host import core_count, has_nvidia_driver
 
-_CURE = 'Run pip install "jax[cuda13]", or "jax[cuda12]" with a driver older than 580.'
+_INSTALL = (
+    'Run pip install "jax[cuda13]", or "jax[cuda12]" with a driver older than 580 or a card of '
+    "compute capability below 7.5."
+)
+_ON_WINDOWS = "JAX has no GPU build for Windows itself. Run it in WSL2."
 _FRACTION_NAMES = "XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"  # setting both fails
 _JAX_FRACTION = 0.75
 
 _has_warned = False
+
+
+def _cure() -> str:
+    return _ON_WINDOWS if sys.platform == "win32" else _INSTALL
 
 
 def check_device(kind: str | None) -> None:
@@ -37,7 +46,7 @@ def on_device(kind: str | None, number: int = 0) -> contextlib.AbstractContextMa
         if platforms := jax.config.values["jax_platforms"]:
             cure = f"JAX_PLATFORMS is {platforms!r}; unset it."
         else:
-            cure = _CURE if has_nvidia_driver() else "This computer shows no NVIDIA driver."
+            cure = _cure() if has_nvidia_driver() else "This computer shows no NVIDIA driver."
         raise InputError(f"A {kind.upper()} was asked for, but JAX finds none. {cure}") from None
     return jax.default_device(found[number % len(found)])
 
@@ -57,9 +66,9 @@ def device_name() -> str:
 
 def describe_hardware() -> str:
     cores = f"{core_count()} core{'s' * (core_count() > 1)}"
-    if current_device().platform == "cpu":
+    if not on_accelerator():
         return f"the CPU, with {cores}"
-    return f"{len(devices())} × {current_device().device_kind}, with {cores} for the structures"
+    return f"{len(devices())} × {device_name()}, with {cores} for the structures"
 
 
 def warn_of_idle_gpu(report: Callable[[str], None]) -> None:
@@ -71,7 +80,7 @@ def warn_of_idle_gpu(report: Callable[[str], None]) -> None:
         return
     if has_nvidia_driver():
         _has_warned = True
-        report(f"This computer has an NVIDIA driver, but JAX runs on the CPU. {_CURE}")
+        report(f"This computer has an NVIDIA driver, but JAX runs on the CPU. {_cure()}")
 
 
 def worker_environment(workers: int) -> dict[str, str]:

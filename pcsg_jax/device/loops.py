@@ -13,16 +13,12 @@ from jax import lax
 from jaxtyping import Array
 
 from pcsg_jax.device.arrays import Index, choose, put_each, stacked_zeros, take
-from pcsg_jax.device.pool import as_on_accelerator, current_device
+from pcsg_jax.device.lanes import while_loop_in_lanes
+from pcsg_jax.device.pool import on_accelerator
 
 State = TypeVar("State")
 
-_STEPS_PER_CHECK = 8
 _OWN_PASS_FROM = 512
-
-
-def on_accelerator() -> bool:
-    return bool(as_on_accelerator.value) or current_device().platform != "cpu"
 
 
 def bound_for(count: int) -> int:
@@ -79,16 +75,24 @@ def bounded_while_loop(
 
 
 def while_loop(
-    unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
+    unfinished: Callable[[State], Any],
+    step: Callable[[State], State],
+    state: State,
+    steps_per_check: int = 4,
 ) -> State:
-    """`step` while `unfinished`, which an accelerator tells the host only every few steps."""
+    """`step` while `unfinished`. Under `vmap`, an accelerator spends few steps on finished fits.
+
+    It tells the host whether to go on only every `steps_per_check` steps. Make that 1 for a loop of
+    a few long steps.
+    """
     if not on_accelerator():
         return lax.while_loop(unfinished, step, state)
-    return lax.while_loop(
-        unfinished,
-        lambda state: bounded_while_loop(unfinished, step, state, _STEPS_PER_CHECK),
-        state,
-    )
+    return while_loop_in_lanes(unfinished, step, state, steps_per_check)
+
+
+def rarely(condition: Array, change: Callable[[State], State], state: State) -> State:
+    """As `when`, for a long change: an accelerator asks whether any replicate needs it."""
+    return lax.fori_loop(0, condition.astype(int), lambda _, state: change(state), state)
 
 
 def materialized(

@@ -1,13 +1,12 @@
-"""Map a function of one replicate over a batch: a loop over `vmap` tiles.
+"""Map a function of one replicate over a batch.
 
-An accelerator gets the batch as one tile. On a CPU that would spill the cache, and make each
-replicate wait for the slowest, so its tiles are narrow.
+An accelerator gets the batch as one `vmap`. On a CPU that would spill the cache, and make each
+replicate wait for the slowest, so it loops over narrow tiles, and only over the rows wanted.
 """
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable
 from functools import partial
-from operator import itemgetter
 from typing import Any
 
 import jax
@@ -17,21 +16,17 @@ from jaxtyping import Array, Int
 from numpy.typing import NDArray
 
 from pcsg_jax.device import single_function
-from pcsg_jax.device.arrays import in_groups, put_each, stacked_zeros, take
+from pcsg_jax.device.arrays import IN_BOUNDS, put_each, stacked_zeros, take, take_each
 from pcsg_jax.device.inspection import equations_of, is_lapack, ranks
-from pcsg_jax.device.loops import on_accelerator
-from pcsg_jax.device.pool import current_device, device_slot
-from pcsg_jax.device.programs import Staged, compiled
-from pcsg_jax.device.sizing import tile_size
+from pcsg_jax.device.pool import current_device, device_slot, on_accelerator, placed
+from pcsg_jax.device.programs import Program, Staged, compiled, program
+from pcsg_jax.device.simulated import note_call
+from pcsg_jax.device.sizing import straggler_length, tile_size
 from pcsg_jax.device.traces import afresh
 from pcsg_jax.device.vectors import fetch
 
 OfOne = Callable[[Any, Any], Any]
-
-_STRAGGLER_BATCHES = 16
-
-# Without it, a row-sparse design's sums are added in an order that differs from run to run.
-GPU_OPTIONS: dict[str, Any] = {"xla_gpu_exclude_nondeterministic_ops": True}
+Rows = NDArray[np.integer]  # positions in a batch, ascending
 
 # Not among them: copy insertion by region analysis, with which JAX 0.12 gives wrong results.
 _CPU_OPTIONS: dict[str, Any] = {
@@ -48,77 +43,152 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 
 
+class BatchMap:
+    """`function(shared, item)` for the items of batches. Safe to share between threads.
+
+    `working_bytes` is one item's scratch space. `wide` insists on whole tiles: for work that gains
+    from products across replicates, and for users' samplers.
+    """
+
+    def __init__(
+        self, label: str, function: OfOne, shared: Any, working_bytes: int, wide: bool = False
+    ) -> None:
+        self._label, self._function, self._shared = label, function, shared
+        self.working_bytes, self._wide = working_bytes, wide
+        self._bound: dict[Hashable, tuple[Program, Any]] = {}
+
+    def __call__(self, batch: Any, rows: Rows) -> Any:
+        """The results, on the device, each in its item's row. The other rows mean nothing.
+
+        Which rows are wanted is a value, and compiles nothing. With none, the program is only made
+        ready, and the results are their shapes.
+        """
+        leaves, structure = jax.tree.flatten(batch)
+        order = np.full(leaves[0].shape[0], rows[-1] if len(rows) else 0, np.int32)
+        order[: len(rows)] = rows
+        count, device = np.int32(len(rows)), current_device()
+        key = device, structure, *(leaf.shape for leaf in leaves)
+        if key not in self._bound:
+            shared = jax.device_put(self._shared, device, may_alias=True)
+            self._bound[key] = self._compiled(count, order, shared, placed(batch)), shared
+        run, shared = self._bound[key]
+        if not count:
+            return run.result_shapes
+        note_call(self._label, len(order), len(rows))
+        return run(count, order, shared, batch)
+
+    def _compiled(self, *arguments: Any) -> Program:
+        if on_accelerator():
+            return compiled(self._label, _staged_whole, *arguments, function=self._function)
+        return compiled(
+            self._label,
+            _staged,
+            *arguments,
+            function=self._function,
+            tile=tile_size(self.working_bytes),
+            may_fuse=not self._wide and single_function.is_wanted(),
+        )
+
+
 def map_batch(
     label: str,
     function: OfOne,
     shared: Any,
     batch: Any,
-    rows: NDArray[np.integer],
+    rows: Rows,
     working_bytes: int,
     wide: bool = False,
 ) -> Any:
-    """`function(shared, batch[row])` for each of the rows, stacked in NumPy arrays.
-
-    How many rows there are is a value, so a short batch or a handful of stragglers costs only its
-    own work, and compiles nothing. `working_bytes` is one replicate's scratch space. `wide` insists
-    on whole tiles: for work that gains from products across replicates, and for users' code.
-    """
-    order = np.zeros(len(jax.tree.leaves(batch)[0]), np.int32)
-    order[: len(rows)] = rows
-    device, arguments = current_device(), (np.int32(len(rows)), order, shared, batch)
-    run = compiled(
-        label,
-        _staged,
-        *arguments,
-        function=function,
-        tile=tile_size(device.platform, len(order), working_bytes),
-        may_fuse=not (wide or on_accelerator()) and single_function.is_wanted(),
-    )
-    with device_slot(device):
-        return jax.tree.map(lambda leaf: leaf[: len(rows)], fetch(run(*arguments)))
+    """One call of a `BatchMap`, with the results for these rows in NumPy arrays."""
+    with device_slot(current_device()):
+        return fetch(BatchMap(label, function, shared, working_bytes, wide)(batch, rows), rows)
 
 
-def batches_for(rows: NDArray[np.integer], batch: Any) -> Iterator[tuple[Any, NDArray[np.integer]]]:
-    """The batches, each with its rows, in which to run a few stragglers of a larger batch.
+def in_pieces(run: Callable[[Any, Rows], Any], batch: Any, rows: Rows, length: int) -> Any:
+    """`run(batch, rows)`, by batches of this length that are made of those rows alone."""
+
+    def of_piece(some: Rows) -> Any:
+        return run(_gathered(batch, np.resize(some, length)), np.arange(len(some)))
+
+    if length == jax.tree.leaves(batch)[0].shape[0]:
+        return run(batch, rows)
+    return joined([of_piece(some) for some in np.split(rows, range(length, len(rows), length))])
+
+
+def on_stragglers(
+    run: Callable[[Any, Rows], Any], batch: Any, rows: Rows, growth: float = 1
+) -> Any:
+    """`run(batch, rows)` for a few rows, each of which needs `growth` times the usual memory.
 
     A CPU skips the other rows. An accelerator works on all of a batch, so it gets small ones.
     """
-    if not on_accelerator():
-        yield batch, rows
-        return
-    size = -(-len(jax.tree.leaves(batch)[0]) // _STRAGGLER_BATCHES)
-    for some in np.split(rows, range(size, len(rows), size)):
-        yield jax.tree.map(itemgetter(np.resize(some, size)), batch), np.arange(len(some))
+    if not (on_accelerator() and len(rows)):
+        return run(batch, rows)
+    whole = jax.tree.leaves(batch)[0].shape[0]
+    most = whole if growth <= 1 else 1 << max(int(whole / growth).bit_length() - 1, 0)
+    return in_pieces(run, batch, rows, straggler_length(len(rows), whole, most))
+
+
+def joined(parts: list[Any]) -> Any:
+    """Pytrees of NumPy arrays, one after the other. Shorter rows are filled up with zeros."""
+
+    def join(*leaves: NDArray[Any]) -> NDArray[Any]:
+        shapes = {leaf.shape[1:] for leaf in leaves}
+        if len(shapes) == 1:
+            return np.concatenate(leaves)
+        return np.concatenate([widened(leaf, np.max(list(shapes), axis=0)) for leaf in leaves])
+
+    return parts[0] if len(parts) == 1 else jax.tree.map(join, *parts)
+
+
+def widened(array: NDArray[Any], row_shape: Any) -> NDArray[Any]:
+    """A copy, with zeros after the entries of each row."""
+    return np.pad(array, [(0, 0), *((0, spare) for spare in row_shape - np.array(array.shape[1:]))])
+
+
+def _gathered(batch: Any, rows: Rows) -> Any:
+    if all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(batch)):
+        return jax.tree.map(lambda leaf: leaf[rows], batch)
+    return _gathered_on_device(batch, rows.astype(np.int32))
+
+
+@program("a gather")
+def _gathered_on_device(batch: Any, rows: Array) -> Any:
+    return jax.tree.map(lambda leaf: take_each(leaf, rows), batch)
 
 
 def map_tiles(
     function: OfOne, tile: int, count: Any, order: Int[Array, " n"], shared: Any, batch: Any
 ) -> Any:
-    """The pure part of `map_batch`. Results past the first `count` are padding."""
+    """A CPU's loop over the first `count` rows in `order`."""
 
-    @jax.jit  # so that it is traced once, for the shapes of the results and for the loop
-    def run_tile(shared: Any, batch: Any, rows: Array) -> Any:
-        if tile > 1:
-            items = jax.tree.map(lambda leaf: leaf[rows], batch)
-            return jax.vmap(function, in_axes=(None, 0))(shared, items)
-        result = function(shared, jax.tree.map(lambda leaf: take(leaf, rows[0]), batch))
-        return jax.tree.map(lambda leaf: leaf[None], result)
+    def run_one(row: Array) -> Any:
+        return function(shared, jax.tree.map(lambda leaf: take(leaf, row), batch))
 
-    def step(number: Array, results: Any) -> Any:
-        return put_each(results, number, run_tile(shared, batch, take(tiles, number)))
+    def step_by_one(number: Array, results: Any) -> Any:
+        return put_each(results, take(order, number), run_one(take(order, number)))
 
-    tiles = in_groups(order, tile)
-    empty = stacked_zeros(jax.eval_shape(run_tile, shared, batch, tiles[0]), len(tiles))
-    results = lax.fori_loop(0, -(-count // tile) if tile == 1 or len(tiles) > 1 else 1, step, empty)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)
+    def step_by_tile(number: Array, results: Any) -> Any:
+        rows = order.at[number * tile + np.arange(tile, dtype=np.int32)].get(mode="clip")
+        items = jax.tree.map(lambda leaf: take_each(leaf, rows), batch)
+        found = jax.vmap(function, in_axes=(None, 0))(shared, items)
+        return jax.tree.map(lambda all_, new: all_.at[rows].set(new, **IN_BOUNDS), results, found)
+
+    empty = stacked_zeros(jax.eval_shape(run_one, order[0]), len(order))
+    return lax.fori_loop(0, -(-count // tile), step_by_tile if tile > 1 else step_by_one, empty)
+
+
+def _staged_whole(*_: Any, function: OfOne) -> Staged:
+    def map_whole(count: Any, order: Any, shared: Any, batch: Any) -> Any:
+        return jax.vmap(afresh(function), in_axes=(None, 0))(shared, batch)
+
+    return Staged(map_whole, {})
 
 
 def _staged(
     count: Any, order: Any, shared: Any, batch: Any, *, function: OfOne, tile: int, may_fuse: bool
 ) -> Staged:
     function = jax.jit(afresh(function))  # what is traced here need not be traced again
-    if current_device().platform != "cpu":
-        return Staged(partial(map_tiles, function, tile), GPU_OPTIONS)
     flags = os.environ.get("XLA_FLAGS", "")  # the user's own come first
     options = {name: value for name, value in _CPU_OPTIONS.items() if f"--{name}=" not in flags}
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), batch)

@@ -1,6 +1,6 @@
 """Array lengths. Each length compiles anew, so sizes are rounded up to a few buckets."""
 
-from pcsg_jax.device.loops import on_accelerator
+from pcsg_jax.device.pool import on_accelerator
 
 ROW_UNIT = 128  # every padded length is a multiple
 _FIRST_BUCKET = 256

@@ -23,7 +23,7 @@ _WAKE_SECONDS = 0.2  # on Windows, Ctrl-C cannot end a wait that has no timeout
 
 _slots: dict[Any, threading.Semaphore] = {}
 
-# Within `with as_on_accelerator(True)`, a CPU gets an accelerator's code: to test or inspect it.
+# Where it is set, a CPU is treated as an accelerator, with that many bytes of memory or with True.
 as_on_accelerator = jax.make_user_context(False)
 
 
@@ -35,23 +35,39 @@ def current_device() -> Any:
     return chosen or jax.local_devices()[0]
 
 
+def on_accelerator() -> bool:
+    """Whether this thread computes on one, real or simulated."""
+    return bool(as_on_accelerator.value) or current_device().platform != "cpu"
+
+
+def placed(tree: Result) -> Result:
+    """With any arrays that lie on another device copied to this thread's."""
+    device = current_device()
+
+    def place(leaf: Any) -> Any:
+        is_elsewhere = isinstance(leaf, jax.Array) and leaf.devices() != {device}
+        return jax.device_put(leaf, device) if is_elsewhere else leaf
+
+    return jax.tree.map(place, tree)
+
+
 def devices() -> list[Any]:
     """The devices to spread work over."""
     device = current_device()
     # Threads already share one CPU device over all cores, and each device would compile anew.
-    return [device] if device.platform == "cpu" else jax.local_devices(backend=device.platform)
+    return jax.local_devices(backend=device.platform) if on_accelerator() else [device]
 
 
 def thread_count() -> int:
     """A thread per core, and a further one to wait for each accelerator while the others solve."""
-    if current_device().platform == "cpu":
+    if not on_accelerator():
         return core_count()
     return len(devices()) * max(math.ceil(core_count() / len(devices())) + 1, BATCHES_AT_ONCE)
 
 
 def device_slot(device: Any) -> contextlib.AbstractContextManager[Any]:
     """A batch holds it while it takes up the device's memory."""
-    if device.platform == "cpu":
+    if not on_accelerator():
         return contextlib.nullcontext()
     return _slots.setdefault(device, threading.Semaphore(BATCHES_AT_ONCE))
 
@@ -80,7 +96,7 @@ def run_unordered(
     """
     threads = threads or thread_count()
     double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    pretending = as_on_accelerator.value
+    simulated = as_on_accelerator.value
     next_device = itertools.cycle(devices())
     local, has_left = threading.local(), threading.Event()
 
@@ -92,7 +108,7 @@ def run_unordered(
         with (
             jax.default_device(local.device),
             jax.enable_x64(double),
-            as_on_accelerator(pretending),
+            as_on_accelerator(simulated),
         ):
             return function(task)
 

@@ -7,19 +7,23 @@ that holds a user's function is known by its trace.
 import contextlib
 import re
 import threading
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator, MutableMapping
 from functools import partial, wraps
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import jax
 
 from pcsg_jax.device import cache
-from pcsg_jax.device.loops import on_accelerator
-from pcsg_jax.device.pool import current_device
+from pcsg_jax.device.pool import as_on_accelerator, current_device, on_accelerator, placed
 from pcsg_jax.device.traces import trace_digest, tracing
 
 Watcher = Callable[[list[str]], None]
+
+MOST_KEPT = 32  # in memory, beside those in use
+# Without it, a row-sparse design's sums are added in an order that differs from run to run.
+GPU_OPTIONS: dict[str, Any] = {"xla_gpu_exclude_nondeterministic_ops": True}
 
 
 class Staged(NamedTuple):
@@ -29,14 +33,40 @@ class Staged(NamedTuple):
     options: dict[str, Any]
 
 
-_programs: dict[Hashable, Any] = {}
-_locks: defaultdict[Hashable, threading.Lock] = defaultdict(threading.Lock)
+class Program:
+    """Compiled code for one device. With a `structure`, that of its results, it takes leaves."""
+
+    def __init__(self, code: Any, structure: Any = None, made_from: object = None) -> None:
+        self.code, self._structure, self._made_from = code, structure, made_from
+
+    @property
+    def result_shapes(self) -> Any:
+        return self._as_results(self.code.out_info)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if on_accelerator():
+            arguments = placed(arguments)
+        given = arguments if self._structure is None else jax.tree.leaves(arguments)
+        if not as_on_accelerator.value:
+            return self._as_results(self.code(*given))
+        with _one_simulated_call:
+            return self._as_results(jax.block_until_ready(self.code(*given)))
+
+    def _as_results(self, given: Any) -> Any:
+        return given if self._structure is None else jax.tree.unflatten(self._structure, given)
+
+
+_programs: MutableMapping[Hashable, Program] = WeakValueDictionary()
+_recent: OrderedDict[Program, None] = OrderedDict()  # which keeps them alive
+_locks: MutableMapping[Hashable, threading.Lock] = WeakValueDictionary()
+_bookkeeping = threading.Lock()
 _one_trace_at_a_time = threading.RLock()  # or threads that start together each trace the same
+_one_simulated_call = threading.Lock()  # two at once can deadlock in a CPU's LAPACK
 _compiling: list[str] = []
 _watchers: list[Watcher] = []
 
 
-def compiled(label: str, stage: Callable[..., Staged], *arguments: Any, **static: Any) -> Any:
+def compiled(label: str, stage: Callable[..., Staged], *arguments: Any, **static: Any) -> Program:
     """`stage(*arguments, **static).function`, ready to be called on the arguments.
 
     `stage` is called only for a program that is new: in its `static` keywords, or in the shapes and
@@ -48,14 +78,30 @@ def compiled(label: str, stage: Callable[..., Staged], *arguments: Any, **static
         tuple(static.items()),
         on_accelerator(),
         structure,
-        tuple(map(jax.typeof, leaves)),
+        tuple(map(_type_of, leaves)),
     )
+    return _kept(
+        request, partial(_new_program, label, partial(stage, **static), request, arguments)
+    )
+
+
+def _type_of(leaf: Any) -> tuple[tuple[int, ...], str, bool]:
+    kind = jax.typeof(leaf)
+    return kind.shape, str(kind.dtype), kind.weak_type
+
+
+def _kept(request: Hashable, make: Callable[[], Program]) -> Program:
     key = request, current_device(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    if key not in _programs:
-        with _locks[key]:
-            if key not in _programs:
-                _programs[key] = _new_program(label, partial(stage, **static), request, arguments)
-    return _programs[key]
+    with _bookkeeping:
+        lock = _locks.setdefault(key, threading.Lock())
+    with lock:
+        found = _programs[key] = _programs.get(key) or make()
+    with _bookkeeping:
+        _recent[found] = None
+        _recent.move_to_end(found)
+        while len(_recent) > MOST_KEPT:
+            _recent.popitem(last=False)
+    return found
 
 
 def program(label: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -64,6 +110,7 @@ def program(label: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @wraps(function)
         def run(*arguments: Any, **static: Any) -> Any:
+            arguments = placed(arguments)
             return compiled(label, _as_written, *arguments, function=function, **static)(*arguments)
 
         return run
@@ -87,13 +134,13 @@ def watching(watcher: Watcher) -> Iterator[None]:
 
 def _new_program(
     label: str, stage: Callable[..., Staged], request: Any, arguments: tuple[Any, ...]
-) -> Any:
+) -> Program:
     def build() -> Any:
         with _announced(label):
             with _one_trace_at_a_time, tracing():
                 function, options = stage(*arguments)
                 lowered = jax.jit(function).lower(*arguments)
-            return _with_known_options(lowered, options)
+            return _with_known_options(lowered, options | _device_options())
 
     try:
         description = _described(request)
@@ -102,7 +149,9 @@ def _new_program(
     return _from_disk_or(build, description, arguments)
 
 
-def _known_by_trace(label: str, stage: Callable[..., Staged], arguments: tuple[Any, ...]) -> Any:
+def _known_by_trace(
+    label: str, stage: Callable[..., Staged], arguments: tuple[Any, ...]
+) -> Program:
     """It is compiled for the leaves alone, so that other functions with this trace can use it."""
     leaves, structure = jax.tree.flatten(arguments)
     result_structures: list[Any] = []
@@ -116,29 +165,28 @@ def _known_by_trace(label: str, stage: Callable[..., Staged], arguments: tuple[A
         with _announced(label):
             with _one_trace_at_a_time, tracing():
                 lowered = traced.lower()
-            return _with_known_options(lowered, options)
+            return _with_known_options(lowered, options | _device_options())
 
     with _one_trace_at_a_time, tracing():
         function, options = stage(*arguments)
         traced = jax.jit(of_leaves).trace(*leaves)
-    digest = trace_digest([traced.jaxpr, options])
-    if digest.is_complete:
-        key = digest.text, current_device(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        with _locks[key]:
-            if key not in _programs:
-                _programs[key] = _from_disk_or(build, digest.text, tuple(leaves))
-    code = _programs[key] if digest.is_complete else build()
-    return lambda *given: jax.tree.unflatten(result_structures[0], code(*jax.tree.leaves(given)))
+    digest = trace_digest([traced.jaxpr, options | _device_options()])
+    if not digest.is_complete:
+        return Program(build(), result_structures[0])
+    shared = _kept(digest.text, partial(_from_disk_or, build, digest.text, tuple(leaves)))
+    return Program(shared.code, result_structures[0], made_from=shared)
 
 
-def _from_disk_or(build: Callable[[], Any], description: str, arguments: tuple[Any, ...]) -> Any:
+def _from_disk_or(
+    build: Callable[[], Any], description: str, arguments: tuple[Any, ...]
+) -> Program:
     entry = cache.entry_for(description, current_device())
     code = entry and cache.load(entry, arguments, current_device())
     if not code:
         code = build()
         if entry:
             cache.save(entry, code)
-    return code
+    return Program(code)
 
 
 @contextlib.contextmanager
@@ -154,6 +202,10 @@ def _announced(label: str) -> Iterator[None]:
     finally:
         _compiling.remove(label)
         announce()
+
+
+def _device_options() -> dict[str, Any]:
+    return GPU_OPTIONS if on_accelerator() else {}
 
 
 def _with_known_options(lowered: Any, options: dict[str, Any]) -> Any:
@@ -177,7 +229,7 @@ def _described(part: Any) -> str:
         return _described((part.node_data(), part.children()))
     if isinstance(part, tuple | list):
         return f"({','.join(map(_described, part))})"
-    if isinstance(part, str | int | float | jax.core.ShapedArray | None):
+    if isinstance(part, str | int | float | None):
         return repr(part)
     name = f"{getattr(part, '__module__', '')}.{getattr(part, '__qualname__', '<')}"
     if "<" in name or not name.startswith(("pcsg_jax.", "builtins.")):

@@ -22,8 +22,9 @@ _TESTED_RELEASES = ("0.10.", "0.11.", "0.12.")
 # Any other operation, such as a sort, a scatter or a LAPACK call, may need XLA's runtime.
 _OPERATIONS = """
     abs add and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp closed_call complex
-    concatenate cond convert_element_type copy cos custom_jvp_call div dot_general dynamic_slice
-    dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor gather ge get gt imag integer_pow
+    concatenate cond convert_element_type copy cos custom_jvp_call custom_vmap_call div dot_general
+    dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor gather ge get gt
+    imag integer_pow
     iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg new_ref not or pad
     population_count pow random_fold_in random_unwrap random_wrap real reduce_and reduce_max
     reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n

@@ -20,7 +20,7 @@ from pcsg_jax.device.arrays import (
     take,
     take_each,
 )
-from pcsg_jax.device.loops import on_accelerator
+from pcsg_jax.device.pool import on_accelerator
 
 _ROWS_AT_ONCE = 4
 

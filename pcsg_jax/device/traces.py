@@ -12,7 +12,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 
 import pcsg_jax
 from pcsg_jax.device.cache import TRACED
-from pcsg_jax.device.loops import on_accelerator
+from pcsg_jax.device.pool import on_accelerator
 from pcsg_jax.sources import source_digest
 
 _OPAQUE = b"opaque"

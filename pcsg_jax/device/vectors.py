@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import NDArray
 
-from pcsg_jax.device.loops import on_accelerator
+from pcsg_jax.device.pool import on_accelerator
+from pcsg_jax.device.programs import program
 from pcsg_jax.device.sparse import nonzeros
 
 _PACKED_ABOVE = 16  # slots; with fewer, it would save little
@@ -35,8 +37,10 @@ class Vectors(NamedTuple):
         return whole
 
 
-def fetch(results: Any) -> Any:
-    """A batch's results as NumPy arrays. An accelerator keeps the spare slots to itself."""
+def fetch(results: Any, rows: NDArray[np.integer]) -> Any:
+    """These rows of a batch's results, as NumPy arrays. An accelerator sends no spare slots."""
+    if not len(rows):
+        return jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape[1:]), leaf.dtype), results)
 
     def compacted(part: Any) -> Any:
         has_spare_slots = isinstance(part, Vectors) and part.indices is not None
@@ -52,10 +56,11 @@ def fetch(results: Any) -> Any:
         return unpacked
 
     parts = jax.tree.map(compacted, results, is_leaf=lambda part: isinstance(part, Vectors))
-    return jax.device_get(parts)
+    wanted = slice(len(rows)) if rows[-1] == len(rows) - 1 else rows
+    return jax.tree.map(lambda leaf: leaf[wanted], jax.device_get(parts))
 
 
-@jax.jit
+@program("the non-zeros")
 def _concatenated(vectors: Vectors) -> tuple[Array, list[Array]]:
     used = vectors.values != 0
     (places,) = jnp.nonzero(used.ravel(), size=used.size)

@@ -147,7 +147,7 @@ class Estimator:
             Floats and arrays among the arguments are traced, and all others are static.
         name: Its name in a spec and in the results. By default, that of `fit`.
         told: Which of "k", "sigma" and "key" a study passes to `fit`, under those names, unless
-            the spec sets them. K is a Python int.
+            the spec sets them. K is a Python int, unless `traces_k`.
         takes: The form of X in a study. A "matrix" is a (T, m) array. A "design" has the
             operations of `toolkit.Design`, and may end in rows of zeros. "standardized" also allows
             X and y with the centring and scaling done once for many fits: pass them to
@@ -173,6 +173,8 @@ class Estimator:
             would change its fit. It must read T from `X.episodes`, and not from a shape.
         column_prior: The argument, if any, that takes each column's prior probability. With it and
             `max_nonzeros`, the method can search all coalitions.
+        traces_k: Whether the K that it is told may be a traced number, as `toolkit.keep_largest`
+            allows. One program then serves every K.
 
     >>> def top_k(X, y, k):
     ...     scores = jnp.abs(y @ X)
@@ -197,6 +199,7 @@ class Estimator:
     colour: str | None = None
     virtual: bool = False
     column_prior: str | None = None
+    traces_k: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.fit):

@@ -122,7 +122,7 @@ def safeguarded_step(problem: Problem, sparsity: Sparsity, current: Approximatio
         return mu / 2, trial, is_changed & (mu * curvature > _SAFETY * length)
 
     mu = step_size(dot(memory.columns, residual), memory.columns)
-    return while_loop(lambda state: state[2], try_step, (mu, current, jnp.bool(True)))[1]
+    return while_loop(lambda state: state[2], try_step, (mu, current, jnp.bool(True)), 1)[1]
 
 
 def options(

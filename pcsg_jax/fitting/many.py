@@ -1,17 +1,17 @@
 """Fit one estimator over many replicates, on every core or device."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any, ClassVar
+from functools import cache, partial
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
-from pcsg_jax.device.arrays import aligned_empty, float_type, pytree, static
-from pcsg_jax.device.pool import current_device, run_unordered, thread_count
+from pcsg_jax.device.arrays import aligned_empty, float_type
+from pcsg_jax.device.pool import current_device, placed, run_unordered, thread_count
 from pcsg_jax.device.programs import program
-from pcsg_jax.device.sizing import BatchSize, even_batch_size, max_batch_size, tree_bytes
+from pcsg_jax.device.sizing import BatchSize, max_batch_size, shared_length, tree_bytes
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.base import Setting
 from pcsg_jax.estimators.parts.checks import Matrix, checked_count
@@ -23,7 +23,7 @@ from pcsg_jax.estimators.parts.problem import (
 )
 from pcsg_jax.estimators.result import Fit
 from pcsg_jax.fitting.batch import fit_batch, prepared
-from pcsg_jax.fitting.call import Call, FitPlan, as_fit
+from pcsg_jax.fitting.call import FitPlan, as_fit
 from pcsg_jax.fitting.registry import record_of
 from pcsg_jax.model.storage import Design, as_design, as_real_array
 from pcsg_jax.user_code import forget_traces
@@ -68,24 +68,28 @@ def fit_many(
     example = jax.eval_shape(fit, one, _shape_of(Y.shape[1:], Y.dtype))
     plan = FitPlan.of(record, options, Setting(*one.shape))
     call = plan.stages[0]
-    problems = GivenProblems(prepared(X, call, len(Y)) if shared else None, one.shape)
+    common = prepared(X, call, len(Y)) if shared else None
+    common_on = cache(lambda device: placed(common))
     batch = jax.tree.map(np.asarray, (None if shared else X, Y))
     stored = tree_bytes(batch) // len(Y) + tree_bytes(example)
     most = max_batch_size(current_device(), stored, plan.scratch_bytes(call, *one.shape))
     if block_size is not None:
         most = min(most, max(checked_count("block_size", block_size), 1))
-    size = even_batch_size(len(Y), thread_count(), most)
+    size = shared_length(len(Y), thread_count(), most)
     sizes = BatchSize(size)
     fits = Fit(*(aligned_empty((len(Y), *leaf.shape), leaf.dtype) for leaf in example))
 
     def fit_rows(first: int, count: int, size: int) -> None:
         designs, payoffs = jax.tree.map(lambda leaf: _padded(leaf[first:][:size], size), batch)
-        found = fit_batch(plan, problems, problems.items(designs, payoffs), np.arange(count))
+        X = common_on(current_device())
+        if isinstance(X, Standardized):  # Xᵀy for the whole batch is then one matrix product
+            payoffs = PayoffsAhead(_standardized(X, payoffs), payoffs)
+        found = fit_batch(plan, one.shape, X, (designs, payoffs), np.arange(count))
         for whole, part in zip(fits, found, strict=True):
             whole[first : first + count] = part
 
     def fit_block(first: int) -> None:
-        sizes.cover(first, min(first + size, len(Y)), fit_rows)
+        sizes.cover(first, min(first + size, len(Y)), fit_rows, size)
 
     for _ in run_unordered(fit_block, range(0, len(Y), size)):
         pass
@@ -116,27 +120,6 @@ def _padded(rows: Any, size: int) -> Any:
     if len(rows) == size:
         return rows
     return np.concatenate([rows, np.zeros((size - len(rows), *rows.shape[1:]), rows.dtype)])
-
-
-@pytree
-class GivenProblems:
-    """An item is a design, or None for the shared one, and its payoffs."""
-
-    shared: Matrix | None
-    shape: tuple[int, int] = static()
-    design_bytes: ClassVar[int] = 0
-    has_own_code: ClassVar[bool] = False
-
-    def items(self, designs: Any, payoffs: Any) -> tuple[Any, Any]:
-        """With a shared design, Xᵀy for the whole batch is one matrix product."""
-        if not isinstance(self.shared, Standardized):
-            return designs, payoffs
-        return designs, PayoffsAhead(_standardized(self.shared, payoffs), payoffs)
-
-    def fit(self, call: Call, item: tuple[Any, Any]) -> Fit:
-        design, payoffs = item
-        X = self.shared if design is None else design
-        return call(as_design(X) if call.takes == "design" else X, payoffs)
 
 
 @program("Xᵀy")

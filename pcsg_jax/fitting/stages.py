@@ -12,12 +12,11 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from pcsg_jax.device.mapping import Rows, widened
 from pcsg_jax.device.programs import program
 from pcsg_jax.estimators.parts.checks import Matrix, Vector
 from pcsg_jax.estimators.result import Fit, Status
 from pcsg_jax.fitting.call import Call
-
-Rows = NDArray[np.integer]  # positions in a batch
 
 
 class HasStatus(Protocol):
@@ -52,13 +51,9 @@ def refit(
 def _with_rows(whole: NDArray[Any], part: NDArray[Any], rows: Rows) -> NDArray[Any]:
     """A later stage may return more non-zeros, so the shorter rows are filled up with zeros."""
     shape = np.maximum(whole.shape[1:], part.shape[1:])
-
-    def widened(array: NDArray[Any]) -> NDArray[Any]:
-        return np.pad(array, [(0, 0), *((0, spare) for spare in shape - array.shape[1:])])
-
-    merged = widened(whole)
+    merged = widened(whole, shape)
     with np.errstate(over="ignore"):  # of a float64 result, past float32's range
-        merged[rows] = widened(part)
+        merged[rows] = widened(part, shape)
     return merged
 
 

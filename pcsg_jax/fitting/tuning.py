@@ -72,7 +72,7 @@ def tuned_fit(call: Call, X: Matrix, y: Vector, held_out: HeldOut) -> Fit:
 
     nothing, zero = make_fit(jnp.zeros(X.shape[1], held_out.payoffs.dtype)), jnp.int32(0)
     start = PathState(zero, nothing, nothing, zero, nothing.gap, zero, zero)
-    end = while_loop(unfinished, step, start)
+    end = while_loop(unfinished, step, start, steps_per_check=1)
     # A path that falls to zero has nothing beyond its end.
     chosen = take(values, end.best_at)
     on_edge = (chosen == take(values, end.last_usable)) & (chosen != 0)

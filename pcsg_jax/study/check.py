@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pcsg_jax.errors import InputError
 from pcsg_jax.study.engine.simulator import Simulator
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.grid import spread_over
@@ -22,9 +21,7 @@ def check_study(study: Study) -> list[tuple[Cell, Assessment]]:
 
 
 def _check_cell(cell: Cell) -> Assessment:
-    if cell.is_unlisted or cell.is_virtual:
-        key = 'library.max_size = "all"' if cell.is_unlisted else "design.virtual = true"
-        raise InputError(f"check needs the whole design, which {key} never draws.")
+    cell.require_whole_design("check needs")
     simulator = Simulator(cell)
     count = np.clip(
         _MOST_BYTES // cell.design_bytes(cell.bucket_rows), _FEWEST_REPLICATES, _REPLICATES

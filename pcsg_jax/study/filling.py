@@ -65,7 +65,7 @@ class Filler:
             self._store.remove_summaries()
         total = self.done + sum(task.fits for task in work)
         advance(self.done, total)
-        runner.prepare(work)
+        runner.prepare(schedule.samples(work))
         tasks = self._deadline.admit(schedule.tasks(work))
         with contextlib.closing(runner.run(tasks)) as outcomes:  # type: ignore[type-var]
             for outcome in outcomes:

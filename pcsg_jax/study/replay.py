@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pcsg_jax.csg.batch.solve import solve_rows
+from pcsg_jax.device.sizing import pads_batches
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.result import Status
 from pcsg_jax.markup import printable, without_maths
@@ -17,11 +19,10 @@ from pcsg_jax.model.library import Coalition, Library, coalition_text
 from pcsg_jax.model.storage import Design
 from pcsg_jax.study.analysis.summary import method_label
 from pcsg_jax.study.engine.group import CellGroup, batch_from
-from pcsg_jax.study.engine.host import HostProgram
 from pcsg_jax.study.engine.program import GridPoint
 from pcsg_jax.study.engine.scoring import Scorer, Scores
-from pcsg_jax.study.replay_data import replay_data
 from pcsg_jax.study.spec.grid import choose_cell
+from pcsg_jax.study.spec.methods import Method
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.folder import Store
 from pcsg_jax.study.store.manifest import Manifest
@@ -128,14 +129,21 @@ def replay(
         place = study.cells.index(cell)
         home = next(n for n, members in enumerate(study.families) if place in members)
         group = CellGroup.of(study, home, most=None, keeps_values=True)
-        # The study's own cells and batch size, so that the same compiled code gives the same bits.
-        numbers = batch_from(number, group.sizes.size)
-        found = group.fit(list(group.simulators), study.methods, numbers, np.arange(1))
-        simulator = group.simulators[cell]
-        points = [simulator.point(method) for method in study.methods]
-        fits = [found[point] for point in points]
-        errors = [_error_of(point, found[point], number) for point in points]
-        data = replay_data(simulator, number, fits)
+        simulator, found = group.simulators[cell], dict[GridPoint, Scores]()
+        batches = {
+            m: _batch_of(group, store, cell.id, m.id(study.recorded), number) for m in study.methods
+        }
+        for batch in set(batches.values()):
+            together = [method for method in study.methods if batches[method] == batch]
+            found |= _fitted_in(group, together, *batch, number)
+        fits = [found[simulator.point(method)] for method in study.methods]
+        errors = [
+            simulator.error_of(method, number)
+            if method.is_on_host and fit.status[0] == Status.RAISED
+            else None
+            for method, fit in zip(study.methods, fits, strict=True)
+        ]
+        data = simulator.replay_data(number, fits)
     scorer, methods = Scorer(cell, manifest.metrics), {}
     for method, fit, error, estimate, matrix in zip(
         study.methods, fits, errors, data.estimates, data.matrices, strict=True
@@ -160,7 +168,26 @@ def replay(
     return Replay(number, entry["axes"], *drawn, *best, methods, data.sigma, cell.is_plain)
 
 
-def _error_of(point: GridPoint, scores: Scores, number: int) -> str | None:
-    if scores.status[0] != Status.RAISED or not point.method.is_on_host:
-        return None
-    return HostProgram(point).error_of(number)
+def _batch_of(
+    group: CellGroup, store: Store, cell: str, method: str, number: int
+) -> tuple[int, int, int]:
+    """The first replicate, the count and the length of the batch in which to fit this one again.
+
+    On an accelerator its rounding may depend on the batch, so that is the one of its record.
+    """
+    for name, header in store.headers(cell, method).items() if pads_batches() else ():
+        if name.start <= number < name.stop and header.batches:
+            length, offset = map(int, header.batches.split())
+            first = number - (number - offset) % length
+            if length <= group.sizes.size:
+                return first, min(length, name.stop - first), length
+    return number, 1, group.sizes.length_for(1)
+
+
+def _fitted_in(
+    group: CellGroup, methods: list[Method], first: int, count: int, length: int, number: int
+) -> dict[GridPoint, Scores]:
+    """With all the cells of its group, so that the same compiled code gives the same bits."""
+    found = group.fit(list(group.simulators), methods, batch_from(first, length), np.arange(count))
+    own = itemgetter(slice(number - first, number - first + 1))
+    return {point: jax.tree.map(own, scores) for point, scores in found.items()}

@@ -17,7 +17,6 @@ from pcsg_jax.report.progress import progress_bar
 from pcsg_jax.report.tables import to_csv
 from pcsg_jax.stopping import Deadline, OutOfTimeError
 from pcsg_jax.study.engine.runners import open_runner
-from pcsg_jax.study.engine.schedule import Schedule, first_block
 from pcsg_jax.study.filling import Filler
 from pcsg_jax.study.result import StudyResult
 from pcsg_jax.study.spec.study import Study
@@ -101,7 +100,7 @@ def run_study(
                 open_runner(study, manifest, *options) as runner,
                 progress_bar("Fitting", progress, f"Running on {runner.hardware}.") as advance,
             ):
-                schedule = Schedule(runner.lanes, block_size, first_block(study))
+                schedule = runner.schedule(study, block_size)
                 filler.fill(runner, schedule, advance)
         except OutOfTimeError:
             report(_stopped(filler, folder))

@@ -15,11 +15,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from pcsg_jax.device.arrays import divide_or_zero, dot, epsilon
-from pcsg_jax.device.loops import when
+from pcsg_jax.device.loops import when, while_loop
 from pcsg_jax.estimators.parts.active_set import ActiveSet, Conditions, Progress, optimize
 from pcsg_jax.estimators.parts.gram_cache import GramCache, Residual
 from pcsg_jax.estimators.parts.objective import Iterate, Objective, Penalty
@@ -67,7 +66,9 @@ class Continuation(NamedTuple):
 
     def solve(self, start: Float[Array, " m"] | None) -> Round:
         """The last round. With no `descent`, `start` should be near the solution at some λ."""
-        end = lax.while_loop(lambda state: state.status == _RUNNING, self.step, self.init(start))
+        end = while_loop(
+            lambda s: s.status == _RUNNING, self.step, self.init(start), steps_per_check=1
+        )
 
         # In a perfect fit, a column that explains no more than rounding errors has the value zero.
         squared_scales = dot(jnp.ones_like(end.coefficients), end.active.L_inv**2)

@@ -12,6 +12,7 @@ from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.result import Status
 
 PATIENCE = 40  # steps in which neither the residual nor the step length reaches a new low
+_STEADY = 20
 _BLOWN_UP = 1e3  # the residual, over ‖y‖
 
 
@@ -28,6 +29,7 @@ class Iteration(NamedTuple):
     best: Float[Array, " m"]  # the coefficients with the least residual
     lows: Float[Array, " 2"]  # of the residual's norm and of the step length
     latest_low: Int[Array, ""]
+    falls: Int[Array, ""]  # how many steps in a row have lowered ‖θ‖₁
     steps: Int[Array, ""]
     has_converged: Bool[Array, ""]
 
@@ -48,7 +50,8 @@ def iterate(
         return jnp.linalg.norm(state.estimate.residual)
 
     def is_moving(state: Iteration) -> Array:
-        is_improving = state.steps - state.latest_low < PATIENCE
+        # Among dependent columns, θ can move by equal steps toward a smaller ‖θ‖₁ at the same fit.
+        is_improving = (state.steps - state.latest_low < PATIENCE) | (state.falls >= _STEADY)
         return ~state.has_converged & is_improving & (residual_norm(state) < _BLOWN_UP)
 
     def advance(state: Iteration) -> Iteration:
@@ -57,17 +60,19 @@ def iterate(
         sizes = jnp.stack([jnp.linalg.norm(new.residual), length])
         is_low, steps = sizes < 0.999 * state.lows, state.steps + 1
         is_fixed = length <= 2 * epsilon() * jnp.linalg.norm(new.coefficients)
+        has_fallen = jnp.sum(jnp.abs(new.coefficients) - jnp.abs(state.estimate.coefficients)) < 0
         return Iteration(
             new,
             choose(is_low[0], new.coefficients, state.best),
             jnp.where(is_low, sizes, state.lows),
             jnp.where(is_low.any(), steps, state.latest_low),
+            jnp.where(has_fallen, state.falls + 1, 0),
             steps,
             is_fixed | (sizes[0] <= problem.y.rounding),
         )
 
     lows, zero = jnp.array([1, jnp.inf], start.coefficients.dtype), jnp.int32(0)
-    first = Iteration(start, start.coefficients, lows, zero, zero, problem.y.norm == 0)
+    first = Iteration(start, start.coefficients, lows, zero, zero, zero, problem.y.norm == 0)
     end = while_loop(lambda state: is_moving(state) & (state.steps < max_iter), advance, first)
     has_diverged = ~end.has_converged & ~is_moving(end) & ~(residual_norm(end) <= 1)
     status = jnp.where(is_moving(end), Status.ITERATION_LIMIT, Status.OK)

@@ -2,6 +2,7 @@
 
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -57,7 +58,8 @@ class VirtualGaussian(Gaussian):
     """The same distribution, from other random numbers. A column is drawn only when it is read."""
 
     def draw(self, key: Key, rows: int, first: Index = 0) -> Design:
-        return GaussianColumns(subkey(key, first), jnp.ones(rows, float_type()), self.coalitions)
+        words = jax.tree.map(jax.random.key_data, subkey(key, first))
+        return GaussianColumns(words, jnp.ones(rows, float_type()), self.coalitions)
 
     def draw_whole(self, key: Key, episodes: Int[Any, ""], rows: int) -> Design:
         return self.draw(key, rows).keep_rows(jnp.arange(rows) < episodes)

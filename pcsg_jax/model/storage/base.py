@@ -157,6 +157,14 @@ class Design(ABC):
 
         return jax.tree.map(part, self)
 
+    def shortened(self, rows: int) -> Self:
+        """In arrays of fewer rows, which still hold all that are in use."""
+        return self if rows == self.shape[0] else self.block(0, rows)
+
+    def with_common_bounds(self) -> Self:
+        """Under `vmap`, with one bound for the whole batch on each of its loops."""
+        return self
+
     def with_block(self, first: Index, block: Self) -> Self:
         """A copy with `block` in place of its rows from `first` on."""
 

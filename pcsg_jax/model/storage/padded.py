@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from pcsg_jax.device.arrays import Index, put_rows, pytree, take_rows
+from pcsg_jax.device.arrays import Index, largest_in_batch, put_rows, pytree, take_rows
 from pcsg_jax.device.loops import block_size, repeat
 from pcsg_jax.device.padding import ROW_UNIT
 from pcsg_jax.model.storage.base import EVERY, Centring, Design, centred_in_two_passes
@@ -103,6 +103,13 @@ class Padded(Design):
         return self.fold(
             lambda total, block, _: total + block.gram(rows, columns), zeros, _GRAM_BLOCK
         )
+
+    def shortened(self, rows: int) -> Self:
+        return replace(self, whole=self.whole.shortened(rows))
+
+    def with_common_bounds(self) -> Self:
+        whole = self.whole.with_common_bounds()
+        return replace(self, whole=whole, rows=largest_in_batch(self.rows))
 
     def first_rows(self, count: Int[Array, ""]) -> Self:
         return replace(self.keep_rows(_below(count, self.shape[0])), rows=count)

@@ -13,6 +13,7 @@ from pcsg_jax.device.arrays import (
     IN_BOUNDS,
     Index,
     float_type,
+    largest_in_batch,
     pytree,
     static,
     take_each,
@@ -41,6 +42,9 @@ class RowSparse(Design):
         """A 0/1 design from each row's active columns, with -1 in spare slots."""
         values = (indices >= 0).astype(float_type())
         return cls(jnp.maximum(indices, 0), values, jnp.ones_like(values[0]), coalitions, q)
+
+    def with_common_bounds(self) -> Self:
+        return self if self.q is None else replace(self, q=largest_in_batch(self.q))
 
     @classmethod
     def from_matrix(cls, X: Any) -> Self:

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar, Self
+from functools import partial
+from typing import Any, ClassVar, Self, cast
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -19,11 +21,16 @@ from pcsg_jax.model.virtual.polar import normal_pairs
 class GaussianColumns(Design):
     """It gives the true columns, and the held-out episodes. A scan costs as much as drawing X."""
 
-    key: Key
+    key_words: Any  # plain arrays, which a batch can hold
     row_scale: Float[Array, " T"]
     coalitions: int = static()
     transform: Callable[[Array], Array] | None = static(default=None)
     has_cheap_gram_rows: ClassVar[bool] = False
+
+    @property
+    def key(self) -> Key:
+        wrap = partial(jax.random.wrap_key_data, impl="threefry2x32")
+        return cast(Key, jax.tree.map(wrap, self.key_words))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -47,6 +54,9 @@ class GaussianColumns(Design):
 
     def map_nonzero(self, function: Callable[[Array], Array]) -> Self:
         return replace(self, transform=function)
+
+    def shortened(self, rows: int) -> Self:
+        return replace(self, row_scale=self.row_scale[:rows])
 
     def scale_rows(self, scale: Array) -> Self:
         return replace(self, row_scale=self.row_scale * scale)

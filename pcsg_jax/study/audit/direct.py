@@ -5,9 +5,8 @@ shared table, batch or coupled grid, and is scored in NumPy.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -26,15 +25,16 @@ from pcsg_jax.fitting.tuning import tuned_fit
 from pcsg_jax.model.data_model import DataModel
 from pcsg_jax.model.sampling import plain_key
 from pcsg_jax.model.storage import Design, as_design
+from pcsg_jax.study.engine.group import SIMULATORS
 from pcsg_jax.study.engine.host import host_problem
-from pcsg_jax.study.engine.program import SingleProgram
 from pcsg_jax.study.engine.scoring import Scorer, Scores
 from pcsg_jax.study.engine.simulator import Simulator
-from pcsg_jax.study.replay_data import completion
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.methods import Method
 from pcsg_jax.study.spec.metrics import USUAL
 from pcsg_jax.study.spec.own_code import check_own_code
+from pcsg_jax.study.spec.unlisted import UnlistedCell
+from pcsg_jax.study.spec.virtual import VirtualCell
 
 Floats = NDArray[np.floating]
 
@@ -92,6 +92,8 @@ class WholeData(NamedTuple):
 class DirectFits:
     """One method in one cell of a study whose own precision is `dtype`."""
 
+    is_direct: ClassVar[bool] = True
+
     def __init__(self, cell: Cell, method: Method, dtype: str) -> None:
         self._cell, self._method, self._dtype = cell, method, dtype
         self._simulators: dict[str, Simulator] = {}
@@ -106,12 +108,11 @@ class DirectFits:
             return self._dtype
         return "float64"
 
-    def refitter(self, number: int, engine: Scores | None) -> Refitter:
-        """A virtual design is completed from what the `engine`'s fit revealed of it."""
-        if self._cell.is_unlisted:
-            return lambda *how: self._search(number, *how)
-        data = self.data(number, engine)
+    def refitter(self, number: int, engine: Callable[[], Scores]) -> Refitter:
+        """`engine` gives the study's own fit of that replicate."""
+        return self._refitter_of(self.data(number, None))
 
+    def _refitter_of(self, data: WholeData) -> Refitter:
         def refit(precision: str, nudge: float, seed: int) -> Refit:
             with on_plain_cpu(), jax.enable_x64(precision == "float64"):
                 estimate, support = self._fit(data.nudged(nudge, seed) if nudge else data)
@@ -122,7 +123,7 @@ class DirectFits:
     def _simulator(self) -> Simulator:
         """In the current precision."""
         if float_type().name not in self._simulators:
-            self._simulators[float_type().name] = Simulator(self._cell)
+            self._simulators[float_type().name] = SIMULATORS[type(self._cell)](self._cell)
         return self._simulators[float_type().name]
 
     def data(self, number: int, engine: Scores | None) -> WholeData:
@@ -135,7 +136,8 @@ class DirectFits:
             drawn = _draws(model, np.int32(number), shared, tuned=self._method.is_tuned)
             key, theta, sigma, *pairs = jax.device_get(drawn)
             if engine is not None:
-                pairs[0] = completion(self._simulator(), number, engine)(), pairs[0][1]
+                simulator: Any = self._simulator()
+                pairs[0] = simulator.completion(number, engine)(), pairs[0][1]
         theta, is_exact = theta.astype(float), not (sigma or cell.sections["noise"]["value_sigma"])
 
         def whole(X: Floats, y: Floats) -> tuple[Floats, Floats]:
@@ -190,17 +192,38 @@ class DirectFits:
         best, earned = structures.welfare_under(values[[0, 0]])
         return float(best - earned)
 
-    def _search(self, number: int, precision: str, nudge: float, seed: int) -> Refit:
-        """All coalitions make no matrix, so the search itself runs, on one replicate."""
-        factor = np.float32(1 + nudge * np.random.default_rng(seed).normal())
-        with on_plain_cpu(), jax.enable_x64(precision == "float64"):
-            point = self._simulator().point(self._method)
-            model = point.replicates.model
-            snr = None if model.snr is None else model.snr * factor
-            model = replace(model, sigma=model.sigma * factor, snr=snr)
-            point = replace(point, replicates=replace(point.replicates, model=model))
-            scores = SingleProgram(point)(np.array([number], np.int32), np.arange(1))[point]
-        return Refit(Measures.of(Scorer(self._cell)(scores), 0), float(scores.largest_true[0]))
+
+class CompletedFits(DirectFits):
+    """A virtual design is completed from what the study's own fit revealed of it."""
+
+    def refitter(self, number: int, engine: Callable[[], Scores]) -> Refitter:
+        return self._refitter_of(self.data(number, engine()))
+
+
+class SearchedFits(DirectFits):
+    """All coalitions make no matrix, so the search itself runs, on one replicate."""
+
+    is_direct = False
+
+    def refitter(self, number: int, engine: Callable[[], Scores]) -> Refitter:
+        def search(precision: str, nudge: float, seed: int) -> Refit:
+            factor = np.float32(1 + nudge * np.random.default_rng(seed).normal())
+            with on_plain_cpu(), jax.enable_x64(precision == "float64"):
+                simulator, numbers = self._simulator(), np.array([number], np.int32)
+                found = simulator.with_noise_times(factor).fit(
+                    [self._method], numbers, np.arange(1)
+                )
+            scores = found[self._method]
+            return Refit(Measures.of(Scorer(self._cell)(scores), 0), float(scores.largest_true[0]))
+
+        return search
+
+
+AUDITORS: dict[type[Cell], type[DirectFits]] = {
+    Cell: DirectFits,
+    VirtualCell: CompletedFits,
+    UnlistedCell: SearchedFits,
+}
 
 
 @program("the audit's draws")

@@ -1,6 +1,7 @@
 """Choose the replicates to audit: on request, or unasked where no test has covered the path."""
 
 from collections import Counter
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from pcsg_jax.estimators.base import Told
 from pcsg_jax.estimators.result import Status
 from pcsg_jax.host import describe_bytes
 from pcsg_jax.study.analysis.summary import method_label
-from pcsg_jax.study.audit.direct import DirectFits, Measures
+from pcsg_jax.study.audit.direct import AUDITORS, Measures
 from pcsg_jax.study.audit.result import Audit
 from pcsg_jax.study.audit.verdict import judge
 from pcsg_jax.study.engine.group import CellGroup, batch_from
@@ -71,7 +72,7 @@ def audit_unasked(study: Study, manifest: Manifest, store: Store) -> list[str]:
         return []
     paths: dict[str, list[Cell]] = {}
     for cell in study.cells:
-        path = cell.sections["design"]["kind"], cell.is_virtual, cell.is_unlisted, cell.redraw
+        path = cell.sections["design"]["kind"], type(cell), cell.redraw
         paths.setdefault(repr(path), []).append(cell)
     middles = [spread_over(list(filter(_is_affordable, cells)), 1) for cells in paths.values()]
     # Options along an axis mostly share their code, so the two ends stand for them.
@@ -94,7 +95,8 @@ def _is_on_a_fast_path(method: Method) -> bool:
 
 
 def _is_affordable(cell: Cell) -> bool:
-    return cell.is_unlisted or 8 * cell.episodes * cell.coalitions <= MOST_MATRIX_BYTES
+    is_direct = AUDITORS[type(cell)].is_direct
+    return not is_direct or 8 * cell.episodes * cell.coalitions <= MOST_MATRIX_BYTES
 
 
 def _too_large(cells: int) -> str:
@@ -148,14 +150,13 @@ def _sample(store: Store, cell: str, method: str, stored: int, count: int) -> di
 def _compare(
     study: Study, dtype: str, cell: Cell, method: Method, sample: dict[int, Measures]
 ) -> list[list[Any]]:
-    direct, rows = DirectFits(cell, method, dtype), []
+    direct, rows = AUDITORS[type(cell)](cell, method, dtype), []
     told = method.plan(cell.setting()).stages[0].traced.values()
     samples = any(isinstance(each, Told) and each.quantity == "key" for each in told)
     # A built-in method answers for float64 in either precision, unless it draws in that precision.
-    also_in = dtype if samples or cell.is_unlisted or not method.is_built_in else None
+    also_in = dtype if samples or not (direct.is_direct and method.is_built_in) else None
     for number, record in sample.items():
-        engine = _engine_fit(study, dtype, cell, method, number) if cell.is_virtual else None
-        refit = direct.refitter(number, engine)
+        refit = direct.refitter(number, partial(_engine_fit, study, dtype, cell, method, number))
         verdict, measures = judge(record, refit, direct.best_precision, also_in)
         values = [value for pair in zip(record, measures, strict=True) for value in pair]
         rows.append([method_label(vars(method)), *cell.axes.values(), number, verdict, *values])
@@ -165,5 +166,6 @@ def _compare(
 def _engine_fit(study: Study, dtype: str, cell: Cell, method: Method, number: int) -> Scores:
     with jax.enable_x64(dtype == "float64"):
         group = CellGroup([cell], study.methods, study.recorded)
-        found = group.fit([cell], [method], batch_from(number, group.sizes.size), np.arange(1))
+        numbers = batch_from(number, group.sizes.length_for(1))
+        found = group.fit([cell], [method], numbers, np.arange(1))
     return found[group.simulators[cell].point(method)]

@@ -2,6 +2,7 @@
 
 For each replicate it draws the longest design, and visits the cells from the fewest episodes to the
 most. Cells of one length share the standardised design, and the Gram matrix gains only new rows.
+The three steps are one program here: apart, each would write out a vector for every cell.
 """
 
 from collections.abc import Sequence
@@ -15,17 +16,14 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from pcsg_jax.device.arrays import float_type, put_each, pytree, stacked_zeros, static, take
-from pcsg_jax.device.mapping import map_batch
+from pcsg_jax.device.mapping import Rows, map_batch
 from pcsg_jax.estimators.parts.problem import Standardized, standardized_ahead
-from pcsg_jax.fitting.batch import finish_batch
-from pcsg_jax.fitting.call import Call
-from pcsg_jax.fitting.stages import Rows
 from pcsg_jax.model.data_model import DataModel
 from pcsg_jax.model.designs.base import DesignSampler
 from pcsg_jax.model.storage import Dense, Padded
 from pcsg_jax.study.engine.program import GridPoint, Numbers
-from pcsg_jax.study.engine.replicates import Replicates
 from pcsg_jax.study.engine.scoring import Scores
+from pcsg_jax.study.engine.steps import Steps
 
 _SLOTS = 8, 64  # for grid points, so that grids of many sizes share a program
 _MANY_COALITIONS = 1 << 14  # from here on the smaller number, or the results would be too large
@@ -40,7 +38,7 @@ class CoupledGrid:
     """The points from `edges[i]` up to `edges[i + 1]` have `lengths[i]` episodes."""
 
     longest: DataModel
-    points: tuple[Replicates, Call]  # stacked
+    points: Steps  # stacked
     count: Int[Any, ""]  # of lengths
     lengths: Int[Any, " slots"]
     edges: Int[Any, " slots+1"]
@@ -58,7 +56,7 @@ class CoupledProgram:
             return np.stack([*values, *[values[-1]] * (size - len(values))])
 
         self.grid = CoupledGrid(
-            points[-1].replicates.model,
+            points[-1].steps.draw.model,
             jax.tree.map(lambda *leaves: padded(leaves), *map(_values_of, points)),
             np.int32(len(lengths)),
             padded(lengths).astype(np.int32),
@@ -67,16 +65,16 @@ class CoupledProgram:
         )
 
     def __call__(self, numbers: Numbers, rows: Rows) -> dict[GridPoint, Scores]:
-        plan, replicates = self.points[-1].plan, self.points[-1].replicates
-        call, shape = plan.stages[0], replicates.shape
-        table = self.grid.tabulates * shape[1] ** 2 * float_type().itemsize
-        working_bytes = 2 * (replicates.design_bytes + table) + plan.scratch_bytes(call, *shape)
+        """The scores of the first stage."""
+        longest = self.points[-1]
+        call, size = longest.plan.stages[0], longest.setting.coalitions
+        table = self.grid.tabulates * size**2 * float_type().itemsize
+        working_bytes = 2 * (longest.working_bytes(call) + table)
         stacked = map_batch(call.name, fit_grid, self.grid, numbers, rows, working_bytes)
-        scores = {}
-        for slot, point in enumerate(self.points):
-            first = jax.tree.map(lambda leaf, slot=slot: leaf[:, slot], stacked)
-            scores[point] = finish_batch(point.plan, point.replicates, numbers, rows, first)
-        return scores
+        return {
+            point: jax.tree.map(lambda leaf, slot=slot: leaf[:, slot], stacked)
+            for slot, point in enumerate(self.points)
+        }
 
 
 def coupled_programs(points: Sequence[GridPoint]) -> list[CoupledProgram]:
@@ -93,16 +91,18 @@ def coupled_programs(points: Sequence[GridPoint]) -> list[CoupledProgram]:
 def _can_share(point: GridPoint) -> bool:
     """Whether its design could be the start of a longer one."""
     is_flexible = point.plan.pads_rows and not point.plan.stages[0].needs_k_as_int
-    return point.cell.shares_design and is_flexible and not point.replicates.has_own_code
+    return point.cell.shares_design and is_flexible and not point.has_own_metrics
 
 
-def _values_of(point: GridPoint) -> tuple[Replicates, Call]:
+def _values_of(point: GridPoint) -> Steps:
     """All that differs between the points of a program. The design's sampler does not."""
-    return _with_sampler(point.replicates, None), point.plan.stages[0]
+    return _with_sampler(point.steps, None)
 
 
-def _with_sampler(replicates: Replicates, sampler: DesignSampler | Any) -> Replicates:
-    return replace(replicates, model=replace(replicates.model, design=sampler))
+def _with_sampler(steps: Steps, sampler: DesignSampler | Any) -> Steps:
+    model = replace(steps.draw.model, design=sampler)
+    score = replace(steps.score, model=steps.score.model and model)
+    return replace(steps, draw=replace(steps.draw, model=model), score=score)
 
 
 def _is_worth_a_table(points: Sequence[GridPoint]) -> bool:
@@ -121,13 +121,15 @@ def fit_grid(grid: CoupledGrid, number: Int[Array, ""]) -> Scores:
     """One replicate's scores at each grid point."""
     whole = grid.longest.draw_design(number)
     assert isinstance(whole, Padded)
-    size, any_call = whole.shape[1], grid.points[1]
+    size, any_call = whole.shape[1], grid.points.fit.call
 
     @jax.jit  # traced once, for the shapes of its results and for the loop
     def fit_at(slot: Array, design: Padded, shared: Standardized | None) -> Scores:
-        replicates, call = jax.tree.map(lambda leaf: take(leaf, slot), grid.points)
-        replicates = replace(replicates, design=design, shared=shared)
-        return _with_sampler(replicates, grid.longest.design).fit(call, number)
+        steps = _with_sampler(
+            jax.tree.map(lambda x: take(x, slot), grid.points), grid.longest.design
+        )
+        draw, fit = replace(steps.draw, design=design), replace(steps.fit, shared=shared or design)
+        return replace(steps, draw=draw, fit=fit)(number)
 
     def prepare(design: Padded, gram: Gram) -> Standardized | None:
         if any_call.takes != "standardized":

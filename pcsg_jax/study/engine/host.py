@@ -1,71 +1,66 @@
-"""The program of a host method: the device draws, the user's code fits, and the device scores."""
+"""A method on the host: the device draws, the user's code fits, and the device scores."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from pcsg_jax.device.arrays import float_type
-from pcsg_jax.device.mapping import map_batch
+from pcsg_jax.device.mapping import BatchMap, Rows, map_batch
+from pcsg_jax.device.vectors import fetch
 from pcsg_jax.estimators.result import Status, make_fit
 from pcsg_jax.fitting.call import Call
 from pcsg_jax.fitting.on_host import HostFit, HostPath, HostProblem, OnHost
-from pcsg_jax.fitting.stages import Rows, finish_stages
-from pcsg_jax.study.engine.program import GridPoint, Numbers
-from pcsg_jax.study.engine.replicates import Replicates
+from pcsg_jax.model.storage import Design
+from pcsg_jax.study.engine.program import DRAWS, SCORES, GridPoint
 from pcsg_jax.study.engine.scoring import Scores
+from pcsg_jax.study.engine.steps import Fitted, GroundTruth, Observed
 
 _BYTES_AT_ONCE = 16 << 20
 _MOST_AT_ONCE = 64
 
 
+def host_length(point: GridPoint) -> int:
+    """How many replicates go to the host at once."""
+    return int(np.clip(_BYTES_AT_ONCE // _matrix_bytes(point), 1, _MOST_AT_ONCE))
+
+
+def _matrix_bytes(point: GridPoint) -> int:
+    return point.cell.bucket_rows * point.setting.coalitions * int(float_type().itemsize)
+
+
 @dataclass(frozen=True)
-class HostProgram:
-    point: GridPoint
+class HostBatch:
+    observed: Observed
+    truth: GroundTruth
 
-    def __call__(self, numbers: Numbers, rows: Rows) -> dict[GridPoint, Scores]:
-        stages = self.point.plan.stages
-
-        def run(call: Call, some: Rows | slice = slice(None)) -> Scores:
-            return self._scores(call, numbers, rows[some])
-
-        return {self.point: finish_stages(stages, run(stages[0]), run)}
-
-    def error_of(self, number: int) -> str | None:
-        """The traceback of the first stage that raises an exception on this replicate."""
-        numbers = np.array([number], np.int32)
-        errors = (next(self._fits(call, numbers)).error for call in self.point.plan.stages)
-        return next(filter(None, errors), None)
-
-    def _scores(self, call: Call, numbers: Numbers, rows: Rows) -> Scores:
-        thetas = np.zeros((len(numbers), self.point.setting.coalitions), float_type())
-        intercepts, statuses = np.zeros_like(thetas[:, 0]), np.zeros_like(numbers)
-        for row, fit in zip(rows, self._fits(call, numbers[rows]), strict=True):
+    def scores(self, point: GridPoint, call: Call, rows: Rows, are_stragglers: bool) -> Scores:
+        length = self.truth.number.shape[0]
+        thetas = np.zeros((length, point.setting.coalitions), float_type())
+        intercepts, statuses = np.zeros_like(thetas[:, 0]), np.zeros(length, np.int32)
+        for row, fit in zip(rows, self._fits(point, call, rows), strict=True):
             thetas[row], intercepts[row] = fit.theta, fit.intercept
             statuses[row] = Status[fit.status]
-        return self._map("the scores", _score, (numbers, thetas, intercepts, statuses), rows)
+        as_fitted = BatchMap(SCORES, _as_fitted, None, thetas[0].nbytes)
+        fitted = as_fitted((thetas, intercepts, statuses), rows)
+        return fetch(point.programs(call).score((fitted, self.truth), rows), rows)
 
-    def _fits(self, call: Call, numbers: Numbers) -> Iterator[HostFit]:
-        method = self.point.plan.estimator.fit
+    def error_in(self, point: GridPoint, row: Rows) -> str | None:
+        """The traceback of the first stage that raises an exception on this one row."""
+        errors = (self._fits(point, call, row)[0].error for call in point.plan.stages)
+        return next(filter(None, errors), None)
+
+    def _fits(self, point: GridPoint, call: Call, rows: Rows) -> list[HostFit]:
+        method, shared = point.plan.estimator.fit, point.steps.draw.design
         assert isinstance(method, OnHost)
-        size = int(np.clip(_BYTES_AT_ONCE // self._matrix_bytes, 1, _MOST_AT_ONCE))
-        draw = _data_and_held_out if self.point.setting.tuned else _data
-        for first in range(0, len(numbers), size):
-            some = numbers[first : first + size]
-            drawn = self._map("the draws", draw, np.resize(some, size), np.arange(len(some)))
-            each = (jax.tree.map(lambda leaf, i=i: leaf[i], drawn) for i in range(len(some)))
-            yield from method.fit_each([host_problem(call, *parts) for parts in each])
-
-    @property
-    def _matrix_bytes(self) -> int:
-        return int(np.prod(self.point.replicates.shape)) * float_type().itemsize
-
-    def _map(self, label: str, function: Callable[..., Any], batch: Any, rows: Rows) -> Any:
-        replicates, scratch = self.point.replicates, self._matrix_bytes
-        return map_batch(label, function, replicates, batch, rows, scratch, replicates.has_own_code)
+        matrices = map_batch(DRAWS, _as_matrices, shared, self.observed, rows, _matrix_bytes(point))
+        episodes, problems = point.cell.episodes, []
+        for row in range(len(rows)):
+            quantities, *sets = jax.tree.map(lambda leaf, row=row: leaf[row], matrices)
+            data, *held_out = ((X[:episodes], y[:episodes]) for X, y in sets)
+            problems.append(host_problem(call, *data, quantities._asdict(), *held_out))
+        return method.fit_each(problems) if problems else []
 
 
 def host_problem(
@@ -86,19 +81,10 @@ def host_problem(
     return HostProblem(X, y, arguments, max_support, path)
 
 
-def _data(replicates: Replicates, number: Array) -> tuple[Any, ...]:
-    data, rows = replicates.draw(number), replicates.matrix_rows
-    quantities = replicates.quantities(number, data)
-    quantities["key"] = jax.random.key_data(quantities["key"])
-    return data.design.to_matrix()[:rows], data.payoffs[:rows], quantities
+def _as_matrices(shared: Design | None, observed: Observed) -> tuple[Any, ...]:
+    sets: Any = [(shared or observed.design, observed.payoffs), *filter(None, [observed.held_out])]
+    return observed.quantities, *((design.to_matrix(), payoffs) for design, payoffs in sets)
 
 
-def _data_and_held_out(replicates: Replicates, number: Array) -> tuple[Any, ...]:
-    fresh = replicates.model.draw_fresh(number, replicates.draw(number))
-    rows = replicates.matrix_rows
-    return *_data(replicates, number), (fresh.design.to_matrix()[:rows], fresh.payoffs[:rows])
-
-
-def _score(replicates: Replicates, item: tuple[Array, Array, Array, Array]) -> Scores:
-    number, *fit = item
-    return replicates.score(number, replicates.draw(number), make_fit(*fit))
+def _as_fitted(_: None, item: tuple[Any, Any, Any]) -> Fitted:
+    return Fitted(make_fit(*item))

@@ -20,9 +20,16 @@ from pcsg_jax.device.choice import (
     warn_of_idle_gpu,
     worker_environment,
 )
-from pcsg_jax.device.pool import current_device, limit_native_threads, run_unordered, thread_count
+from pcsg_jax.device.pool import (
+    current_device,
+    devices,
+    limit_native_threads,
+    run_unordered,
+    thread_count,
+)
 from pcsg_jax.errors import InputError
 from pcsg_jax.processes import start_method
+from pcsg_jax.study.engine.schedule import Schedule, first_block
 from pcsg_jax.study.engine.worker import Task, TaskResult, Worker
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.manifest import Manifest
@@ -39,6 +46,11 @@ class Runner(NamedTuple):
     lanes: int
     hardware: str
     prepare: Callable[[list[Task]], None] = lambda work: None
+    devices: int = 1
+    batch_limit: Callable[[int], int] = lambda group: 0
+
+    def schedule(self, study: Study, block_size: int | None) -> Schedule:
+        return Schedule(self.lanes, block_size, first_block(study), self.devices, self.batch_limit)
 
 
 @contextlib.contextmanager
@@ -65,7 +77,9 @@ def open_runner(
                 list(run_unordered(worker.prepare, [work], 1, check))
 
             run = partial(run_unordered, worker, check=check)
-            yield Runner(run, threads, describe_hardware(), prepare)
+            yield Runner(
+                run, threads, describe_hardware(), prepare, len(devices()), worker.batch_limit
+            )
             return
         client = stack.enter_context(_connected(workers, scheduler))
         if not client.nthreads():
@@ -79,7 +93,9 @@ def open_runner(
         threads = client.nthreads()
         lanes, place = sum(threads.values()), describe_hardware() if workers else "a cluster"
         hardware = f"{place}: {len(threads)} worker(s) of {lanes} thread(s) in all"
-        yield Runner(partial(_run_on_cluster, client, job, check), lanes, hardware)
+        yield Runner(
+            partial(_run_on_cluster, client, job, check), lanes, hardware, devices=len(threads)
+        )
 
 
 @contextlib.contextmanager

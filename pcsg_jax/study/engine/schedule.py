@@ -1,10 +1,10 @@
 """Cut the missing replicates into tasks, sized by how fast earlier ones went."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain, pairwise
 
-from pcsg_jax.device.sizing import CPU_BATCH_LEAST
+from pcsg_jax.device.sizing import CPU_BATCH_LEAST, even_length
 from pcsg_jax.study.engine.worker import Task, TaskResult
 from pcsg_jax.study.spec.feasibility import replicate_bytes
 from pcsg_jax.study.spec.study import Study
@@ -54,27 +54,44 @@ def first_block(study: Study) -> int:
 
 
 class Schedule:
-    """`lanes` is how many tasks run at once. A `block_size` fixes the size of every task."""
+    """`lanes` is how many tasks run at once. A `block_size` fixes the size of every task.
 
-    def __init__(self, lanes: int, block_size: int | None, first: int) -> None:
+    An accelerator works on all of a batch, padding included. So its tasks are whole batches, of one
+    length for each run. `batch_limit` gives a group's largest, or 0 where that is not known yet.
+    """
+
+    def __init__(
+        self,
+        lanes: int,
+        block_size: int | None,
+        first: int,
+        devices: int = 1,
+        batch_limit: Callable[[int], int] = lambda group: 0,
+    ) -> None:
         self._lanes, self._block_size, self._first = lanes, block_size, first
+        self._devices, self._batch_limit = devices, batch_limit
         self._sizes: dict[int, int] = {}
+        self._limits: dict[int, int] = {}
 
     def tasks(self, work: list[Task]) -> Iterator[Task]:
         waiting, left = deque(work), sum(run.stop - run.start for run in work)
         least = min(self._first, -(-left // self._lanes))  # so that a small study fills every lane
         while waiting:
-            run = waiting.popleft()
-            fair_share = max(left // self._lanes, least)
-            size = self._block_size or min(self._sizes.get(run.group, self._first), fair_share)
-            stop = min(run.start + size, run.stop)
-            if stop < run.stop:
-                waiting.insert(2 * self._lanes - 1, run._replace(start=stop))
-            left -= stop - run.start
-            yield run._replace(stop=stop)
+            run = self._with_length(waiting.popleft(), len(work))
+            task = self._start_of(run, fair_share=max(left // self._lanes, least))
+            if task.stop < run.stop:
+                waiting.insert(2 * self._lanes - 1, run._replace(start=task.stop))
+            left -= task.stop - task.start
+            yield task
+
+    def samples(self, work: list[Task]) -> list[Task]:
+        """A task like those of the first run, and one like those of the last."""
+        runs = (self._with_length(run, len(work)) for run in work[:1] + work[-1:])
+        return [self._start_of(run, self._first) for run in runs]
 
     def observe(self, result: TaskResult) -> None:
         task = result.task
+        self._limits[task.group] = result.batch_limit
         known = self._sizes.get(task.group, self._first)
         seconds = min(_SECONDS_PER_BLOCK * len(task.cells), _MOST_SECONDS_PER_TASK)
         in_time = int((task.stop - task.start) * seconds / result.seconds)
@@ -83,3 +100,16 @@ class Schedule:
             min(in_time, _MOST_GROWTH * max(known, result.batch_size), _LARGEST_BLOCK), known
         )
         self._sizes[task.group] = size - size % result.batch_size * (size > result.batch_size)
+
+    def _with_length(self, run: Task, runs: int) -> Task:
+        if run.length or self._block_size:
+            return run
+        limit = self._limits.get(run.group) or self._batch_limit(run.group)
+        shares = -(-self._devices // runs)
+        return run._replace(length=limit and even_length(run.stop - run.start, limit, shares))
+
+    def _start_of(self, run: Task, fair_share: int) -> Task:
+        size = self._block_size or min(self._sizes.get(run.group, self._first), fair_share)
+        if run.length:
+            size = run.length * max(size // run.length, 1)
+        return run._replace(stop=min(run.start + size, run.stop))

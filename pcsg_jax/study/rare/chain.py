@@ -4,19 +4,20 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from pcsg_jax.device.arrays import choose, float_type, put, pytree, static, take
-from pcsg_jax.device.loops import repeat, when
+from pcsg_jax.device.loops import rarely, when
 from pcsg_jax.device.programs import program
 from pcsg_jax.estimators.base import Margin
-from pcsg_jax.estimators.parts.checks import pose
+from pcsg_jax.estimators.parts.checks import Matrix, pose
 from pcsg_jax.estimators.result import Fit, Status
 from pcsg_jax.fitting.call import Call
 from pcsg_jax.model.data_model import Replicate
 from pcsg_jax.model.sampling import Key, random_normals, subkey, subkeys
 from pcsg_jax.model.storage import Design
-from pcsg_jax.study.engine.replicates import Replicates
+from pcsg_jax.study.engine.steps import DrawStep, Quantities
 from pcsg_jax.study.rare.moves import FROM_NORMALS, crank_nicolson, move_design, move_truth
 
 NOISE, DESIGN, TRUTH, ALL_ANEW = range(4)  # the kinds of move
@@ -34,7 +35,8 @@ class Particle(NamedTuple):
 
 @pytree
 class Chain:
-    source: Replicates
+    source: DrawStep
+    shared: Matrix | None  # the cell's one design, as the method takes it
     stages: list[Call]
     margin: Margin = static()
 
@@ -48,18 +50,18 @@ class Chain:
         return Replicate(design, payoffs, particle.theta, sigma)
 
     def told(self, data: Replicate) -> list[Call]:
-        return [call.told(**self.source.quantities(_OWN_NUMBER, data)) for call in self.stages]
+        return list(map(Quantities.of(self.source.model, _OWN_NUMBER, data).told_to, self.stages))
 
     def measured(self, particle: Particle) -> Particle:
         data = self.data(particle)
         first, *later = self.told(data)
-        problem = pose(self.source.shared or data.design, data.payoffs, first.intercept)
+        problem = pose(self.shared or data.design, data.payoffs, first.intercept)
 
         def fit(**changes: Any) -> Fit:
             found = first(*problem, **changes)
             for stage in later:
                 is_full = found.status == Status.CAPACITY_REACHED
-                found = when(is_full, lambda _, stage=stage: stage(*problem, **changes), found)  # type: ignore[misc]
+                found = rarely(is_full, lambda _, stage=stage: stage(*problem, **changes), found)  # type: ignore[misc]
             return found
 
         margin = self.margin(fit, first.arguments, problem, data.theta != 0)
@@ -120,7 +122,7 @@ def walk(
         stays_under = offer.margin <= leg.level
         return choose(stays_under, offer, particle), put(accepted, turn, stays_under)
 
-    return repeat(leg.steps, STEPS, step, (start, jnp.zeros(STEPS, bool)))
+    return lax.fori_loop(0, leg.steps, step, (start, jnp.zeros(STEPS, bool)))
 
 
 @program("a failing case")

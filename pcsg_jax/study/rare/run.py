@@ -21,7 +21,6 @@ from pcsg_jax.io.writing import OverwriteRule
 from pcsg_jax.report.progress import progress_bar
 from pcsg_jax.study.analysis.summary import method_label
 from pcsg_jax.study.engine.group import batch_from
-from pcsg_jax.study.engine.program import SingleProgram
 from pcsg_jax.study.engine.simulator import Simulator
 from pcsg_jax.study.rare.chain import DESIGN, NOISE, TRUTH, Chain, refit
 from pcsg_jax.study.rare.folder import open_rare_folder
@@ -118,9 +117,7 @@ def rare(
 def _check(cell: Cell) -> None:
     if own := [place for place in COMMON_KEYS if callable(cell.sections[place]["kind"])]:
         raise InputError(f"{own[0]}.kind: rare cannot move the draws of a function of your own.")
-    if cell.is_unlisted or cell.is_virtual:
-        key = 'library.max_size = "all"' if cell.is_unlisted else "design.virtual = true"
-        raise InputError(f"rare moves the whole design, which {key} never draws.")
+    cell.require_whole_design("rare moves")
     if cell.is_chosen:
         raise InputError('rare cannot move a design of kind = "chosen", which follows its payoffs.')
     if cell.sections["design"]["kind"] == "matrix" and cell.redraw:
@@ -157,15 +154,14 @@ def _simulator(cell: Cell) -> Simulator:
 
 def _needs_float64(cell: Cell, method: Method) -> bool:
     """A chain cannot change its precision on the way, so some plain replicates decide."""
-    program = SingleProgram(_simulator(cell).point(method))
-    (scores,) = program(batch_from(0, PARTICLES), np.arange(PARTICLES)).values()
+    scores = _simulator(cell).fit([method], batch_from(0, PARTICLES), np.arange(PARTICLES))[method]
     return bool(np.any(scores.status == Status.PRECISION_LIMIT))
 
 
 def _chain(cell: Cell, method: Method) -> Chain:
     point = _simulator(cell).point(method)
     first, *later = point.plan.stages
-    return Chain(point.replicates, [first, *later[-1:]], margin_of(method))
+    return Chain(point.steps.draw, point.steps.fit.shared, [first, *later[-1:]], margin_of(method))
 
 
 def _cycle(cell: Cell) -> list[int]:

@@ -15,8 +15,8 @@ from pcsg_jax.device.padding import ROW_UNIT, bucket_size, padded_rows
 from pcsg_jax.device.sizing import tree_bytes
 from pcsg_jax.errors import InputError, listing
 from pcsg_jax.estimators.base import Setting
+from pcsg_jax.fitting.call import Call, FitPlan
 from pcsg_jax.fitting.chosen import MOST_CHOSEN_EPISODES
-from pcsg_jax.fitting.search.rounds import working_set_size
 from pcsg_jax.model.data_model import DataModel
 from pcsg_jax.model.designs.base import DesignSampler, design_shapes
 from pcsg_jax.model.designs.log import LogRows
@@ -28,12 +28,12 @@ from pcsg_jax.model.own import OwnFunction
 from pcsg_jax.model.storage import Dense, Design
 from pcsg_jax.model.storage.signs import Signs
 from pcsg_jax.model.truths import TRUTHS, OwnTruth, TruthSampler
-from pcsg_jax.model.unlisted import ALL
-from pcsg_jax.model.unlisted_truths import FixedCoalitions, RandomCoalitions
 from pcsg_jax.model.virtual.columns import GaussianColumns
 from pcsg_jax.study.spec.identity import digest
 from pcsg_jax.study.spec.inputs import Inputs
 from pcsg_jax.study.spec.kinds import COMMON_KEYS, FILE_KEYS
+from pcsg_jax.study.spec.methods import Method
+from pcsg_jax.study.spec.metrics import Recorded
 from pcsg_jax.study.spec.sections import MAX_EPISODES, kinds_of
 
 _DRAWN_FROM = ("library", "design", "truth", "noise")
@@ -41,7 +41,11 @@ _DRAWN_FROM = ("library", "design", "truth", "noise")
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """`sections` holds every parameter, defaults included; `axes` those that the grid varies."""
+    """`sections` holds every parameter, defaults included; `axes` those that the grid varies.
+
+    Its library is listed, and its design drawn whole. `virtual.py` and `unlisted.py` have the other
+    kinds.
+    """
 
     seed: int
     sections: Mapping[str, Mapping[str, Any]]
@@ -88,26 +92,29 @@ class Cell:
         """Whether its episodes depend on its payoffs."""
         return bool(self.sections["design"]["kind"] == "chosen")
 
-    @property
-    def is_virtual(self) -> bool:
-        """Whether its false columns are never drawn whole."""
-        design = self.sections["design"]
-        return design["kind"] == "gaussian" and bool(design.get("virtual"))
+    def settled(self) -> Cell:
+        """With the defaults that depend on its kind of library."""
+        return self
 
-    @property
-    def is_unlisted(self) -> bool:
-        """Whether every coalition is a candidate. Its `library` then has the agents alone."""
-        return self.sections["library"].get("max_size") == ALL
+    def check(self, methods: list[Method], recorded: Recorded) -> None:
+        """Refuse what its kind of library cannot do."""
+
+    def require_whole_design(self, wish: str) -> None:
+        """Refuse the wish, which is the start of a sentence, if no whole design is ever drawn."""
 
     @property
     def coalitions(self) -> int:
         """m."""
-        return 2 ** len(self.library) - 1 if self.is_unlisted else len(self.library)
+        return len(self.library)
 
     @property
     def columns_held(self) -> int:
         """About how many columns a fit has an entry for."""
-        return len(self.library) + self.is_unlisted * working_set_size(self.setting().max_k)
+        return len(self.library)
+
+    @property
+    def width(self) -> str:
+        return f"{len(self.library):,} coalitions"
 
     @property
     def most_episodes(self) -> int:
@@ -136,7 +143,7 @@ class Cell:
             parts[place] = {key: section[key] for key in section if key not in FILE_KEYS}
             if "file" in section:
                 parts[place]["file"] = self.inputs.digests[place]
-        if parts["design"]["kind"] == "gaussian" and not self.is_virtual:
+        if parts["design"]["kind"] == "gaussian" and not parts["design"].get("virtual"):
             parts["design"].pop("virtual", None)
         return digest(parts | ({"variants": dict(self.variants)} if self.variants else {}))
 
@@ -151,8 +158,11 @@ class Cell:
             return _columns(self.inputs.columns or section["size"])
         agents = section.get("agents")
         agents = tuple(agents) if isinstance(agents, list) else agents
-        max_size = 1 if self.is_unlisted else section.get("max_size")
-        return _library(self.inputs, agents, max_size, section.get("size"), self.seed)
+        return _library(self.inputs, agents, self._listed_size, section.get("size"), self.seed)
+
+    @property
+    def _listed_size(self) -> int | None:
+        return self.sections["library"].get("max_size")
 
     @property
     def has_own_design(self) -> bool:
@@ -165,10 +175,7 @@ class Cell:
     @property
     def shares_design(self) -> bool:
         """Whether a replicate's design could be the start of another cell's."""
-        is_whole = not (self.is_virtual or self.is_unlisted)
-        return (
-            self.coupled and self.redraw and is_whole and not (self.has_own_code or self.is_chosen)
-        )
+        return self.coupled and self.redraw and not (self.has_own_code or self.is_chosen)
 
     @cached_property
     def block_shapes(self) -> Design:
@@ -178,17 +185,24 @@ class Cell:
         )
 
     def design_bytes(self, rows: int) -> int:
-        stored = tree_bytes(self.block_shapes) * rows // self.block_shapes.shape[0]
-        # The search unpacks the agents' columns.
-        return stored + self.is_unlisted * rows * len(self.library) * float_type().itemsize
+        return tree_bytes(self.block_shapes) * rows // self.block_shapes.shape[0]
+
+    @property
+    def data_bytes(self) -> int:
+        """About those of a replicate's payoffs, truth and estimate."""
+        return int(float_type().itemsize) * (self.rows + 3 * self.columns_held)
+
+    def working_bytes(
+        self, plan: FitPlan, call: Call, rows: int, capacity: int = 0
+    ) -> tuple[int, int]:
+        """Roughly the memory of one replicate's design, and that of this stage's fit."""
+        return self.design_bytes(rows), plan.scratch_bytes(call, rows, self.columns_held)
 
     @property
     def rows(self) -> int:
         """The length of its arrays, which it shares with many other numbers of episodes."""
         if self.has_own_design:
             return self.episodes
-        if self.is_virtual or self.is_unlisted:  # which work on the spare rows too
-            return bucket_size(self.episodes, 2 * ROW_UNIT)
         return padded_rows(self.episodes, self.design_bytes(ROW_UNIT) / ROW_UNIT)
 
     @property
@@ -209,11 +223,7 @@ class Cell:
         kind = self.sections["truth"]["kind"]
         if callable(kind):
             return OwnTruth(self._own("truth"), len(self.library))
-        if not self.is_unlisted:
-            return self._built("truth", TRUTHS[kind].build, self.library)
-        if kind == "fixed":
-            return self._built("truth", FixedCoalitions.among, self.library.agents)
-        return self._built("truth", RandomCoalitions.build, TRUTHS[kind], len(self.library))
+        return self._built("truth", TRUTHS[kind].build, self.library)
 
     def data_model(self) -> DataModel:
         noise, kind = self.sections["noise"], self.sections["noise"]["kind"]
@@ -253,7 +263,6 @@ class Cell:
             k_varies=max_k != k or callable(self.sections["truth"]["kind"]),
             max_k=max_k,
             mean_square=truth.mean_square(),
-            virtual=self.is_virtual,
         )
 
     def _own(self, place: str) -> OwnFunction:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Iterable
 
-from pcsg_jax.device.arrays import float_type
 from pcsg_jax.errors import InputError
 from pcsg_jax.host import describe_bytes
 from pcsg_jax.study.spec.cell import Cell
@@ -10,8 +9,7 @@ from pcsg_jax.study.spec.kinds import COMMON_KEYS
 from pcsg_jax.study.spec.methods import Method
 from pcsg_jax.study.spec.metrics import METRICS, Recorded
 from pcsg_jax.study.spec.own_code import check_own_code
-from pcsg_jax.study.spec.unlisted import check_searchable
-from pcsg_jax.study.spec.virtual import capacities, check_virtual, could_be_virtual, table_entries
+from pcsg_jax.study.spec.virtual import could_be_virtual
 
 MAX_REPLICATE_BYTES = 4 << 30
 TAKEN_NAMES = (
@@ -24,11 +22,7 @@ def method_bytes(cell: Cell, method: Method) -> tuple[int, int]:
     """Roughly the memory of one replicate's design, and that of the method's first stage."""
     plan = method.plan(cell.setting())
     rows = cell.rows if plan.pads_rows else cell.bucket_rows
-    design = cell.design_bytes(rows)
-    if cell.is_virtual:
-        rows = capacities(cell, plan.stages[0])[0]
-        design = table_entries(cell, rows) * float_type().itemsize
-    return design, plan.scratch_bytes(plan.stages[0], rows, cell.columns_held)
+    return cell.working_bytes(plan, plan.stages[0], rows)
 
 
 def replicate_bytes(cell: Cell, methods: Iterable[Method]) -> int:
@@ -46,9 +40,8 @@ def check_size(cell: Cell, methods: list[Method], recorded: Recorded) -> None:
             cure = f"Lower {' or '.join(counts)} in [options.{method.name}], or the episodes."
         if could_be_virtual(cell, methods, recorded):
             cure += " Or set design.virtual = true, which never draws X whole."
-        width = f"{len(cell.library):,} {'agents' if cell.is_unlisted else 'coalitions'}"
         raise InputError(
-            f"One replicate of {cell.episodes:,} episodes and {width} "
+            f"One replicate of {cell.episodes:,} episodes and {cell.width} "
             f"needs {describe_bytes(design + scratch)}; the limit is "
             f"{describe_bytes(MAX_REPLICATE_BYTES)}. {cure}"
         )
@@ -59,12 +52,9 @@ def check_feasible(cells: list[Cell], methods: list[Method], recorded: Recorded)
         from pcsg_jax.study.spec.diagnostics import check_diagnostics
 
         check_diagnostics(list(recorded.diagnostics), max(len(cell.library) for cell in cells))
-    if any(cell.is_unlisted for cell in cells):
-        check_searchable(methods, recorded)
     for cell in cells:
         _check_values(cell, recorded)
-        if cell.is_virtual:
-            check_virtual(cell, methods, recorded)
+        cell.check(methods, recorded)
     if taken := sorted({name for name, _ in recorded.metrics} & {*TAKEN_NAMES, *cells[0].axes}):
         raise InputError(f"metrics: the results have a column {taken[0]!r} already. Rename it.")
 
@@ -77,9 +67,7 @@ def check_feasible(cells: list[Cell], methods: list[Method], recorded: Recorded)
 
     # Functions are tried on shapes alone, which few cells differ in.
     kinds = {
-        repr(
-            [c.sections["library"], c.is_virtual, *(c.sections[p]["kind"] for p in COMMON_KEYS)]
-        ): c
+        repr([c.sections["library"], type(c), *(c.sections[p]["kind"] for p in COMMON_KEYS)]): c
         for c in cells
     }
     for cell in kinds.values():

@@ -50,6 +50,11 @@ class Method:
         return self.estimator.tuning is not None and self.options.get("tune") == "validation"
 
     @property
+    def holds_out(self) -> bool:
+        """Whether it is tuned on further episodes."""
+        return self.is_tuned
+
+    @property
     def option_names(self) -> list[str]:
         """The keys that a spec may set."""
         if self.estimator.options:
@@ -68,8 +73,9 @@ class Method:
             *([estimator.tuning.argument] if self.is_tuned and estimator.tuning else []),
         }
         for quantity in {*estimator.told, *_required(estimator)}.intersection(TOLD) - settled:
-            is_known = quantity == "k" and not setting.k_varies
-            arguments[quantity] = setting.k if is_known else Told(quantity, as_int=quantity == "k")
+            is_static = quantity == "k" and not estimator.traces_k
+            is_known = is_static and not setting.k_varies
+            arguments[quantity] = setting.k if is_known else Told(quantity, as_int=is_static)
         return FitPlan.of(estimator, arguments, setting)
 
 

@@ -18,9 +18,9 @@ RECOVERED = "recovered"
 
 
 class Trial(NamedTuple):
-    """A fit, and where its data came from."""
+    """A fit, and where its data came from. It lacks what `Recorded` says that no metric reads."""
 
-    model: DataModel
+    model: DataModel | None
     number: Array
     data: Replicate
     fit: Fit
@@ -33,6 +33,7 @@ Metrics = tuple[tuple[str, Metric], ...]
 
 def relative_test_error(trial: Trial) -> Array:
     model, number, data, fit, _ = trial
+    assert model is not None
     risk = model.risk(number, data, fit.theta, fit.intercept)
     return jnp.where(data.sigma > 0, risk / data.sigma**2, jnp.nan)
 
@@ -98,7 +99,8 @@ class OwnMetric:
             "intercept": fit.intercept,
             "sigma": sigma,
         }
-        offered |= {"y": payoffs[: self.episodes]}
+        if "y" in self.named:
+            offered["y"] = payoffs[: self.episodes]
         if "X" in self.named:
             offered["X"] = design.to_matrix()[: self.episodes]
         unnamed = iter(offered[key] for key in ("estimate", "truth") if key not in self.named)
@@ -134,6 +136,14 @@ class Recorded(NamedTuple):
     @property
     def has_own_code(self) -> bool:
         return any(isinstance(metric, OwnMetric) for _, metric in self.metrics)
+
+    @property
+    def reads_model(self) -> bool:
+        return any(metric is relative_test_error for _, metric in self.metrics)
+
+    @property
+    def reads_data(self) -> bool:
+        return any(isinstance(m, OwnMetric) and m.named & {"X", "y"} for _, m in self.metrics)
 
     def metrics_at(self, episodes: int) -> Metrics:
         """A metric that reads the data needs their length, and so compiles for each."""

@@ -48,7 +48,7 @@ def check_own_code(cell: Cell, methods: list[Method], recorded: Recorded) -> Non
     for method in (each for each in methods if not (each.is_built_in or each.is_on_host)):
         function, call, *data = fit_traced(cell, method)
         _try(f"methods: {method.name}", partial(_shapes_of, function, call, *data), _ON_HOST)
-        if cell.is_virtual:
+        if cell.setting().virtual:
             fit = partial(_shapes_of, _fit_virtual, call, cell.data_model())
             _try(f"methods: {method.name}", fit, _ON_VIRTUAL)
     for name, metric in recorded.metrics_at(cell.episodes):

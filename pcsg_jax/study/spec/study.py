@@ -161,6 +161,12 @@ class Study:
         self.shares = yes_or_no_metrics(self.cells[0], self.recorded)
 
     @property
+    def most_replicates(self) -> int:
+        """How many a cell gets; with a precision, about how many it may need."""
+        needed = self.replicates or math.ceil((self.precision or 1) ** -2)
+        return min(needed, self.max_replicates or needed)
+
+    @property
     def recorded(self) -> Recorded:
         """Its diagnostics and metrics."""
         from pcsg_jax.study.spec.metrics import Recorded
@@ -170,9 +176,7 @@ class Study:
     def _cells(
         self, tables: dict[str, Any], sections: dict[str, list[Any]], functions: Functions
     ) -> list[Cell]:
-        from pcsg_jax.study.spec.cell import Cell
         from pcsg_jax.study.spec.ratios import with_sizes
-        from pcsg_jax.study.spec.unlisted import settled_for_search
 
         axes = [(place, key) for place, table in tables.items() for key in axes_of(table, place)]
         option_axes = dict.fromkeys(("options", key) for m in self.methods for key in m.axes)
@@ -187,10 +191,23 @@ class Study:
             labels = {key: label_of.get(id(value), value) for key, value in values.items()}
             numbers = {place: variant_of.get(id(point[place].get("kind"))) for place in point}
             variants = {place: number for place, number in numbers.items() if number}
-            cell = Cell(self.seed, point, labels, self.inputs, self.coupled, variants)
-            cell = with_sizes(settled_for_search(cell) if cell.is_unlisted else cell)
+            cell = _cell_type(point)(self.seed, point, labels, self.inputs, self.coupled, variants)
+            cell = with_sizes(cell.settled())
             cells.setdefault(cell.id, cell)  # an axis that one kind ignores repeats its cell
         return list(cells.values())
+
+
+def _cell_type(sections: dict[str, Any]) -> type[Cell]:
+    """By its kind of library."""
+    from pcsg_jax.model.unlisted import ALL
+    from pcsg_jax.study.spec.cell import Cell
+    from pcsg_jax.study.spec.unlisted import UnlistedCell
+    from pcsg_jax.study.spec.virtual import VirtualCell
+
+    if sections["library"].get("max_size") == ALL:
+        return UnlistedCell
+    is_virtual = sections["design"]["kind"] == "gaussian" and sections["design"].get("virtual")
+    return VirtualCell if is_virtual else Cell
 
 
 def _points(model: Any, tables: dict[str, Any], place: str) -> list[Any]:

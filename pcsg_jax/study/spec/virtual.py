@@ -1,9 +1,14 @@
-"""What a study with `design.virtual = true` can have, what it holds, and when it pays."""
+"""A cell with `design.virtual = true`: what it can have, what it holds, and when it pays."""
 
 from collections.abc import Iterable
+from functools import cached_property
+from typing import NoReturn
 
+from pcsg_jax.device.arrays import float_type
+from pcsg_jax.device.padding import ROW_UNIT, bucket_size
 from pcsg_jax.errors import InputError, listing
-from pcsg_jax.fitting.call import Call
+from pcsg_jax.estimators.base import Setting
+from pcsg_jax.fitting.call import Call, FitPlan
 from pcsg_jax.fitting.registry import ESTIMATORS
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.methods import Method
@@ -15,30 +20,55 @@ _TENFOLD = 40  # episodes for each true column, from which it is that much faste
 _ENTRIES_WORTH_A_HINT = 1 << 20  # in X
 
 
-def capacities(cell: Cell, call: Call) -> list[int]:
-    """The numbers of coordinates with which to try a stage. Past the first, all fit in memory."""
-    k, most = cell.setting().max_k, cell.bucket_rows
-    wanted = most if call.max_nonzeros is None else k + 2 + max(k, call.max_nonzeros // 2)
-    ladder = sorted({min(_FEWEST_COORDINATES << n, most) for n in range(most.bit_length())})
-    first, *larger = (size for size in ladder if size >= min(wanted, most))
-    return [first, *(size for size in larger if is_affordable(cell, size))]
+class VirtualCell(Cell):
+    """Its false columns are never drawn whole."""
 
+    def check(self, methods: list[Method], recorded: Recorded) -> None:
+        if obstacle := _obstacle(self, methods, recorded):
+            raise InputError(obstacle)
 
-def table_entries(cell: Cell, capacity: int) -> int:
-    return capacity * (cell.coalitions + cell.rows)
+    def require_whole_design(self, wish: str) -> NoReturn:
+        raise InputError(f"{wish} the whole design, which design.virtual = true never draws.")
 
+    @property
+    def shares_design(self) -> bool:
+        return False
 
-def is_affordable(cell: Cell, capacity: int) -> bool:
-    return table_entries(cell, capacity) <= _MOST_ENTRIES
+    @property
+    def rows(self) -> int:
+        return bucket_size(self.episodes, 2 * ROW_UNIT)  # it works on the spare rows too
 
+    def setting(self) -> Setting:
+        return super().setting()._replace(virtual=True)
 
-def check_virtual(cell: Cell, methods: Iterable[Method], recorded: Recorded) -> None:
-    if obstacle := _obstacle(cell, methods, recorded):
-        raise InputError(obstacle)
+    def working_bytes(
+        self, plan: FitPlan, call: Call, rows: int, capacity: int = 0
+    ) -> tuple[int, int]:
+        capacity = capacity or self.capacities(call)[0]
+        table = self._table_entries(capacity) * float_type().itemsize
+        return table, plan.scratch_bytes(call, capacity, self.coalitions)
+
+    def capacities(self, call: Call) -> list[int]:
+        """The numbers of coordinates with which to try a stage. All but the first fit in memory."""
+        k, most = self._max_k, self.bucket_rows
+        wanted = most if call.max_nonzeros is None else k + 2 + max(k, call.max_nonzeros // 2)
+        ladder = sorted({min(_FEWEST_COORDINATES << n, most) for n in range(most.bit_length())})
+        first, *larger = (size for size in ladder if size >= min(wanted, most))
+        return [first, *filter(self.affords, larger)]
+
+    def affords(self, capacity: int) -> bool:
+        return self._table_entries(capacity) <= _MOST_ENTRIES
+
+    @cached_property
+    def _max_k(self) -> int:
+        return self.setting().max_k
+
+    def _table_entries(self, capacity: int) -> int:
+        return capacity * (self.coalitions + self.rows)
 
 
 def could_be_virtual(cell: Cell, methods: Iterable[Method], recorded: Recorded) -> bool:
-    is_drawn = cell.sections["design"]["kind"] == "gaussian" and not cell.is_virtual
+    is_drawn = cell.sections["design"]["kind"] == "gaussian" and type(cell) is Cell
     return is_drawn and not _obstacle(cell, methods, recorded)
 
 

@@ -37,7 +37,7 @@ _COLUMN_TYPES = {
     "false_positives": pa.int32(),
     "false_negatives": pa.int32(),
 }
-_HEADER_KEYS = b"pcsg-jax code", b"pcsg-jax dtype", b"pcsg-jax environment"
+_HEADER_KEYS = b"pcsg-jax code", b"pcsg-jax dtype", b"pcsg-jax environment", b"pcsg-jax batches"
 _NAME = re.compile(r"([0-9a-f]{16})-([0-9a-f]{16})-(\d{10})-(\d{10})-([0-9a-f]{8})\.parquet")
 
 Records = dict[str, NDArray[Any]]
@@ -70,11 +70,13 @@ class Header(NamedTuple):
 
     `code` identifies the user's functions that made it, and is empty if there were none. The rest
     is here, and not only in the manifest, since shards on other nodes or disks write blocks too.
+    `batches` has the length of an accelerator's batches and their offset, which a replay repeats.
     """
 
     code: str | None
     dtype: str | None
     environment: str | None
+    batches: str | None = ""
     columns: Columns = ()
 
 
@@ -122,8 +124,10 @@ def _header_from(serialized_schema: bytes) -> Header:
     """A folder's many blocks share a few headers."""
     schema = pa.ipc.read_schema(pa.py_buffer(serialized_schema))
     values = map((schema.metadata or {}).get, _HEADER_KEYS)
-    code, dtype, environment = (None if value is None else value.decode() for value in values)
-    return Header(code, dtype, environment, tuple(zip(schema.names, schema.types, strict=True)))
+    code, dtype, environment, batches = (None if v is None else v.decode() for v in values)
+    return Header(
+        code, dtype, environment, batches, tuple(zip(schema.names, schema.types, strict=True))
+    )
 
 
 def decode(data: bytes) -> Records:

@@ -99,6 +99,8 @@ def _fault_up_to_0_3(stored: StoredResults) -> str | None:
         is_centred = option("intercept") or value("design.kind") == "matrix"
         if option("tau") and option("sigma") is None and is_dense and is_centred:
             return "bayes could misjudge σ, if given tau and an intercept"
+    if kind == "amp" and value("design.kind") != "gaussian":
+        return "amp could stop short of its fixed point, among dependent columns"
     if kind in ("lars", "basis_pursuit") and value("design.kind") != "gaussian":
         return "the homotopy could return dependent columns"
     if kind in ("fista", "ista", "lars", "basis_pursuit"):

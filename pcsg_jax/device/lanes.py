@@ -1,0 +1,111 @@
+"""A `while` loop under `vmap` whose replicates do not wait for the slowest.
+
+JAX steps the whole batch until all of it has finished. Here a few lanes take the steps, and each is
+given the next replicate as its own finishes. The state of all replicates stays on the device.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array
+
+from pcsg_jax.device.arrays import IN_BOUNDS, choose, take_each
+
+State = TypeVar("State")
+
+_REPLICATES_PER_LANE = 16  # the slowest of a batch may take 13 times the mean
+_FEWEST_LANES = 16
+
+
+class Loop(NamedTuple):
+    """Its functions take first the arrays that they used to close over."""
+
+    unfinished: Callable[[Any, Any], Array]
+    step: Callable[[Any, Any], Any]
+    steps_per_check: int
+
+    def advance(self, constants: Any, state: Any) -> Any:
+        """Some steps, of which those past the end change nothing."""
+
+        def masked_step(_: Array, state: Any) -> Any:
+            return choose(self.unfinished(constants, state), self.step(constants, state), state)
+
+        return lax.fori_loop(0, self.steps_per_check, masked_step, state)
+
+    def run(self, constants: Any, state: Any) -> Any:
+        going = partial(self.unfinished, constants)
+        return lax.while_loop(going, partial(self.advance, constants), state)
+
+
+def while_loop_in_lanes(
+    unfinished: Callable[[State], Any],
+    step: Callable[[State], State],
+    state: State,
+    steps_per_check: int,
+) -> State:
+    # A Python number in the state takes the type that a step gives it.
+    step = jax.jit(lambda state, step=step: step(state))
+    state = jax.tree.map(
+        lambda leaf, like: jnp.asarray(leaf, like.dtype), state, jax.eval_shape(step, state)
+    )
+    (asks, asked_of, _), (steps, stepped_on, has_effects) = (
+        _with_constants(function, state) for function in (unfinished, step)
+    )
+    if has_effects:  # such as a virtual design's references, which no lane could take with it
+        loop = Loop(lambda _, s: unfinished(s), lambda _, s: step(s), steps_per_check)
+        return loop.run(None, state)
+    loop = Loop(lambda c, s: asks(c[0], s), lambda c, s: steps(c[1], s), steps_per_check)
+    run = custom_vmap(loop.run)
+    run.def_vmap(partial(_run_batch, loop))
+    return run((asked_of, stepped_on), state)
+
+
+def _with_constants(
+    function: Callable[[Any], Any], state: Any
+) -> tuple[Callable[[Any, Any], Any], list[Any], bool]:
+    """A function of its constants and the state; those constants; and whether it has effects."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(state)
+    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+
+    def explicit(constants: list[Any], state: Any) -> Any:
+        results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(state))
+        return jax.tree.unflatten(structure, results)
+
+    return explicit, list(traced.consts), bool(traced.effects)
+
+
+def _run_batch(loop: Loop, size: int, is_batched: Any, constants: Any, state: Any) -> Any:
+    def whole(leaf: Array, has_axis: bool) -> Array:
+        return leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+    state = jax.tree.map(whole, state, is_batched[1])
+    axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, is_batched[0]), 0
+    unfinished = jax.vmap(loop.unfinished, axes)
+    lanes = min(size, max(size // _REPLICATES_PER_LANE, _FEWEST_LANES))
+
+    def turn(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        rows = jnp.argsort(~carry[1], stable=True)[:lanes]
+        own = jax.tree.map(
+            lambda leaf, has_axis: take_each(leaf, rows) if has_axis else leaf,
+            constants,
+            is_batched[0],
+        )
+        before = jax.tree.map(lambda leaf: take_each(leaf, rows), carry[0])
+        after = jax.vmap(loop.advance, axes)(own, before)
+        return jax.tree.map(
+            lambda all_, new: all_.at[rows].set(new, unique_indices=True, **IN_BOUNDS),
+            carry,
+            (after, unfinished(own, after)),
+        )
+
+    if lanes == size:
+        end = jax.vmap(loop.run, axes)(constants, state)
+    else:
+        start = state, unfinished(constants, state)
+        end = lax.while_loop(lambda carry: carry[1].any(), turn, start)[0]
+    return end, jax.tree.map(lambda _: True, end)
