@@ -1,12 +1,16 @@
 """Compile each method's study program for an A100, with no GPU present, and say what it needs.
 
 Nothing is timed. The bytes returned depend on the data, so they are counted in a small run of the
-same code on the CPU. The exit code is 1 if a program stalls or returns more than it should.
+same code on the CPU. `gpu_work.py` counts the fits and steps. The exit code is 1 if a program
+stalls, returns more than it should, or throws much work away.
 """
 
 import argparse
 import re
 import sys
+from collections.abc import Callable
+from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
@@ -14,17 +18,16 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
+from experiments import gpu_work
 from experiments.benchmarks.workloads import workload_a_study
-from pcsg_jax.device.mapping import GPU_OPTIONS, map_tiles
 from pcsg_jax.device.pool import as_on_accelerator
+from pcsg_jax.device.programs import GPU_OPTIONS
 from pcsg_jax.device.sizing import accelerator_bytes
-from pcsg_jax.fitting.batch import fit_item
 from pcsg_jax.fitting.registry import ESTIMATORS
 from pcsg_jax.host import describe_bytes
 from pcsg_jax.study.engine.group import CellGroup
-from pcsg_jax.study.engine.program import Program
-from pcsg_jax.study.engine.virtual import fit_virtual
-from pcsg_jax.study.spec.virtual import capacities
+from pcsg_jax.study.engine.steps import take_step
+from pcsg_jax.study.spec.virtual import VirtualCell
 
 BATCH = 1024
 MOST_SPARSE_BYTES = 200
@@ -84,32 +87,56 @@ def needs(method: str, name: str, device: Any) -> Needs:
     study = workload_a_study(1, method, **changes)
     group = CellGroup.of(study, 0, None)
     point = group.simulators[study.cells[0]].point(study.methods[0])
-    numbers = np.arange(BATCH, dtype=np.int32)
-    call, function, items = point.plan.stages[0], fit_item, numbers
-    if point.cell.is_virtual:
-        revealed = np.zeros((BATCH, capacities(point.cell, call)[0]), np.int32)
-        function, items = fit_virtual, (numbers, revealed)
-    arguments = np.int32(BATCH), numbers, (point.replicates, call), items
-
-    def on_device(leaf: Any) -> Any:
-        kind, sharding = jax.typeof(leaf), jax.sharding.SingleDeviceSharding(device)
-        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding)
-
-    batch = jax.jit(lambda *arguments: map_tiles(function, BATCH, *arguments))
-    compiled = batch.lower(*jax.tree.map(on_device, arguments)).compile(GPU_OPTIONS)
-    memory, text = compiled.memory_analysis(), compiled.as_text()
+    (call, *_), steps, simulator = point.plan.stages, point.steps, group.simulators[point.cell]
+    numbers = jax.ShapeDtypeStruct((BATCH,), np.int32)
+    observed, truth = jax.eval_shape(jax.vmap(steps.draw), numbers)
+    if is_virtual := isinstance(point.cell, VirtualCell):
+        shape = BATCH, point.cell.capacities(call)[0]
+        observed = observed._replace(revealed=jax.ShapeDtypeStruct(shape, np.int32))
+    fitted = jax.eval_shape(jax.vmap(steps.fit), observed)
+    programs = [
+        _compiled(step, items, device)
+        for step, items in (
+            (steps.draw, numbers),
+            (steps.fit, observed),
+            (steps.score, (fitted, truth)),
+        )
+    ]
+    text = "".join(program.as_text() for program in programs)
     loops = re.findall(r" (?:while|conditional)\(.*", text)
-    trial = _VIRTUAL_TRIAL if point.cell.is_virtual else _TRIAL
+    trial = _VIRTUAL_TRIAL if is_virtual else _TRIAL
     return Needs(
-        memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes,
+        max(map(_peak_bytes, programs)),
         BATCH * accelerator_bytes(group.stored_bytes, group.working_bytes),
-        _returned_bytes(group.programs(study.cells, study.methods)[0], trial),
+        _returned_bytes(partial(simulator.fit, study.methods), trial),
         len(re.findall(r" (?:fusion|custom-call)\(", text)),
         sum("known_trip_count" not in loop for loop in loops),
     )
 
 
-def _returned_bytes(program: Program, count: int) -> float:
+_COMPILED: dict[str, Any] = {}
+
+
+def _compiled(step: Any, items: Any, device: Any) -> Any:
+    """Methods share their draws and scores, here as in a study."""
+
+    def on_device(leaf: Any) -> Any:
+        kind, sharding = jax.typeof(leaf), jax.sharding.SingleDeviceSharding(device)
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding)
+
+    batch = jax.jit(jax.vmap(take_step, in_axes=(None, 0)))
+    lowered = batch.lower(*jax.tree.map(on_device, (step, items)))
+    if (text := lowered.as_text()) not in _COMPILED:
+        _COMPILED[text] = lowered.compile(GPU_OPTIONS)
+    return _COMPILED[text]
+
+
+def _peak_bytes(program: Any) -> int:
+    memory = program.memory_analysis()
+    return memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes
+
+
+def _returned_bytes(program: Callable[..., Any], count: int) -> float:
     """For each replicate, through all stages."""
     device_get, sizes = jax.device_get, []
 
@@ -124,16 +151,22 @@ def _returned_bytes(program: Program, count: int) -> float:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="methods and designs; by default all")
+    parser.add_argument("names", nargs="*", help='methods, designs, or "work"; by default all')
     names = set(parser.parse_args().names)
-    if unknown := names - {*ESTIMATORS, *DESIGNS}:
+    if unknown := names - {*ESTIMATORS, *DESIGNS, "work"}:
         parser.error(f"unknown {sorted(unknown)}; choose from {', '.join([*ESTIMATORS, *DESIGNS])}")
+    missed = False
+    if not names or "work" in names:
+        for line, is_met in chain(gpu_work.fits_table(), [("", True)], gpu_work.steps_table()):
+            print(line, flush=True)
+            missed |= not is_met
+        if names == {"work"}:
+            return int(missed)
     topology = topologies.get_topology_desc("a100", "cuda", target_config=_A100, topology="1x1x1")
 
-    print(f"A batch of {BATCH:,} on an A100, JAX {jax.__version__}\n")
+    print(f"\nA batch of {BATCH:,} on an A100, JAX {jax.__version__}\n")
     print("| Design | Method | Peak memory | Allowed for | Bytes returned | Kernels | Open loops |")
     print("|---" * 7 + "|")
-    missed = False
     for design in [name for name in DESIGNS if name in names] or DESIGNS:
         for method in [name for name in ESTIMATORS if name in names] or ESTIMATORS:
             record = ESTIMATORS[method]

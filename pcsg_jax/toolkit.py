@@ -7,7 +7,7 @@ runs on packed and sparse designs without a copy, and as fast as a built-in one.
 from pcsg_jax.device.arrays import Index, dot, epsilon, first_largest, put, take
 from pcsg_jax.device.loops import repeat, when, while_loop
 from pcsg_jax.device.padding import support_capacity
-from pcsg_jax.device.sparse import among_largest, spread
+from pcsg_jax.device.sparse import among_largest, keep_largest, spread
 from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.base import Arguments, Estimator, Margin, Setting, Stage, Told, Tuning
 from pcsg_jax.estimators.parts.checks import (
@@ -23,6 +23,7 @@ from pcsg_jax.estimators.parts.checks import (
 from pcsg_jax.estimators.parts.cholesky import Cholesky
 from pcsg_jax.estimators.parts.greedy import greedy_fit
 from pcsg_jax.estimators.parts.problem import Problem, Standardized
+from pcsg_jax.estimators.parts.proximal import soft_threshold
 from pcsg_jax.estimators.parts.validation import HeldOut, checked_validation
 from pcsg_jax.estimators.result import Fit, Status, make_fit
 from pcsg_jax.model.storage import Design
@@ -62,10 +63,12 @@ __all__ = [
     "epsilon",
     "first_largest",
     "greedy_fit",
+    "keep_largest",
     "make_fit",
     "pose",
     "put",
     "repeat",
+    "soft_threshold",
     "spread",
     "support_capacity",
     "take",

@@ -18,7 +18,7 @@ from experiments.benchmarks.workloads import gaussian_problems, workload_a_study
 from pcsg_jax.estimators.base import Setting
 from pcsg_jax.fitting.batch import fit_batch, prepared
 from pcsg_jax.fitting.call import FitPlan
-from pcsg_jax.fitting.many import GivenProblems
+from pcsg_jax.fitting.many import payoffs_for
 from pcsg_jax.fitting.registry import ESTIMATORS
 from pcsg_jax.host import core_count
 from pcsg_jax.study.engine.group import CellGroup, batch_from
@@ -26,6 +26,7 @@ from pcsg_jax.study.engine.scoring import Scorer
 from pcsg_jax.study.store import blocks
 
 _BATCH = 512
+_HEADER = blocks.Header("", "float32", "")
 
 
 def _fastest(function: Callable[[], Any], count: int = _BATCH) -> float:
@@ -40,11 +41,11 @@ def _fastest(function: Callable[[], Any], count: int = _BATCH) -> float:
 def _stages_of_a() -> Iterator[tuple[str, float, float]]:
     study = workload_a_study(1)
     cell, method = study.cells[0], study.methods[0]
-    group = CellGroup([cell], [method])
+    group = CellGroup([cell], [method], replicates=200_000)
     fit = partial(group.fit, [cell], [method], batch_from(0, _BATCH), np.arange(_BATCH))
     (fits,) = fit().values()
     name, content = blocks.encode(
-        cell.id, cell.id, 0, {}, records := group.run([cell], [method], 0, 32_768)[0][0], ""
+        cell.id, cell.id, 0, {}, records := group.run([cell], [method], 0, 32_768)[0][0], _HEADER
     )
     yield (
         "A: draw, fit and compare",
@@ -59,7 +60,7 @@ def _stages_of_a() -> Iterator[tuple[str, float, float]]:
     yield (
         "A: write and read Parquet",
         _fastest(
-            lambda: (blocks.encode(*name[:3], {}, records, ""), blocks.decode(content)), 32_768
+            lambda: (blocks.encode(*name[:3], {}, records, _HEADER), blocks.decode(content)), 32_768
         ),
         0,
     )
@@ -70,13 +71,13 @@ def _stages_of_shared(
 ) -> Iterator[tuple[str, float, float]]:
     X, Y = gaussian_problems(*shape)
     plan = FitPlan.of(ESTIMATORS[method], options, Setting(*X.shape))
-    source = GivenProblems(prepared(jax.numpy.asarray(X), plan.stages[0]), X.shape)
-    product = _fastest(lambda: source.items(None, Y[:_BATCH]))
-    items = source.items(None, Y[:_BATCH])
+    shared = prepared(jax.numpy.asarray(X), plan.stages[0])
+    product = _fastest(lambda: payoffs_for(shared, Y[:_BATCH]))
+    items = None, payoffs_for(shared, Y[:_BATCH])
     yield f"{name}: Xᵀy", product, X.size
     yield (
         f"{name}: the rest of the fit",
-        _fastest(lambda: fit_batch(plan, source, items, np.arange(_BATCH))),
+        _fastest(lambda: fit_batch(plan, X.shape, shared, items, np.arange(_BATCH))),
         work,
     )
 
@@ -121,7 +122,7 @@ def host_side() -> Iterator[str]:
     everyone = batch_from(0, batch), np.arange(batch)
     (fits,) = CellGroup.of(study, 0, None).fit(study.cells, study.methods, *everyone).values()
 
-    def at_once(plan: FitPlan, problems: Any, items: Any, rows: Any) -> Any:
+    def at_once(batch: Any, point: Any, call: Any, rows: Any, are_stragglers: bool) -> Any:
         return jax.tree.map(lambda leaf: leaf[: len(rows)], fits)
 
     def rate() -> float:
@@ -132,7 +133,7 @@ def host_side() -> Iterator[str]:
     yield "| Cores | Replicates a second: solved twice, scored, stored and summarised |\n|---|---|"
     for cores in sorted({1, core_count()}):
         with (
-            patch("pcsg_jax.study.engine.program.fit_batch", at_once),
+            patch("pcsg_jax.study.engine.program.FusedBatch.scores", at_once),
             patch("pcsg_jax.study.engine.group.batch_size", return_value=batch),
             patch("pcsg_jax.device.pool.core_count", return_value=cores),
         ):

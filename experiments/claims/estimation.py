@@ -19,7 +19,6 @@ from experiments.claims.drawing import (
 )
 from pcsg_jax.device.pool import limit_native_threads
 from pcsg_jax.fitting.batch import fit_batch
-from pcsg_jax.fitting.many import GivenProblems
 from pcsg_jax.report.style import panels
 from pcsg_jax.study.engine.simulator import Simulator
 
@@ -117,12 +116,12 @@ def _timings(study: Any, cell: Any) -> Any:
     batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *zip(designs, payoffs, strict=True))
     for method in study.methods:
         # On data drawn beforehand, since a study's own programs would time the draws as well.
-        plan, problems = method.plan(simulator.setting), GivenProblems(None, designs[0].shape)
+        plan = method.plan(simulator.setting)
         seconds = []
         with limit_native_threads():
             for _ in range(_TIMINGS):
                 began = time.perf_counter()
-                fits = fit_batch(plan, problems, batch, np.arange(count))
+                fits = fit_batch(plan, designs[0].shape, None, batch, np.arange(count))
                 seconds.append(time.perf_counter() - began)
         products = (
             fits.iterations.mean() + 6 if method.name == "fista" else 1

@@ -13,14 +13,15 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 from pcsg_jax.device.arrays import (
     IN_BOUNDS,
     Index,
+    choose,
     dot,
-    first_largest,
     in_groups,
     put,
     take,
     take_each,
 )
 from pcsg_jax.device.pool import on_accelerator
+from pcsg_jax.errors import InputError
 
 _ROWS_AT_ONCE = 4
 
@@ -54,14 +55,58 @@ def nonzeros(vector: Float[Array, " n"], slots: int) -> tuple[Int[Array, " k"], 
 
 def among_largest(sizes: Float[Array, " n"], count: ArrayLike) -> Bool[Array, " n"]:
     """Marks the `count` largest of the positive sizes. Ties go to the lowest index."""
+    # Positive floats order as their bits do.
+    bits = lax.bitcast_convert_type(sizes, jnp.dtype(f"int{8 * sizes.dtype.itemsize}"))
+    positions = jnp.arange(len(sizes), dtype=jnp.int32)
     if on_accelerator():
-        return (jnp.argsort(jnp.argsort(-sizes)) < count) & (sizes > 0)
+        least = jnp.sort(bits)[jnp.clip(len(sizes) - count, 0, len(sizes) - 1)]
+        is_above, is_level = bits > least, bits == least
+        is_kept = is_above | (is_level & (jnp.cumsum(is_level) <= count - jnp.sum(is_above)))
+        return is_kept & (bits > 0)
 
-    def remove_largest(_: Array, remaining: Array) -> Array:
-        return put(remaining, first_largest(remaining), -1)
+    least, marked = _bisect(lambda bar: bits >= bar, count, jnp.ones_like(bits[0]), bits.max())
 
-    count = jnp.minimum(count, jnp.count_nonzero(sizes))
-    return lax.fori_loop(0, count, remove_largest, sizes) < 0
+    def without_last_ties(spare: Array) -> Array:
+        return (bits > least) | ((bits == least) & (len(sizes) - positions > spare))
+
+    # Only where the cut falls among equal sizes does this take a step.
+    last = jnp.where(marked > count, len(sizes), 0).astype(jnp.int32)
+    return without_last_ties(_bisect(without_last_ties, count, jnp.int32(0), last, marked)[0])
+
+
+def _bisect(
+    marks: Callable[[Array], Array], count: Any, low: Array, high: Array, at_low: Any = None
+) -> tuple[Array, Array]:
+    """A bar from `low` to `high` that marks just `count`, or else the highest that marks more."""
+
+    def marked_by(bar: Array) -> Array:
+        return jnp.sum(marks(bar), dtype=jnp.int32)
+
+    def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        low, high, at_low = state
+        middle = high - (high - low) // 2
+        found = marked_by(middle)
+        return choose(found >= count, (middle, high, found), (low, middle - 1, at_low))
+
+    start = low, high, marked_by(low) if at_low is None else at_low
+    low, _, at_low = lax.while_loop(lambda s: (s[0] < s[1]) & (s[2] > count), halve, start)
+    return low, at_low
+
+
+def keep_largest(values: Float[Array, " n"], k: ArrayLike) -> Float[Array, " n"]:
+    """H_K: the values with all but the `k` largest in size set to zero. `k` may be traced.
+
+    Ties go to the lowest index, and NaN counts as the largest. On a CPU it bisects on the size of
+    the K-th, which takes far less time than a sort or `lax.top_k`.
+
+    >>> keep_largest(jnp.array([1.0, -3.0, 2.0, -2.0]), 2).tolist()
+    [0.0, -3.0, 2.0, 0.0]
+    """
+    values = jnp.asarray(values)
+    if values.ndim != 1:
+        raise InputError(f"keep_largest takes a vector, not the shape {values.shape}. Use vmap.")
+    sizes = jnp.abs(values).astype(jnp.result_type(values, float))
+    return jnp.where(among_largest(sizes, k), values, 0)
 
 
 def sum_over_nonzeros(

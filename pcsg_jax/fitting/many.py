@@ -82,9 +82,7 @@ def fit_many(
     def fit_rows(first: int, count: int, size: int) -> None:
         designs, payoffs = jax.tree.map(lambda leaf: _padded(leaf[first:][:size], size), batch)
         X = common_on(current_device())
-        if isinstance(X, Standardized):  # Xᵀy for the whole batch is then one matrix product
-            payoffs = PayoffsAhead(_standardized(X, payoffs), payoffs)
-        found = fit_batch(plan, one.shape, X, (designs, payoffs), np.arange(count))
+        found = fit_batch(plan, one.shape, X, (designs, payoffs_for(X, payoffs)), np.arange(count))
         for whole, part in zip(fits, found, strict=True):
             whole[first : first + count] = part
 
@@ -120,6 +118,11 @@ def _padded(rows: Any, size: int) -> Any:
     if len(rows) == size:
         return rows
     return np.concatenate([rows, np.zeros((size - len(rows), *rows.shape[1:]), rows.dtype)])
+
+
+def payoffs_for(shared: Matrix | None, Y: Any) -> Any:
+    """With a shared design, Xᵀy for the whole batch is one matrix product."""
+    return PayoffsAhead(_standardized(shared, Y), Y) if isinstance(shared, Standardized) else Y
 
 
 @program("Xᵀy")

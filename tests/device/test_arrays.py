@@ -1,7 +1,10 @@
 import jax
 import numpy as np
+import pytest
 
+from pcsg_jax import toolkit
 from pcsg_jax.device.arrays import pytree, static
+from pcsg_jax.device.pool import as_on_accelerator
 from pcsg_jax.model.designs.gaussian import Equicorrelated, Gaussian, Toeplitz
 from pcsg_jax.model.designs.rademacher import Rademacher
 
@@ -30,3 +33,16 @@ def test_jit_keeps_classes_with_like_fields_apart():
 def test_only_fields_that_are_not_static_are_mapped():
     doubled = jax.tree.map(lambda leaf: 2 * leaf, Toeplitz(4, 0.25))
     assert (type(doubled), doubled.coalitions, doubled.rho) == (Toeplitz, 4, 0.5)
+
+
+@pytest.mark.parametrize("simulated", [False, True])
+def test_keep_largest_agrees_with_a_stable_sort(simulated):
+    random = np.random.default_rng(0)
+    values = random.normal(size=(300, 12)) * 10.0 ** random.integers(-30, 30, (300, 12))
+    values[:200] = random.integers(-2, 3, (200, 12))  # with many ties and zeros
+    values[-1, 3] = np.inf
+    values, ks = values.astype(np.float32), random.integers(0, 15, 300)
+    ranks = np.argsort(np.argsort(-np.abs(values), axis=1, kind="stable"), axis=1)
+    with as_on_accelerator(simulated):
+        kept = jax.jit(jax.vmap(toolkit.keep_largest))(values, ks)
+    np.testing.assert_array_equal(kept, np.where(ranks < ks[:, None], values, 0))

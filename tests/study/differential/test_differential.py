@@ -50,6 +50,13 @@ def expected_of(study, cell, replay, method):
     return case, tuned(method.name, case, held_out)
 
 
+def is_finer_than_rounding(replay, case):
+    """Of the noise, or without any the least true column. A chosen design stays in float32."""
+    sizes = np.abs(replay.theta) * case.norms / np.sqrt(len(replay.Y))
+    finest = replay.sigma or sizes[replay.theta != 0].min(initial=np.inf)
+    return finest < 128 * np.finfo(replay.Y.dtype).eps * np.abs(replay.Y).max()
+
+
 def compare(study, cell, replay, method):
     """The outcome's name, or an AssertionError."""
     ours, truth = replay.methods[method.name], replay.theta.astype(float)
@@ -60,7 +67,9 @@ def compare(study, cell, replay, method):
         return "tie"
     if ours.status not in SETTLED:
         is_explained = expected.theta is None or expected.condition > ILL_CONDITIONED
-        return "explained" if is_explained else ours.status.name
+        if ours.status == pcsg.Status.PRECISION_LIMIT:
+            is_explained |= is_finer_than_rounding(replay, case)
+        return "explained" if is_explained else f"{ours.status.name} at seed {study.seed}"
     if expected.is_behind:
         return "far behind"
     assert (expected.theta is None) == (ours.status == pcsg.Status.NOT_APPLICABLE)

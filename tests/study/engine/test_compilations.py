@@ -1,6 +1,7 @@
 """What a user varies is a value, not a shape."""
 
 import re
+import weakref
 from collections import Counter
 
 import numpy as np
@@ -9,10 +10,19 @@ import pytest
 
 import pcsg_jax as pcsg
 from experiments.benchmarks.startup import H1, H2
-from pcsg_jax.device import padding
+from pcsg_jax import toolkit
+from pcsg_jax.device import padding, programs, sizing
 from tests.conftest import small_study
 
 pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def labels(compilations, monkeypatch):
+    """The label of each of our programs that is compiled."""
+    found, announced = [], programs._announced
+    monkeypatch.setattr(programs, "_announced", lambda x: found.append(x) or announced(x))
+    return found
 
 
 def run(spec, progress=False, **changes):
@@ -27,9 +37,10 @@ def run(spec, progress=False, **changes):
     ],
     ids=["H1", "H2"],
 )
-def test_a_method_compiles_at_most_twice_and_then_never(spec, inside, compilations, capsys):
+def test_a_method_compiles_at_most_twice_and_then_never(spec, inside, compilations, labels, capsys):
     run(spec, progress=True, replicates=8)
-    assert 0 < len(compilations) <= 2 * len(spec["methods"])
+    assert all(1 <= labels.count(method) <= 2 for method in spec["methods"])
+    assert labels.count("the draws") == 1
     announced = re.findall(r"Compiling (\w+)\.", capsys.readouterr().err)
     assert Counter(announced) == Counter(spec["methods"])
 
@@ -51,11 +62,49 @@ def test_penalties_and_step_counts_are_values(compilations):
 
 
 @pytest.mark.parametrize("kind", ["allocation", "bernoulli"])
-def test_the_cap_on_a_row_is_a_value(kind, compilations):
+def test_the_cap_on_a_row_is_a_value(kind, labels):
     pcsg.run_study(
         small_study(replicates=5, methods=["epc"], design={"kind": kind, "q": [1, 3, 6]})
     )
-    assert len(compilations) == 1
+    assert sorted(labels) == ["epc", "the draws", "the scores"]
+
+
+def test_a_new_noise_truth_or_metric_compiles_no_estimator(labels):
+    def top_k(X, y, k):
+        return toolkit.keep_largest(y @ X / len(y), k)
+
+    methods = ["epc", pcsg.Estimator(top_k, traces_k=True)]
+    common = {"replicates": 5, "methods": methods, "design": {"episodes": 24}}
+    first = pcsg.run_study(small_study(truth={"k": [2, 3, 4]}, **common))
+    assert (labels.count("epc"), labels.count("top_k"), labels.count("the draws")) == (1, 1, 1)
+    rows = first.replicates.query("method == 'top_k'")
+    assert (rows["false_positives"] == rows["false_negatives"]).all()
+    labels.clear()
+    changes = {"noise": {"kind": "uniform"}, "truth": {"kind": "normal"}, "metrics": ["fdp"]}
+    pcsg.run_study(small_study(**common, **changes))
+    assert set(labels) == {"the draws", "the scores"}
+
+
+def test_a_long_run_of_one_method_is_fused_and_gives_the_same_records(labels, monkeypatch):
+    study = small_study(methods=["bgcp"], design={"kind": "gaussian"})
+    apart = pcsg.run_study(study).replicates
+    labels.clear()
+    monkeypatch.setattr(sizing, "_FUSED_FROM_BYTES", 1)
+    pd.testing.assert_frame_equal(pcsg.run_study(study).replicates, apart, rtol=1e-5)
+    assert labels == ["bgcp"]
+
+
+def test_few_programs_stay_in_memory(monkeypatch):
+    monkeypatch.setattr(programs, "MOST_KEPT", 2)
+    made = [
+        weakref.ref(programs.compiled("", programs._as_written, np.ones(n), function=take_sum))
+        for n in range(1, 6)
+    ]
+    assert [program() is not None for program in made] == [False] * 3 + [True] * 2
+
+
+def take_sum(values):
+    return values.sum()
 
 
 def test_learn_reuses_its_code_for_a_log_of_another_size(compilations):

@@ -8,7 +8,6 @@ from scipy import stats
 import pcsg_jax as pcsg
 from pcsg_jax.study.engine.coupled import CoupledProgram
 from pcsg_jax.study.engine.group import CellGroup
-from pcsg_jax.study.engine.program import SingleProgram
 from pcsg_jax.study.engine.simulator import Simulator
 from tests.conftest import ROOT, small_study
 
@@ -87,10 +86,11 @@ def test_shared_work_gives_each_cell_its_own_fit(kind, method, options):
     study = coupled(methods=[method], options={method: options}, design=design, **GRID)
     group = CellGroup.of(study, 0, None)
     cells, numbers = list(group.simulators), np.arange(group.sizes.size, dtype=np.int32)
-    (program,) = group.programs(cells, study.methods)
+    (program,) = group.coupled(cells, study.methods)
     assert isinstance(program, CoupledProgram) and program.grid.tabulates
-    for point, shared in program(numbers, np.arange(20)).items():
-        alone = SingleProgram(point)(numbers, np.arange(20))[point]
+    for point, shared in group.fit(cells, study.methods, numbers, np.arange(20)).items():
+        alone = CellGroup([point.cell], [point.method])
+        (alone,) = alone.fit([point.cell], [point.method], numbers, np.arange(20)).values()
         np.testing.assert_array_equal(shared.status, alone.status)
         np.testing.assert_allclose(shared.estimates(21), alone.estimates(21), atol=2e-3)
 

@@ -8,7 +8,6 @@ from sklearn.linear_model import orthogonal_mp
 
 import pcsg_jax as pcsg
 from pcsg_jax.device import mapping, pool
-from pcsg_jax.fitting.batch import fit_item
 from pcsg_jax.study.engine.group import CellGroup
 from pcsg_jax.study.engine.simulator import Simulator
 from pcsg_jax.study.store.blocks import STATUS_NAMES
@@ -198,10 +197,9 @@ def test_the_study_kernel_lowers_for_accelerators(design):
         points = [Simulator(study.cells[0]).point(method) for method in study.methods]
 
         def kernel(numbers):
-            shared = [(point.replicates, point.plan.stages[0]) for point in points]
-            return [mapping.map_tiles(fit_item, 8, 8, numbers, each, numbers) for each in shared]
+            return [jax.vmap(point.steps)(numbers) for point in points]
 
-        return jax.export.export(jax.jit(kernel), platforms=["cuda", "tpu"])(jnp.arange(8))
+        return jax.export.export(jax.jit(kernel), platforms=["cuda", "tpu"])(jnp.arange(32))
 
     with pool.as_on_accelerator(True):
         text = lowered().mlir_module()

@@ -23,3 +23,16 @@ def test_heavy_replicates_start_in_smaller_blocks(columns, first):
     design, library = {"kind": "gaussian", "episodes": 2000}, {"agents": columns, "max_size": 1}
     study = small_study(replicates=1024, library=library, design=design)
     assert set(sizes(study, lanes=2)) == {first}
+
+
+@pytest.mark.parametrize("devices", [1, 2])
+@pytest.mark.parametrize("limit", [64, 4096, 65_536])
+@pytest.mark.parametrize("replicates", [50, 1000, 1100, 20_001, 1_000_000])
+def test_an_accelerators_tasks_are_few_whole_batches(replicates, limit, devices):
+    schedule = Schedule(4, None, 64, devices, lambda group: limit)
+    tasks = list(schedule.tasks([Task(0, (0,), (0,), 0, replicates)]))
+    (length,) = {task.length for task in tasks}
+    calls = sum(-(-(task.stop - task.start) // length) for task in tasks)
+    assert length <= limit and calls * length <= 1.15 * replicates
+    assert devices <= calls <= -(-replicates // limit) + devices
+    assert sum(task.stop - task.start for task in tasks) == replicates
