@@ -21,7 +21,9 @@ def main() -> int:
         designs,
         learning,
         limits,
+        operators,
         own_copy,
+        own_method,
         posterior,
         rare,
         scaling,
@@ -39,7 +41,18 @@ def main() -> int:
     parser.add_argument(
         "names",
         nargs="*",
-        default=[*"ABCDEFG", "H1", "H2", "H3", *"IJKLMNOPQRSTU", "pairs", "ridge", "best-team"],
+        default=[
+            *"ABCDEFG",
+            "H1",
+            "H2",
+            "H3",
+            *"IJKLMNOPQRSTUVWX",
+            "Z1",
+            "Z2",
+            "pairs",
+            "ridge",
+            "best-team",
+        ],
     )
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument(
@@ -60,6 +73,11 @@ def main() -> int:
         "O": sparse_recovery.workload_o,
         "P": sparse_recovery.workload_p,
         "Q": own_copy.workload_q,
+        "V": own_method.workload_v,
+        "W": own_method.workload_w,
+        "X": own_method.workload_x,
+        "Z1": operators.workload_z1,
+        "Z2": operators.workload_z2,
         "pairs": partial(solvers.pair_games, folder=arguments.data),
         "complete": solvers.complete_games,
         "files": partial(solvers.public_files, folder=arguments.data / "csg"),

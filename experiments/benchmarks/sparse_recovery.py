@@ -15,6 +15,12 @@ from experiments.benchmarks.harness import Comparison, Side, Target, compare, re
 
 _TOLERANCE = 10**-1.5
 _PERFECT = 1e-6  # a residual, or a step, as a share of ‖y‖
+_TARGETS = {
+    "niht": Target(3, 6),
+    "htp": Target(2, 5),
+    "subspace_pursuit": Target(1.7, 4),
+    "cosamp": Target(1.2, 3),
+}
 _MOST_STEPS = {"niht": 1000, "htp": 100, "subspace_pursuit": 100, "cosamp": 100}
 
 
@@ -123,4 +129,4 @@ def workload_p(rounds: int) -> Iterator[Comparison]:
     for name in _MOST_STEPS:
         ours = _ours(name, 400, 200, 1000, {"kind": "normal", "k": 50})
         peer = _script("the careful script", partial(by_script, name), 300)
-        yield compare(f"P: `{name}`", ours, peer, Target(2, 5), _agree, rounds)
+        yield compare(f"P: `{name}`", ours, peer, _TARGETS[name], _agree, rounds)

@@ -43,28 +43,32 @@ print(json.dumps([time.perf_counter() - began, summary["error_l2_mean"].tolist()
 """
 
 
-def _process(*arguments: Any, cache: str = "off") -> tuple[float, str]:
+def process(*arguments: Any, cache: str = "off", folder: Path | None = None) -> tuple[float, str]:
     """The wall time of a whole Python process, and what it printed."""
     unwanted = ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")
     environment = {k: v for k, v in os.environ.items() if k not in unwanted} | {"PCSG_CACHE": cache}
     began = time.perf_counter()
     done = subprocess.run(
-        [sys.executable, *map(str, arguments)], env=environment, capture_output=True, check=True
+        [sys.executable, *map(str, arguments)],
+        env=environment,
+        cwd=folder,
+        capture_output=True,
+        check=True,
     )
     return time.perf_counter() - began, done.stdout.decode()
 
 
 def _imports() -> float:
-    return _process("-c", "import jax, numba, pandas")[0]
+    return process("-c", "import jax, numba, pandas")[0]
 
 
 def _study(spec: dict[str, Any], cache: str, runs: int = 1) -> tuple[float, float, list[float]]:
     """The time of the process, that of its last run, and the mean errors."""
-    seconds, printed = _process("-c", _STUDY, json.dumps(spec), runs, cache=cache)
+    seconds, printed = process("-c", _STUDY, json.dumps(spec), runs, cache=cache)
     return seconds, *json.loads(printed)
 
 
-def _rows(
+def rows(
     name: str, peer: str, targets: list[Target], times: list[Any], agreement: str
 ) -> Iterator[Comparison]:
     *ours, theirs = map(list, zip(*times, strict=True))
@@ -88,7 +92,7 @@ def workload_h1(rounds: int) -> Iterator[Comparison]:
     ours, theirs = np.reshape(errors, (4, 3))[:, 1], scores[:, :, 1, 1]
     excess = np.abs(ours - theirs.mean(axis=1)) / theirs.std(axis=1) * np.sqrt(len(theirs.T) / 2)
     agreement = require(excess.max() < 4, f"Lasso errors within {excess.max():.1f} s.e.")
-    yield from _rows("H1", "the careful script", [Target(3, 5), Target(6, 12)], times, agreement)
+    yield from rows("H1", "the careful script", [Target(3, 5), Target(6, 12)], times, agreement)
 
 
 def workload_h2(rounds: int) -> Iterator[Comparison]:
@@ -99,7 +103,7 @@ def workload_h2(rounds: int) -> Iterator[Comparison]:
         agreement = require(cold[2] == again[2] == twice[2], "same summary")
         times.append((cold[0], again[0], _imports() + twice[1]))
     targets = [Target(2, 1.5, as_long=True), Target(1.4, 1.2, as_long=True)]
-    yield from _rows("H2", "the imports and a second run", targets, times, agreement)
+    yield from rows("H2", "the imports and a second run", targets, times, agreement)
 
 
 def _write_log(path: Path, rows: int) -> None:
@@ -117,7 +121,7 @@ def workload_h3(rounds: int) -> Iterator[Comparison]:
         def learn(rows: int) -> tuple[float, str]:
             _write_log(path := Path(folder, "log.csv"), rows)
             command = "-m", "pcsg_jax", "learn", path, "--payoff", "output"
-            seconds, printed = _process(*command, cache=folder)
+            seconds, printed = process(*command, cache=folder)
             return seconds, require("a+b" in printed, "finds the planted pair")
 
         agreement = learn(96)[1]

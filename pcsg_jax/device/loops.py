@@ -5,6 +5,7 @@ whether to go on, so there a loop has a fixed length, and the spare iterations a
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -19,6 +20,7 @@ from pcsg_jax.device.pool import on_accelerator
 State = TypeVar("State")
 
 _OWN_PASS_FROM = 512
+_WIDTHS_FROM = 64
 
 
 def bound_for(count: int) -> int:
@@ -34,6 +36,15 @@ def block_size(preferred: int, whole: int) -> int:
 def is_unrolled(length: int, most: int) -> bool:
     """Whether to write out a sum of this length. On a CPU, a short one then needs no copy."""
     return length <= most and not on_accelerator()
+
+
+def at_width(count: Array, most: int, function: Callable[[int], State]) -> State:
+    """`function` of a static width from `count` up to `most`. A CPU picks one of a few."""
+    if on_accelerator() or most < _WIDTHS_FROM:
+        return function(most)
+    widths = [most * sixteenths // 16 for sixteenths in (6, 13, 16)]
+    branches = [partial(function, width) for width in widths]
+    return lax.switch(jnp.sum(count > jnp.array(widths[:-1])), branches)
 
 
 def map_few(function: Callable[[Array], State], items: Array) -> State:

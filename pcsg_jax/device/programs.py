@@ -7,6 +7,7 @@ that holds a user's function is known by its trace.
 import contextlib
 import re
 import threading
+import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, MutableMapping
 from functools import partial, wraps
@@ -62,6 +63,7 @@ _locks: MutableMapping[Hashable, threading.Lock] = WeakValueDictionary()
 _bookkeeping = threading.Lock()
 _one_trace_at_a_time = threading.RLock()  # or threads that start together each trace the same
 _one_simulated_call = threading.Lock()  # two at once can deadlock in a CPU's LAPACK
+_this_thread = threading.local()
 _compiling: list[str] = []
 _watchers: list[Watcher] = []
 
@@ -85,6 +87,11 @@ def compiled(label: str, stage: Callable[..., Staged], *arguments: Any, **static
     )
 
 
+def seconds_preparing() -> float:
+    """How long this thread has spent so far in tracing, compiling or loading programs."""
+    return getattr(_this_thread, "seconds", 0.0)
+
+
 def _type_of(leaf: Any) -> tuple[tuple[int, ...], str, bool]:
     kind = jax.typeof(leaf)
     return kind.shape, str(kind.dtype), kind.weak_type
@@ -94,8 +101,10 @@ def _kept(request: Hashable, make: Callable[[], Program]) -> Program:
     key = request, current_device(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
     with _bookkeeping:
         lock = _locks.setdefault(key, threading.Lock())
+    began, before = time.perf_counter(), seconds_preparing()
     with lock:
         found = _programs[key] = _programs.get(key) or make()
+    _this_thread.seconds = before + time.perf_counter() - began
     with _bookkeeping:
         _recent[found] = None
         _recent.move_to_end(found)

@@ -24,6 +24,8 @@ from pcsg_jax.device.pool import on_accelerator
 from pcsg_jax.errors import InputError
 
 _ROWS_AT_ONCE = 4
+_ONE_BY_ONE_UP_TO = 512
+_BY_WORDS_UP_TO = 1 << 14
 
 
 def spread(values: Float[Array, " k"], indices: Int[Array, " k"], size: int) -> Array:
@@ -41,9 +43,9 @@ def spread(values: Float[Array, " k"], indices: Int[Array, " k"], size: int) -> 
 
 def nonzeros(vector: Float[Array, " n"], slots: int) -> tuple[Int[Array, " k"], Float[Array, " k"]]:
     """The indices, ascending, and values of at most `slots` non-zeros. Spare values are 0."""
-    if on_accelerator():
-        indices = lax.top_k((vector != 0).astype(vector.dtype), slots)[1]
-        return indices, take_each(vector, indices)
+    if on_accelerator() or slots > _ONE_BY_ONE_UP_TO:
+        indices, filled = places_of(vector != 0, slots)
+        return indices, jnp.where(filled, take_each(vector, indices), 0)
 
     def note(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         slot, indices, values = state
@@ -51,6 +53,24 @@ def nonzeros(vector: Float[Array, " n"], slots: int) -> tuple[Int[Array, " k"], 
 
     start = jnp.int32(0), jnp.zeros(slots, jnp.int32), jnp.zeros(slots, vector.dtype)
     return over_nonzeros(vector, note, start)[1:]
+
+
+def places_of(marks: Bool[Array, " n"], slots: int) -> tuple[Int[Array, " k"], Bool[Array, " k"]]:
+    """The first `slots` marked indices, and which slots hold one. The others repeat the first."""
+    order = jnp.arange(slots, dtype=jnp.int32)
+    if on_accelerator() or len(marks) > _BY_WORDS_UP_TO:
+        indices = jnp.searchsorted(jnp.cumsum(marks), order + 1, method="scan_unrolled")
+    else:  # a CPU finds each one's word of 32 marks, and then its bit, in a few short passes
+        bits = jnp.arange(32, dtype=jnp.uint32)
+        words = jnp.sum(in_groups(marks, 32).astype(jnp.uint32) << bits, axis=1, dtype=jnp.uint32)
+        counts, numbers = lax.population_count(words).astype(jnp.int32), jnp.arange(len(words))
+        running = jnp.sum(jnp.where(numbers <= numbers[:, None], counts, 0), axis=1)
+        word = jnp.minimum(jnp.sum(running <= order[:, None], axis=1), len(words) - 1)
+        rank = order - take_each(running - counts, word)
+        within = lax.population_count(take_each(words, word)[:, None] << 31 - bits)
+        indices = 32 * word + jnp.sum(within.astype(jnp.int32) <= rank[:, None], axis=1)
+    filled = order < jnp.sum(marks)
+    return jnp.where(filled, indices, indices[0] * filled[0]).astype(jnp.int32), filled
 
 
 def among_largest(sizes: Float[Array, " n"], count: ArrayLike) -> Bool[Array, " n"]:

@@ -91,5 +91,10 @@ def options(
 
 
 AMP = Estimator(
-    amp, takes="standardized", options=options, statuses=(Status.DIVERGED,), colour="#000000"
+    amp,
+    takes="standardized",
+    options=options,
+    statuses=(Status.DIVERGED,),
+    colour="#000000",
+    virtual=True,
 )

@@ -68,6 +68,7 @@ class Setting(NamedTuple):
         mean_square: The mean of θ*_j² over the support.
         least_capacity: The smallest capacity worth trying, for a method that can grow its own.
         virtual: Whether the design is virtual.
+        operator: Whether a product with it costs far less than T·m.
     """
 
     episodes: int
@@ -81,6 +82,7 @@ class Setting(NamedTuple):
     mean_square: float = 0.0
     least_capacity: int = 16
     virtual: bool = False
+    operator: bool = False
 
     @property
     def affordable_columns(self) -> int:

@@ -1,16 +1,14 @@
 """Compressive sampling matching pursuit (Needell and Tropp 2009)."""
 
+import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from pcsg_jax.device.arrays import dot, take_each
 from pcsg_jax.estimators.parts.checks import Matrix, Vector
 from pcsg_jax.estimators.parts.iteration import Approximation
 from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.parts.thresholding import (
     Pursuit,
     Sparsity,
-    Support,
-    least_squares,
     pursuit_record,
 )
 from pcsg_jax.estimators.result import Fit
@@ -24,6 +22,7 @@ def cosamp(
     *,
     max_iter: ArrayLike = 1000,
     k_max: int | None = None,
+    cg: bool = False,
 ) -> Fit:
     """Fit the support with the 2K largest of Xᵀr by least squares, and keep the K largest values.
 
@@ -34,6 +33,7 @@ def cosamp(
         intercept: Whether to fit one.
         max_iter: The most steps.
         k_max: A static bound on `k`, which may then be traced.
+        cg: Whether to use X only through its products, and solve by conjugate gradients.
 
     Returns:
         The fit. Its status is `NOT_APPLICABLE` where 3K > T.
@@ -44,16 +44,15 @@ def cosamp(
     >>> print(np.asarray(fit.theta, float)[[7, 42]].round(3))
     [ 3. -2.]
     """
-    return Pursuit(step, width=3).fit(X, y, k, intercept, max_iter, k_max)
+    return Pursuit(step, width=3).fit(X, y, k, intercept, max_iter, k_max, cg)
 
 
 def step(problem: Problem, sparsity: Sparsity, current: Approximation) -> Approximation:
-    gradient = problem.X.rmatvec(current.residual)
-    support = Support.of_largest(current.coefficients, sparsity)
-    merged = least_squares(problem, support.union(Support.of_largest(gradient, sparsity.times(2))))
-    kept = Support.of_largest(merged.coefficients, sparsity)
-    fitted = dot(take_each(merged.coefficients, kept.indices), kept.columns(problem))
-    return Approximation(kept.restrict(merged.coefficients), problem.y.unit - fitted)
+    theta, gradient = current.coefficients, problem.X.rmatvec(current.residual)
+    union = (theta != 0) | sparsity.times(2).largest(gradient)
+    merged = sparsity.times(3).least_squares(problem, union, near=theta).coefficients
+    kept = jnp.where(sparsity.largest(merged), merged, 0)
+    return Approximation(kept, sparsity.residual_of(problem, kept))
 
 
 COSAMP = pursuit_record(cosamp, colour="#DDAA33")

@@ -9,8 +9,6 @@ from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.parts.thresholding import (
     Pursuit,
     Sparsity,
-    Support,
-    least_squares,
     pursuit_record,
     same_support,
 )
@@ -25,6 +23,7 @@ def htp(
     *,
     max_iter: ArrayLike = 1000,
     k_max: int | None = None,
+    cg: bool = False,
 ) -> Fit:
     """Least squares on the support of H_K(θ + Xᵀr), until that repeats.
 
@@ -35,6 +34,7 @@ def htp(
         intercept: Whether to fit one.
         max_iter: The most steps.
         k_max: A static bound on `k`, which may then be traced.
+        cg: Whether to use X only through its products, and solve by conjugate gradients.
 
     Returns:
         The fit. Its status is `NOT_APPLICABLE` where K > T.
@@ -45,12 +45,12 @@ def htp(
     >>> print(np.asarray(fit.theta, float)[[7, 42]].round(3))
     [ 3. -2.]
     """
-    return Pursuit(step, width=1).fit(X, y, k, intercept, max_iter, k_max)
+    return Pursuit(step, width=1).fit(X, y, k, intercept, max_iter, k_max, cg)
 
 
 def step(problem: Problem, sparsity: Sparsity, current: Approximation) -> Approximation:
-    gradient = problem.X.rmatvec(current.residual)
-    new = least_squares(problem, Support.of_largest(current.coefficients + gradient, sparsity))
+    moved = current.coefficients + problem.X.rmatvec(current.residual)
+    new = sparsity.least_squares(problem, sparsity.largest(moved), near=moved)
     return choose(same_support(new, current), current, new)
 
 

@@ -10,8 +10,6 @@ from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.parts.thresholding import (
     Pursuit,
     Sparsity,
-    Support,
-    least_squares,
     pursuit_record,
     same_support,
 )
@@ -26,6 +24,7 @@ def subspace_pursuit(
     *,
     max_iter: ArrayLike = 1000,
     k_max: int | None = None,
+    cg: bool = False,
 ) -> Fit:
     """Fit the support and the K largest of Xᵀr, keep K and refit, while ‖r‖ falls.
 
@@ -36,6 +35,7 @@ def subspace_pursuit(
         intercept: Whether to fit one.
         max_iter: The most steps.
         k_max: A static bound on `k`, which may then be traced.
+        cg: Whether to use X only through its products, and solve by conjugate gradients.
 
     Returns:
         The fit. Its status is `NOT_APPLICABLE` where 2K > T.
@@ -46,14 +46,14 @@ def subspace_pursuit(
     >>> print(np.asarray(fit.theta, float)[[7, 42]].round(3))
     [ 3. -2.]
     """
-    return Pursuit(step, width=2).fit(X, y, k, intercept, max_iter, k_max)
+    return Pursuit(step, width=2).fit(X, y, k, intercept, max_iter, k_max, cg)
 
 
 def step(problem: Problem, sparsity: Sparsity, current: Approximation) -> Approximation:
-    gradient = problem.X.rmatvec(current.residual)
-    support = Support.of_largest(current.coefficients, sparsity)
-    merged = least_squares(problem, support.union(Support.of_largest(gradient, sparsity)))
-    new = least_squares(problem, Support.of_largest(merged.coefficients, sparsity))
+    theta, gradient = current.coefficients, problem.X.rmatvec(current.residual)
+    union = (theta != 0) | sparsity.largest(gradient)
+    merged = sparsity.times(2).least_squares(problem, union, near=theta).coefficients
+    new = sparsity.least_squares(problem, sparsity.largest(merged), near=merged)
     falls = jnp.linalg.norm(new.residual) < jnp.linalg.norm(current.residual)
     return choose(falls & ~same_support(new, current), new, current)
 

@@ -107,7 +107,9 @@ class DataModel:
         key = subkey(self.key(replicate), _POPULATION)
         mean, variance = moments(self.design, key, data.theta - theta)
         risk = data.sigma**2 + variance + (mean - intercept) ** 2
-        if self.random_values:
+        if self.random_values and hasattr(self.design, "entry_power"):
+            risk += self.value_sigma**2 * self.design.entry_power * jnp.count_nonzero(data.theta)
+        elif self.random_values:
             exposure = sampled(self.design, key, partial(_exposure, theta=data.theta))
             risk += self.value_sigma**2 * jnp.mean(exposure)
         return risk

@@ -10,10 +10,12 @@ from pcsg_jax.device.traces import default_generator
 from pcsg_jax.model.designs.attendance import Attendance
 from pcsg_jax.model.designs.base import DesignSampler
 from pcsg_jax.model.designs.bernoulli import Bernoulli
+from pcsg_jax.model.designs.expander import Expander
 from pcsg_jax.model.designs.gaussian import Equicorrelated, Gaussian, Toeplitz
 from pcsg_jax.model.designs.log import LogRows
 from pcsg_jax.model.designs.matrix import MatrixRows
 from pcsg_jax.model.designs.rademacher import Rademacher
+from pcsg_jax.model.designs.transforms import Dct
 from pcsg_jax.model.sampling import fixed_key
 from pcsg_jax.model.storage import Dense
 from pcsg_jax.model.storage.packed import Packed, pack
@@ -46,8 +48,11 @@ def population_gram(sampler: DesignSampler) -> Float[Array, "m m"]:
             return jnp.asarray(float(sampler.rho) ** powers, float_type())
         case MatrixRows():
             return Dense.from_matrix(sampler.matrix).gram() / len(sampler.matrix)
-        case Gaussian() | Rademacher():
+        case Gaussian() | Rademacher() | Dct():
             return jnp.eye(sampler.coalitions)
+        case Expander():
+            mean = sampler.is_zero_one * sampler.entry_power
+            return mean**2 + (sampler.entry_power - mean**2) * jnp.eye(sampler.coalitions)
         case Bernoulli():
             p = np.broadcast_to(sampler.chance.p, sampler.coalitions)
             return jnp.asarray(np.outer(p, p) + np.diag(p - p**2), float_type())

@@ -39,6 +39,7 @@ def iterate(
     step: Callable[[Approximation], Approximation],
     start: Approximation,
     max_iter: ArrayLike,
+    steps_per_check: int = 4,
 ) -> tuple[Float[Array, " m"], Int[Array, ""], Int[Array, ""]]:
     """The coefficients, the status and the steps taken.
 
@@ -73,7 +74,9 @@ def iterate(
 
     lows, zero = jnp.array([1, jnp.inf], start.coefficients.dtype), jnp.int32(0)
     first = Iteration(start, start.coefficients, lows, zero, zero, zero, problem.y.norm == 0)
-    end = while_loop(lambda state: is_moving(state) & (state.steps < max_iter), advance, first)
+    end = while_loop(
+        lambda state: is_moving(state) & (state.steps < max_iter), advance, first, steps_per_check
+    )
     has_diverged = ~end.has_converged & ~is_moving(end) & ~(residual_norm(end) <= 1)
     status = jnp.where(is_moving(end), Status.ITERATION_LIMIT, Status.OK)
     coefficients = jnp.where(has_diverged, end.best, end.estimate.coefficients)

@@ -6,12 +6,23 @@ arguments of its `build` are the keys that a spec may give it, and their annotat
 
 from typing import Any
 
-from pcsg_jax.model.designs import allocation, attendance, bernoulli, gaussian, rademacher
+from pcsg_jax.model.designs import (
+    allocation,
+    attendance,
+    bernoulli,
+    expander,
+    gaussian,
+    rademacher,
+    transforms,
+)
 
 DESIGNS: dict[str, Any] = {
     "allocation": allocation.Allocation,
     "attendance": attendance.Attendance,
     "bernoulli": bernoulli.Bernoulli,
+    "dct": transforms.Dct,
+    "expander": expander.Expander,
     "gaussian": gaussian.Gaussian,
+    "hadamard": transforms.Hadamard,
     "rademacher": rademacher.Rademacher,
 }

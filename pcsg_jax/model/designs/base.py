@@ -28,7 +28,8 @@ class DesignSampler(Protocol):
 
     A design that depends on its own payoffs has `draw_adaptively`. One whose entries need not be of
     the order of 1 sets `has_any_scale`. One whose rows may depend on how many there are has that
-    number as `episodes`.
+    number as `episodes`. One that limits or needs T has `for_episodes`, and one whose entries all
+    have the same mean square may give that as `entry_power`.
     """
 
     def draw(self, key: Key, rows: int, first: Index = 0) -> Design:

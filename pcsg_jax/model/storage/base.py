@@ -38,6 +38,7 @@ class Design(ABC):
     row_scale: Float[Array, " T"]
     row_axis: ClassVar[int] = 0  # of every array in the storage that is not one number
     has_cheap_gram_rows: ClassVar[bool] = True  # whether one costs far less than a product with X
+    is_operator: ClassVar[bool] = False  # whether a product costs far less than T·m
     is_mutable: ClassVar[bool] = False  # whether reading it changes it
 
     @property

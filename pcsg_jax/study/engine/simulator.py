@@ -22,9 +22,11 @@ from pcsg_jax.device.padding import support_capacity
 from pcsg_jax.device.pool import current_device, device_slot
 from pcsg_jax.device.programs import program
 from pcsg_jax.device.sizing import is_worth_fusing, piece_length
+from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.base import Setting
 from pcsg_jax.fitting.batch import prepared
 from pcsg_jax.fitting.stages import finish_stages
+from pcsg_jax.host import describe_bytes
 from pcsg_jax.model.data_model import DataModel, Replicate
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.storage import Dense, Design
@@ -34,6 +36,7 @@ from pcsg_jax.study.engine.program import DRAWS, Batch, DrawnBatch, FusedBatch, 
 from pcsg_jax.study.engine.scoring import Scorer, Scores
 from pcsg_jax.study.engine.steps import DrawStep, FitStep, ScoreStep, Steps, take_step
 from pcsg_jax.study.spec.cell import Cell
+from pcsg_jax.study.spec.feasibility import MAX_REPLICATE_BYTES
 from pcsg_jax.study.spec.methods import Method
 from pcsg_jax.study.spec.metrics import USUAL, Recorded
 from pcsg_jax.study.store.blocks import Records
@@ -71,6 +74,11 @@ def _draw(model: DataModel, number: Array, design: Design | None) -> Replicate:
 
 
 def matrix_of(design: Design, episodes: int) -> Floats:
+    if (needed := 4 * episodes * design.shape[1]) > MAX_REPLICATE_BYTES:
+        raise InputError(
+            f"X would need {describe_bytes(needed)} as a matrix. Use the replay's design, which "
+            "has matvec, rmatvec and column."
+        )
     return np.asarray(design.to_matrix())[:episodes]
 
 
@@ -206,7 +214,10 @@ class Simulator:
         if any(fit.in_float64[0] for fit in fits) and payoffs.dtype == np.float32:
             with jax.enable_x64(True):
                 precise, payoffs, *_ = self.in_float64.replicate(number)
-            if cell.sections["design"]["kind"] == "matrix":  # every other is drawn in float32
+            if cell.sections["design"]["kind"] in (
+                "matrix",
+                "dct",
+            ):  # the others have no more digits
                 design = jax.device_get(precise)
         return ReplayData(
             cell.library,

@@ -118,6 +118,11 @@ def _check(cell: Cell) -> None:
     if own := [place for place in COMMON_KEYS if callable(cell.sections[place]["kind"])]:
         raise InputError(f"{own[0]}.kind: rare cannot move the draws of a function of your own.")
     cell.require_whole_design("rare moves")
+    if cell.is_operator and cell.redraw:
+        kind = cell.sections["design"]["kind"]
+        raise InputError(
+            f'rare cannot move a design of kind = "{kind}". Set design.redraw = false.'
+        )
     if cell.is_chosen:
         raise InputError('rare cannot move a design of kind = "chosen", which follows its payoffs.')
     if cell.sections["design"]["kind"] == "matrix" and cell.redraw:

@@ -120,6 +120,8 @@ class Cell:
     def most_episodes(self) -> int:
         if self.is_chosen:
             return MOST_CHOSEN_EPISODES
+        if self.sections["design"]["kind"] in ("dct", "hadamard"):
+            return len(self.library)
         is_matrix = self.sections["design"]["kind"] == "matrix"
         return len(np.asarray(self.inputs.matrix)) if is_matrix else MAX_EPISODES
 
@@ -175,7 +177,8 @@ class Cell:
     @property
     def shares_design(self) -> bool:
         """Whether a replicate's design could be the start of another cell's."""
-        return self.coupled and self.redraw and not (self.has_own_code or self.is_chosen)
+        is_nested = self.coupled and self.redraw and not (self.has_own_code or self.is_chosen)
+        return is_nested and not self.is_operator
 
     @cached_property
     def block_shapes(self) -> Design:
@@ -184,7 +187,14 @@ class Cell:
             self.design_sampler(), self.episodes if self.has_own_design else ROW_UNIT
         )
 
+    @property
+    def is_operator(self) -> bool:
+        """Whether its design has fast products, and is never written out."""
+        return self.block_shapes.is_operator
+
     def design_bytes(self, rows: int) -> int:
+        if self.is_operator:  # of which only a vector or two grow with the rows
+            return tree_bytes(self.block_shapes) + 2 * rows * int(float_type().itemsize)
         return tree_bytes(self.block_shapes) * rows // self.block_shapes.shape[0]
 
     @property
@@ -196,13 +206,18 @@ class Cell:
         self, plan: FitPlan, call: Call, rows: int, capacity: int = 0
     ) -> tuple[int, int]:
         """Roughly the memory of one replicate's design, and that of this stage's fit."""
-        return self.design_bytes(rows), plan.scratch_bytes(call, rows, self.columns_held)
+        design = self.design_bytes(rows)
+        if call.takes == "matrix":
+            design = max(design, self.episodes * self.columns_held * float_type().itemsize)
+        return design, plan.scratch_bytes(call, rows, self.columns_held)
 
     @property
     def rows(self) -> int:
         """The length of its arrays, which it shares with many other numbers of episodes."""
         if self.has_own_design:
             return self.episodes
+        if self.is_operator:  # which works on the spare rows too
+            return bucket_size(self.episodes, ROW_UNIT)
         return padded_rows(self.episodes, self.design_bytes(ROW_UNIT) / ROW_UNIT)
 
     @property
@@ -217,7 +232,8 @@ class Cell:
             return _log_rows(self.inputs, self.library)
         if kind == "matrix":
             return MatrixRows(_matrix(self.inputs, float_type()), np.bool(self._is_whole_matrix))
-        return self._built("design", kinds_of("design")[kind].build, self.library)
+        sampler = self._built("design", kinds_of("design")[kind].build, self.library)
+        return sampler.for_episodes(self.episodes) if hasattr(sampler, "for_episodes") else sampler
 
     def truth_sampler(self) -> TruthSampler:
         kind = self.sections["truth"]["kind"]
@@ -251,6 +267,8 @@ class Cell:
     def setting(self) -> Setting:
         """What a method's defaults may depend on."""
         zero_one = not isinstance(self.block_shapes, Dense | Signs | GaussianColumns)
+        if self.is_operator:
+            zero_one = self.sections["design"].get("signs") == "positive"
         zero_one |= self.sections["design"]["kind"] == "matrix" and self.inputs.is_zero_one
         truth = self.truth_sampler()
         k, max_k = truth.typical_size(), truth.largest_size()
@@ -263,6 +281,7 @@ class Cell:
             k_varies=max_k != k or callable(self.sections["truth"]["kind"]),
             max_k=max_k,
             mean_square=truth.mean_square(),
+            operator=self.is_operator,
         )
 
     def _own(self, place: str) -> OwnFunction:

@@ -38,6 +38,8 @@ def check_size(cell: Cell, methods: list[Method], recorded: Recorded) -> None:
         cure = f"Lower the episodes or the library, or drop {method.name}."
         if counts and scratch > design:
             cure = f"Lower {' or '.join(counts)} in [options.{method.name}], or the episodes."
+        if cell.is_operator and method.estimator.takes == "matrix":
+            cure += ' Or let it take the operator, with Estimator(takes="design").'
         if could_be_virtual(cell, methods, recorded):
             cure += " Or set design.virtual = true, which never draws X whole."
         raise InputError(
@@ -84,6 +86,8 @@ def check_feasible(cells: list[Cell], methods: list[Method], recorded: Recorded)
 
 
 def _check_values(cell: Cell, recorded: Recorded) -> None:
+    if cell.sections["design"]["kind"] in ("dct", "hadamard", "expander"):
+        cell.design_sampler()  # which refuses the episodes that it cannot have
     if cell.sections["design"]["kind"] == "matrix" and cell.inputs.matrix is not None:
         rows, columns = cell.inputs.matrix.shape
         if cell.episodes > rows:

@@ -1,0 +1,116 @@
+"""Least squares on a support: by a factor of its Gram matrix, or by conjugate gradients."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Bool, Float, Int
+
+from pcsg_jax.device.arrays import divide_or_zero, dot, epsilon
+from pcsg_jax.device.loops import at_width, bounded_while_loop, while_loop
+from pcsg_jax.device.sparse import places_of
+from pcsg_jax.estimators.parts.iteration import Approximation
+from pcsg_jax.estimators.parts.problem import Problem
+
+_MOST_SOLVES = 8  # on an accelerator
+_PANEL = 64
+_MOST_GRADIENT_STEPS = 2000
+
+
+class Gathered(NamedTuple):
+    """A support's columns, in slots. The spare slots hold zeros."""
+
+    indices: Int[Array, " k"]
+    filled: Bool[Array, " k"]
+    columns: Float[Array, "k T"]
+
+    @classmethod
+    def of(cls, problem: Problem, support: Bool[Array, " m"], slots: int) -> "Gathered":
+        indices, filled = places_of(support, min(slots, len(support)))
+        return cls(indices, filled, problem.X.columns(indices) * filled[:, None])
+
+
+class Refined(NamedTuple):
+    values: Float[Array, " k"]
+    residual: Float[Array, " T"]
+    length: Float[Array, ""]  # of the latest change in the residual
+    goes_on: Bool[Array, ""]
+
+
+def by_factor(
+    problem: Problem, support: Bool[Array, " m"], most: Array, slots: int
+) -> Approximation:
+    """For up to `most` columns. Of copies the first counts; other ties go to the least norm."""
+    indices, filled, columns = Gathered.of(problem, support, slots)
+
+    def solve(width: int) -> tuple[Array, Array]:
+        end = _refined(columns[:width], filled[:width], problem.y.unit)
+        return jnp.pad(end.values, (0, len(indices) - width)), end.residual
+
+    values, residual = at_width(most, len(indices), solve)
+    places = jnp.where(filled, indices, len(support) + jnp.arange(len(indices)))
+    zeros = jnp.zeros(len(support), values.dtype)
+    return Approximation(zeros.at[places].set(values, mode="drop", unique_indices=True), residual)
+
+
+def _refined(columns: Float[Array, "k T"], filled: Array, y: Float[Array, " T"]) -> Refined:
+    """A slight ridge keeps the factor regular, and refinement against the residual undoes it."""
+    size = len(columns)
+    # The factorisation reads only the lower triangle, so only panels that hold some are computed.
+    tops = range(0, size, _PANEL)
+    panels = (dot(columns[top : top + _PANEL], columns[: top + _PANEL].T) for top in tops)
+    gram = jnp.concatenate([jnp.pad(each, ((0, 0), (0, size - each.shape[1]))) for each in panels])
+    # Copies of a column would share its value, and H_K might then keep only a part of it.
+    is_first = ~jnp.any(jnp.tril(jnp.abs(gram) > 1 - 16 * epsilon(), -1), axis=1)
+    ridge = jnp.where(filled & is_first, 32 * epsilon(), 1)
+    gram = jnp.where(is_first[:, None] & is_first, gram, 0) + jnp.diag(ridge)
+    factor = lax.linalg.cholesky(gram, symmetrize_input=False)
+
+    def refine(state: Refined) -> Refined:
+        correction = cho_solve((factor, True), dot(columns, state.residual) * is_first)
+        change = dot(correction, columns)
+        length = jnp.linalg.norm(change)
+        # Each correction is to the one before as the next will be to it.
+        goes_on = (length**2 > epsilon() * state.length) & (length < 0.9 * state.length)
+        return Refined(state.values + correction, state.residual - change, length, goes_on)
+
+    start = Refined(0 * ridge, y, 2 + 0 * ridge[0], jnp.bool(True))
+    return bounded_while_loop(lambda state: state.goes_on, refine, start, _MOST_SOLVES)
+
+
+class GradientState(NamedTuple):
+    coefficients: Float[Array, " m"]
+    residual: Float[Array, " T"]
+    direction: Float[Array, " m"]
+    squared_gradient: Float[Array, ""]
+    steps: Int[Array, ""]
+
+
+def by_gradients(problem: Problem, support: Bool[Array, " m"], start: Array) -> Approximation:
+    """CGLS from `start`, to rounding. It holds no column, and needs only products with X."""
+    X, y = problem
+
+    def gradient_at(residual: Array) -> Array:
+        return jnp.where(support, X.rmatvec(residual), 0)
+
+    def step(state: GradientState) -> GradientState:
+        change = X.matvec(state.direction)
+        length = divide_or_zero(state.squared_gradient, dot(change, change))
+        residual = state.residual - length * change
+        gradient = gradient_at(residual)
+        squared = dot(gradient, gradient)
+        direction = gradient + squared / state.squared_gradient * state.direction
+        moved = state.coefficients + length * state.direction
+        return GradientState(moved, residual, direction, squared, state.steps + 1)
+
+    def unfinished(state: GradientState) -> Array:
+        return (state.squared_gradient > (2 * epsilon()) ** 2) & (
+            state.steps < _MOST_GRADIENT_STEPS
+        )
+
+    start = jnp.where(support, start, 0)
+    residual = y.unit - X.matvec(start)
+    gradient = gradient_at(residual)
+    first = GradientState(start, residual, gradient, dot(gradient, gradient), jnp.int32(0))
+    return Approximation(*while_loop(unfinished, step, first)[:2])
