@@ -39,6 +39,9 @@ DESIGNS: dict[str, dict[str, Any]] = {
     "allocation": {"kind": "allocation", "q": 4},
     "rademacher": {"kind": "rademacher"},
     "gaussian": {"kind": "gaussian"},
+    "dct": {"kind": "dct"},
+    "hadamard": {"kind": "hadamard"},
+    "expander": {"kind": "expander"},
     "log": {"kind": "log", "file": "examples/simulated_shifts.csv", "members": ["crew"]},
     "virtual": {"kind": "gaussian", "virtual": True},
     "all": {"kind": "attendance"},  # of all coalitions
@@ -48,7 +51,7 @@ OPEN_LOOPS = {"lars": 2, "basis_pursuit": 2} | dict.fromkeys(
 )  # every other method may have none
 UNLISTED_LOOPS = {"virtual": 3, "all": 2}  # more, for every method
 # On a virtual design, each further product Xθ needs a loop to draw the false columns that it reads.
-VIRTUAL_PRODUCT_LOOPS = {"lars": 2, "basis_pursuit": 2}
+VIRTUAL_PRODUCT_LOOPS = {"lars": 2, "basis_pursuit": 2, "amp": 1}
 
 _TRIAL = 64
 _VIRTUAL_TRIAL = 4  # on a CPU a virtual design's masked loops are slow: every turn draws a row
@@ -82,6 +85,9 @@ def needs(method: str, name: str, device: Any) -> Needs:
     changes: dict[str, Any] = {"design": design | {"episodes": 512 if method == "ols" else 256}}
     if "file" in design:
         changes["library"] = {"max_size": 3}
+    if name in ("dct", "hadamard"):
+        changes["library"] = {"size": 512}
+        changes["structure"] = {}
     if name == "all":
         changes["library"] = {"agents": 60, "max_size": "all"}
     study = workload_a_study(1, method, **changes)

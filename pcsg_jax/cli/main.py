@@ -59,7 +59,7 @@ for _command in (*_FOR_SPECS, learn, next_episodes, solve, check, replay, audit,
 
 
 def _has_stragglers() -> bool:
-    """Whether a solver has overrun its time limit."""
+    """Whether a solver, or the trial of a dry run, has overrun its time limit."""
     others = [each for each in threading.enumerate() if each is not threading.current_thread()]
     for thread in others:
         thread.join(0.05)
@@ -86,7 +86,8 @@ def main() -> None:
         app()
     except SystemExit as end:
         is_early = end.code in (INTERRUPTED, TERMINATED, UNFINISHED)
-        if not is_early and not (sys.argv[1:2] == ["solve"] and _has_stragglers()):
+        has_limit = sys.argv[1:2] == ["solve"] or "--dry-run" in sys.argv
+        if not is_early and not (has_limit and _has_stragglers()):
             raise
         # Python would wait for threads that are deep in compiled code.
         sys.stdout.flush()

@@ -176,7 +176,12 @@ def _print_forecast(forecast: "Forecast", worst_case: bool, json: bool) -> None:
         f"Memory: about {describe_bytes(forecast.memory_bytes)}. Disk: about "
         f"{describe_bytes(forecast.disk_bytes)}."
     )
-    say(f"Time on this computer: about {_duration(forecast.seconds)}, from a short trial.")
+    time = _duration(forecast.seconds)
+    if forecast.fits_missing and not forecast.cells_tried:
+        say(f"Time on this computer: unknown. No replicate was compiled and fitted within {time}.")
+    else:
+        tried = f"{forecast.cells_tried:,} of the cells"
+        say(f"Time on this computer: about {time}, from short trials of {tried}.")
 
 
 def _duration(seconds: float) -> str:

@@ -38,9 +38,9 @@ def is_unrolled(length: int, most: int) -> bool:
     return length <= most and not on_accelerator()
 
 
-def at_width(count: Array, most: int, function: Callable[[int], State]) -> State:
+def at_width(count: Index, most: int, function: Callable[[int], State]) -> State:
     """`function` of a static width from `count` up to `most`. A CPU picks one of a few."""
-    if on_accelerator() or most < _WIDTHS_FROM:
+    if on_accelerator() or most < _WIDTHS_FROM or isinstance(count, int):
         return function(most)
     widths = [most * sixteenths // 16 for sixteenths in (6, 13, 16)]
     branches = [partial(function, width) for width in widths]

@@ -15,7 +15,7 @@ from pcsg_jax.device import programs
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.choice import check_device, on_device
 from pcsg_jax.device.pool import run_unordered, thread_count
-from pcsg_jax.stopping import Deadline, OutOfTimeError
+from pcsg_jax.stopping import Deadline, OutOfTimeError, is_abandoned
 from pcsg_jax.study.analysis import precision
 from pcsg_jax.study.engine.group import CellGroup
 from pcsg_jax.study.engine.schedule import missing_work
@@ -110,13 +110,18 @@ def _trials(study: Study, missing: NDArray[np.integer], most: int | None) -> dic
     costs: dict[int, CellCost] = {}
 
     def try_group(number: int) -> None:
-        for costs[number] in _trial(study, CellGroup.of(study, number, most), float(seconds)):
-            if time.monotonic() > end:
+        for cost in _trial(study, CellGroup.of(study, number, most), float(seconds)):
+            costs[number] = cost
+            if is_abandoned():
                 return
 
-    end = time.monotonic() + MOST_SECONDS
+    def check() -> None:
+        if deadline.remaining < 0:
+            raise OutOfTimeError
+
+    deadline = Deadline(MOST_SECONDS)
     with contextlib.suppress(OutOfTimeError):
-        list(run_unordered(try_group, numbers, check=Deadline(MOST_SECONDS).check))
+        list(run_unordered(try_group, numbers, check=check))
     return dict(costs)
 
 

@@ -14,7 +14,7 @@ from pcsg_jax.estimators.parts.iteration import Approximation
 from pcsg_jax.estimators.parts.problem import Problem
 
 _MOST_SOLVES = 8  # on an accelerator
-_PANEL = 64
+_PANEL = 80
 _MOST_GRADIENT_STEPS = 2000
 
 
@@ -43,9 +43,11 @@ def by_factor(
 ) -> Approximation:
     """For up to `most` columns. Of copies the first counts; other ties go to the least norm."""
     indices, filled, columns = Gathered.of(problem, support, slots)
+    rows = problem.X.design.rows_in_use()
 
     def solve(width: int) -> tuple[Array, Array]:
-        end = _refined(columns[:width], filled[:width], problem.y.unit)
+        gram = at_width(rows, columns.shape[1], lambda used: _lower_gram(columns[:width, :used]))
+        end = _refined(columns[:width], gram, filled[:width], problem.y.unit)
         return jnp.pad(end.values, (0, len(indices) - width)), end.residual
 
     values, residual = at_width(most, len(indices), solve)
@@ -54,13 +56,17 @@ def by_factor(
     return Approximation(zeros.at[places].set(values, mode="drop", unique_indices=True), residual)
 
 
-def _refined(columns: Float[Array, "k T"], filled: Array, y: Float[Array, " T"]) -> Refined:
-    """A slight ridge keeps the factor regular, and refinement against the residual undoes it."""
+def _lower_gram(columns: Float[Array, "k T"]) -> Float[Array, "k k"]:
+    """The factorisation reads only the lower triangle, so only panels that hold some are made."""
     size = len(columns)
-    # The factorisation reads only the lower triangle, so only panels that hold some are computed.
-    tops = range(0, size, _PANEL)
-    panels = (dot(columns[top : top + _PANEL], columns[: top + _PANEL].T) for top in tops)
-    gram = jnp.concatenate([jnp.pad(each, ((0, 0), (0, size - each.shape[1]))) for each in panels])
+    height = -(-size // -(-size // _PANEL))
+    tops = range(0, size, height)
+    panels = (dot(columns[top : top + height], columns[: top + height].T) for top in tops)
+    return jnp.concatenate([jnp.pad(each, ((0, 0), (0, size - each.shape[1]))) for each in panels])
+
+
+def _refined(columns: Array, gram: Array, filled: Array, y: Float[Array, " T"]) -> Refined:
+    """A slight ridge keeps the factor regular, and refinement against the residual undoes it."""
     # Copies of a column would share its value, and H_K might then keep only a part of it.
     is_first = ~jnp.any(jnp.tril(jnp.abs(gram) > 1 - 16 * epsilon(), -1), axis=1)
     ridge = jnp.where(filled & is_first, 32 * epsilon(), 1)

@@ -132,6 +132,10 @@ class Design(ABC):
         """The design that holds the entries."""
         return self
 
+    def rows_in_use(self) -> Index:
+        """All later rows are padding."""
+        return self.shape[0]
+
     def library_size(self) -> Index:
         """The columns that are not padding."""
         return self.shape[1]

@@ -62,6 +62,9 @@ class Padded(Design):
     def storage(self) -> Design:
         return self.whole
 
+    def rows_in_use(self) -> Index:
+        return self.rows
+
     def library_size(self) -> Index:
         return self.shape[1] if self.coalitions is None else self.coalitions
 

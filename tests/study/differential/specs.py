@@ -98,6 +98,13 @@ def virtual_spec(method, seed):
     return plain_spec(method, seed, 100, design, int(random.integers(1, 8)), sigma)
 
 
+def operator_spec(method, seed):
+    random = np.random.default_rng(seed)
+    design = {"kind": ["dct", "hadamard", "expander"][seed % 3]}
+    design["episodes"] = int(random.choice([16, 24, 32]))
+    return plain_spec(method, seed, 32, design, int(random.integers(1, 5)), [0, 0.1][seed % 2])
+
+
 def tuned_spec(method, seed):
     random = np.random.default_rng(seed)
     design = {"kind": "gaussian", "episodes": int(random.choice([44, 48]))}
@@ -132,5 +139,6 @@ def all_specs(method):
         "large": [large_spec(method, seed) for seed in range(4)],
         "tuned": [tuned_spec(method, seed) for seed in range(6 * bool(record.tuning))],
         "virtual": [virtual_spec(method, seed) for seed in range(10 * record.virtual)],
+        "operators": [operator_spec(method, seed) for seed in range(6)],
         "wrapped": [wrapped_spec(method, 0)],
     }

@@ -95,7 +95,7 @@ def test_a_long_run_of_one_method_is_fused_and_gives_the_same_records(labels, mo
 
 
 def test_few_programs_stay_in_memory(monkeypatch):
-    monkeypatch.setattr(programs, "MOST_KEPT", 2)
+    monkeypatch.setattr(programs, "MOST_KEPT", 4)  # each is kept by its request and by its trace
     made = [
         weakref.ref(programs.compiled("", programs._as_written, np.ones(n), function=take_sum))
         for n in range(1, 6)
