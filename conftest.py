@@ -15,7 +15,7 @@ os.environ.setdefault("NUMBA_CACHE_DIR", str(_CACHE / "numba"))
 os.environ.setdefault("NUMBA_OPT", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 _FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
-_FLAGS.append("--xla_force_host_platform_device_count=2")  # for a simulated pair of cards
+_FLAGS.append(f"--xla_force_host_platform_device_count={os.environ.get('PCSG_TEST_CARDS', 2)}")
 if version("jaxlib").startswith("0.10."):  # later releases have dropped the quicker emitters
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))

@@ -91,3 +91,18 @@ def optimized(monkeypatch):
     flags = os.environ["XLA_FLAGS"].replace("--xla_backend_optimization_level=0", "")
     monkeypatch.setenv("XLA_FLAGS", flags.strip())
     monkeypatch.setattr(programs, "_programs", _OPTIMIZED_PROGRAMS)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def cards():
+    """With PCSG_TEST_CARDS, every test runs on so many simulated cards."""
+    if not (count := int(os.environ.get("PCSG_TEST_CARDS", 0))):
+        yield
+        return
+    import jax
+
+    from pcsg_jax.device.simulated import simulated_accelerator
+
+    assert len(jax.devices()) == count
+    with simulated_accelerator():
+        yield

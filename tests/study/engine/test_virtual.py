@@ -229,3 +229,15 @@ def test_every_column_has_the_distribution_of_a_drawn_design(changes, optimized)
             error = np.hypot(ours.sem(), theirs.sem())
             assert abs(ours.mean() - theirs.mean()) <= 3.9 * error, name
             assert stats.ks_2samp(ours, theirs, method="asymp").pvalue > 1e-4, name
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["niht", "htp", "subspace_pursuit", "cosamp", "amp"])
+def test_thresholding_and_amp_fare_as_on_a_drawn_design(method, optimized):
+    ours, theirs = (
+        run(study(36, 6, virtual, methods=[method], replicates=4000)) for virtual in (True, False)
+    )
+    for column in "error_l2", "false_negatives", "iterations":
+        samples = (each.replicates[column].to_numpy(float) for each in (ours, theirs))
+        assert stats.ks_2samp(*samples, method="asymp").pvalue > 1e-4, column
+    assert ours.audit().agrees
