@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from pcsg_jax.errors import InputError, listing, quoted
 from pcsg_jax.io.members.flags import is_flag_column
 from pcsg_jax.io.members.membership import read_membership
+from pcsg_jax.io.members.nobody import words_for_nobody
 from pcsg_jax.io.tables.grid import Grid
-from pcsg_jax.io.tables.header import header_row
+from pcsg_jax.io.tables.header import header_row, is_data_row
 from pcsg_jax.io.tables.numbers import is_numeric, parse_numbers, readings
 from pcsg_jax.io.tables.table import ReadOptions, Table, open_grid, table_of
 from pcsg_jax.io.tables.totals import leave_out_totals
@@ -32,6 +33,7 @@ def read_library(source: Any, options: ReadOptions | None = None) -> Library:
         table = table_of(grid, None)
         members = table.names
     library = _coalitions(table, members, options)
+    _require_members(table, library, "but every coalition needs a member")
     if len(library) > MAX_COALITIONS:
         raise InputError(
             f"The library has {len(library):,} coalitions; the limit is {MAX_COALITIONS:,}."
@@ -58,11 +60,14 @@ def valued_coalitions(
     hints = game_hints(value, members)
     header = header_row(grid, hints)
     cells = [cell for cell in grid.row(header) if cell]
-    headerless = not _among(cells, hints) and grid.header is None and readings(cells[-1])
-    table = table_of(grid, None if headerless else header)
+    ends_in_value = not _among(cells, hints) and grid.header is None and bool(readings(cells[-1]))
+    headerless = ends_in_value or (any(map(readings, cells)) and is_data_row(grid, header))
+    table = table_of(grid, None if headerless else header, grid.row(header))
     if headerless:
-        value = value or table.names[-1]
-        members = members or table.names[:-1]
+        numeric = [name for name in table.names if is_numeric(table.column(name))]
+        amounts = [name for name in numeric if not is_flag_column(table.column(name))]
+        value = table.find(value or (amounts or numeric or table.names)[-1], "--value")
+        members = members or [name for name in table.names if name != value]
 
     column = table.take(table.find(value or _likely_value_column(table, members), "--value"))
     values = parse_numbers(column, options.decimal, table.delimiter)
@@ -73,7 +78,16 @@ def valued_coalitions(
     # The grand coalition of an additive game is worth the sum of the singles, and is no total.
     leave_out_totals(table, values, only_labelled=True)
     library = _coalitions(table, members or _among(table.names, _MEMBER_NAMES)[:1], options)
-    return library, values[np.isin(rows, table.rows)], table.notes
+    values = values[np.isin(rows, table.rows)]
+    words = words_for_nobody(library)
+    is_named_nobody = np.array([agent in words for agent in library.agents], bool)
+    is_empty = (library.totals(~is_named_nobody) == 0) & (values == 0)
+    table.leave_out_rows(is_empty, "the empty coalition, worth 0")
+    if is_empty.any():
+        library, values = library.take(np.flatnonzero(~is_empty)), values[~is_empty]
+        library = library.without_unused_agents() if is_named_nobody.any() else library
+    _require_members(table, library, "so it can only be worth 0")
+    return library, values, table.notes
 
 
 def _among(cells: Sequence[str], names: Any) -> list[str]:
@@ -111,8 +125,10 @@ def _coalitions(table: Table, members: Sequence[str], options: ReadOptions) -> L
             f"Each row must hold one coalition, but the table has {membership.layout}. "
             "Name the one mark between members with --separator."
         )
-    library = membership.groups()
+    return membership.groups()
+
+
+def _require_members(table: Table, library: Library, reason: str) -> None:
     if not library.sizes.all():
         row = table.rows[np.argmin(library.sizes)]
-        raise InputError(f"Row {row}: the coalition is empty; every coalition needs a member.")
-    return library
+        raise InputError(f"Row {row}: the coalition is empty, {reason}.")

@@ -17,7 +17,8 @@ from pcsg_jax.io.members.columns import UnclearColumnsError
 from pcsg_jax.io.members.layout import Layout
 from pcsg_jax.io.members.lists import merge_spellings
 from pcsg_jax.io.members.membership import Membership, read_membership
-from pcsg_jax.io.tables.numbers import ERROR_CELLS, MISSING, is_numeric, parse_numbers
+from pcsg_jax.io.members.nobody import without_words_for_nobody
+from pcsg_jax.io.tables.numbers import ERROR_CELLS, MISSING, is_numeric, parse_numbers, readings
 from pcsg_jax.io.tables.table import Column, ReadOptions, Table, read_table
 from pcsg_jax.io.tables.totals import leave_out_totals
 
@@ -82,11 +83,12 @@ class Reading(NamedTuple):
     encoding: str = "utf-8"
     constants: tuple[tuple[str, str], ...] = ()
     last_proposed: int = 0
+    agents: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Log:
-    """`rows` numbers the episodes as the file does. `spare` has the numeric columns left out."""
+    """`rows` numbers the episodes as the file does. `spare` has left-out numbers and levels."""
 
     membership: Membership
     reading: Reading
@@ -174,9 +176,13 @@ def _read(table: Table, roles: Roles, options: ReadOptions, like: Reading | None
     episodes = episode_numbers(table, roles.episode) if roles.episode else None
     categories = like.categories if like else _categories(table, roles.control)
 
+    def filled_in(column: Column) -> Column:
+        if episodes is None:
+            return column
+        return by_episode(column, episodes[np.isin(all_rows, column.rows)])
+
     def variable(column: Column, is_numeric: bool = True) -> Variable:
-        if episodes is not None:
-            column = by_episode(column, episodes[np.isin(all_rows, column.rows)])
+        column = filled_in(column)
         if is_numeric:
             return parse_numbers(column, options.decimal, table.delimiter)
         cells = np.array(column.labels, object)[column.codes]
@@ -223,10 +229,17 @@ def _read(table: Table, roles: Roles, options: ReadOptions, like: Reading | None
         membership, rows = merged(
             membership, episodes[np.isin(all_rows, table.rows)], roles.episode
         )
-    numeric = {}
-    for column in filter(is_numeric, spare[:_MOST_SPARE_COLUMNS] if roles.payoff else ()):
+    # A few later rows cannot show that a known agent never has company.
+    membership, notes = without_words_for_nobody(membership, like.agents if like else ())
+    table.notes += notes
+    unused = {}
+    for column in spare[:_MOST_SPARE_COLUMNS] if roles.payoff else ():
         with contextlib.suppress(InputError):  # it was left out, so its faults do not matter
-            numeric[column.name] = variable(column)[rows]
+            if not _holds_names(column):
+                unused[column.name] = variable(column)[rows]
+            elif 2 * len(column.labels) <= len(column.codes):
+                cells = filled_in(column)
+                unused[column.name] = np.array(cells.labels, object)[cells.codes][rows]
 
     def single(names: Sequence[str]) -> Floats | None:
         return in_use(names[0])[rows] if names else None
@@ -235,17 +248,37 @@ def _read(table: Table, roles: Roles, options: ReadOptions, like: Reading | None
         (column.name, column.labels[0]) for column in spare if len(column.labels) == 1
     )
     form = table.header, table.delimiter, categories, table.encoding, constants
-    reading = Reading(roles, options, membership.layout, *form, max(proposed, default=0))
+    seen = max(proposed, default=0), membership.agents
+    reading = Reading(roles, options, membership.layout, *form, *seen)
     controls = {name: in_use(name)[rows] for name in roles.control}
     numbers = single(roles.payoff), single(roles.weight), single(roles.exposure)
-    return Log(membership, reading, table.notes, table.rows[rows], *numbers, controls, numeric)
+    return Log(membership, reading, table.notes, table.rows[rows], *numbers, controls, unused)
 
 
 def _categories(table: Table, controls: Sequence[str]) -> frozenset[str]:
-    def holds_names(column: Column) -> bool:
-        return not (MISSING.issuperset(map(str.casefold, column.labels)) or is_numeric(column))
+    columns = list(filter(_holds_names, map(table.column, controls)))
+    for column in filter(is_numeric, columns):
+        table.notes.append(
+            f"Column {quoted(column.name)} has words among its numbers, so it is read as "
+            f"{len(column.labels):,} categories."
+        )
+    return frozenset(column.name for column in columns)
 
-    return frozenset(name for name in controls if holds_names(table.column(name)))
+
+def _holds_names(column: Column) -> bool:
+    """Or codes, of which some are numbers. A mistyped number is rare, but a code recurs."""
+    cells = zip(column.labels, column.counts.tolist(), strict=True)
+    counts = {label: count for label, count in cells if label.casefold() not in MISSING}
+    words = [label for label in counts if not readings(label)]
+    if not words or not is_numeric(column):
+        return bool(words)
+    usual = float(np.median(list(counts.values())))
+    if usual >= 2 and max(counts[word] for word in words) >= max(usual / 4, 2):
+        return True
+    raise InputError(
+        f"{column.where(words[0])}: {quoted(words[0])} is not a finite number. Mend the cell; "
+        "or, if the column holds categories, put a letter before each numeric code."
+    )
 
 
 def _leave_out_unusable(table: Table, roles: Roles, in_use: Any) -> None:

@@ -43,7 +43,11 @@ def from_json(text: str) -> GameFile:
         groups, values = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
     for position, group in enumerate(groups):
         _check_members(group, f"Coalition {position}")
-    return GameFile(Library.of(groups, agents), _json_values(values), "json", rules, notes)
+    if len(values := _json_values(values)) == len(groups):
+        kept = [place for place, group in enumerate(groups) if group or values[place]]
+        notes += ["Left out the empty coalition, worth 0."] * (len(kept) < len(groups))
+        groups, values = [groups[place] for place in kept], [values[place] for place in kept]
+    return GameFile(Library.of(groups, agents), values, "json", rules, notes)
 
 
 def _members_and_value(entry: Any, position: int) -> tuple[Any, Any]:

@@ -79,7 +79,7 @@ def _likely_format(text: str) -> str:
     first_line = text.lstrip().partition("\n")[0]
     if re.match(r'\s*\{\s*"members"', first_line) or re.search(r"\}[ \t]*\n\s*\{", text):
         return "table"  # JSON Lines
-    is_json = re.match(r'\s*(\{\s*["}]|\[\s*([\[{\]]|[-\d][^\]]*(\]\s*)?$))', text)
+    is_json = re.match(r'\s*(\{\s*("|\}\s*$)|\[\s*([\[{\]]|[-\d][^\]]*(\]\s*)?$))', text)
     return "json" if is_json else "table"
 
 

@@ -19,6 +19,7 @@ _WORDS = {
 _MEANING_OF = {word: meaning for meaning, words in _WORDS.items() for word in words.split()}
 _MEANING_OF |= {"1": PRESENT, "0": ABSENT}
 _MOST_LABELS = 1000
+_MOST_MISTYPED = 8  # different numbers; more are amounts
 
 
 @lru_cache(maxsize=1 << 12)
@@ -51,6 +52,11 @@ def is_flag_column(column: Column) -> bool:
     ]
     if names.max(initial=0) >= max(0.1 * len(column.codes), 3):
         return False  # too common for a stray: `no`, `matt` and `gloss` are levels
+    amounts = sum(
+        m == OTHER and bool(readings(x)) for m, x in zip(meanings, column.labels, strict=True)
+    )
+    if amounts > _MOST_MISTYPED:
+        return False
     if len(meanings) > 1 and kinds <= {PRESENT, OTHER}:
         # Such as x, y and z: several words for "present" and none for "absent" are categories.
         words = {label.casefold() for label in np.array(column.labels)[meanings == PRESENT]}

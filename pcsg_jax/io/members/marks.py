@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection
 
 from pcsg_jax.errors import InputError, quoted
@@ -14,6 +15,7 @@ _STRONG = ";|,+&/\n"  # seldom part of a name
 _WEAK = "- "
 _BETWEEN_COALITIONS = ";|,\n"
 _ARROWS_AND_COLONS = re.compile(r"[-=]*>+|[←-⇿⟵-⟿➔-➾»›]|:+")
+_SPACED_DASH = re.compile(r"\s[-–—]\s")  # editors turn some of them into longer ones
 _FEWEST_FULL_NAMES = 4
 _JOINING_WORDS = frozenset(["and", "with", "plus", "then", "x", "und", "et", "y"])
 
@@ -31,6 +33,7 @@ def is_mark(name: str) -> bool:
 
 def split(text: str, mark: str | None) -> list[str]:
     parts = [text] if mark is None else text.split(mark) if mark else list(text)
+    parts = _SPACED_DASH.split(text) if _SPACED_DASH.fullmatch(mark or "") else parts
     return [unescaped(part.strip()) for part in parts if part.strip() not in NOBODY]
 
 
@@ -48,6 +51,12 @@ def separators(
     inner = options.separator
     if marks and marks[0] in _WEAK and _are_full_names(texts.values(), len(column.codes)):
         marks = []
+    if dash := _spaced_dash(texts.values()):  # spaces and hyphens are then within names
+        marks = [mark for mark in marks if mark not in _WEAK]
+        if inner == dash.strip() or (
+            inner is None and not marks and options.layout != "coalitions"
+        ):
+            return dash, None
     may_be_other = inner is None and options.layout != "coalitions"
     if may_be_other and (other := _other_mark(list(texts.values()), marks)):
         return other, None
@@ -75,6 +84,17 @@ def _are_full_names(texts: Collection[str], rows: int) -> bool:
     """Cells such as `Ann Lee` recur, but their words never recombine."""
     words = [word for text in texts for word in re.split("[- ]+", text)]
     return _FEWEST_FULL_NAMES <= len(texts) <= rows / 2 and len(set(words)) >= 0.9 * len(words)
+
+
+def _spaced_dash(texts: Collection[str]) -> str | None:
+    """The dash between spaces that many cells hold, unless a bare one joins known names too."""
+    found = [match[0] for match in map(_SPACED_DASH.search, texts) if match]
+    if 3 * len(found) <= len(texts):
+        return None
+    dash = Counter(found).most_common(1)[0][0]
+    names = {name for text in texts for name in split(text, dash)}
+    parted = (split(name, "-") for name in names if "-" in name)
+    return None if any(map(names.issuperset, parted)) else dash
 
 
 def _other_mark(texts: list[str], usual: list[str]) -> str | None:

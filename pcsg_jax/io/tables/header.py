@@ -12,6 +12,7 @@ from pcsg_jax.io.tables.grid import Grid
 _HEADER_WITHIN = 50
 _PLACEHOLDER_NAME = re.compile(r"Unnamed: \d+(_level_\d+)?|\.\.\.\d+|__index_level_\d+__|")
 _NUMBER = re.compile(r"[+-]?[\d.,]+(e[+-]?\d+)?", re.I)
+_ROWS_COMPARED = 1000
 
 
 def hints_of(names: Iterable[str]) -> set[str]:
@@ -40,6 +41,32 @@ def header_row(grid: Grid, hints: set[str]) -> int:
     # A title may mention a column too, but the header is the fuller row.
     header = int(max(named, key=filled.__getitem__) if named else (plain or full)[0])
     return header + _is_upper_row(grid, header)
+
+
+def is_data_row(grid: Grid, row: int) -> bool:
+    """Whether it is like the rows below it, and so no header.
+
+    Each cell must be of its column's kind, and some cell must be a measurement, or hold only
+    words that recur below.
+    """
+    cells, below = grid.row(row), grid.codes[row + 1 : row + 1 + _ROWS_COMPARED]
+    below = below[(below != grid.codes[row]).any(axis=1)]  # a header may come again
+    is_counting = cells in ([str(n + start) for n in range(len(cells))] for start in (0, 1))
+    if grid.header is not None or is_counting:
+        return False
+    is_evident = False
+    for cell, codes in zip(cells, below.T, strict=True):
+        labels = {grid.texts[code] for code in np.unique(codes)} - {""}
+        if not (cell and labels):
+            continue
+        has_numbers = 2 * sum(bool(_NUMBER.fullmatch(label)) for label in labels) > len(labels)
+        is_number, has_flags = bool(_NUMBER.fullmatch(cell)), labels == {"0", "1"}
+        if cell not in labels and (has_flags or is_number != has_numbers):
+            return False
+        words = set(re.findall(r"\w+", " ".join(labels)))
+        is_composed = not is_number and set() < set(re.findall(r"\w+", cell)) <= words
+        is_evident |= cell in labels or is_composed or (is_number and not cell.isdecimal())
+    return is_evident
 
 
 def _is_upper_row(grid: Grid, row: int) -> bool:

@@ -13,7 +13,14 @@ from numpy.typing import NDArray
 
 from pcsg_jax.errors import InputError, listing, quoted, require_choice, suggest
 from pcsg_jax.io.tables.grid import BLANK, Grid, read_grid
-from pcsg_jax.io.tables.header import grouped_names, header_row, hints_of, plain_names, repeated
+from pcsg_jax.io.tables.header import (
+    grouped_names,
+    header_row,
+    hints_of,
+    is_data_row,
+    plain_names,
+    repeated,
+)
 
 
 @dataclass(frozen=True)
@@ -62,7 +69,7 @@ class Table:
     """Named columns of text, and `notes` on everything that was left out.
 
     `header` has all names, even of columns that are taken or left out. Under a header of two rows,
-    a column also goes by its name in `aliases`.
+    a column also goes by its name in `aliases`; with no header, by its first cell.
     """
 
     def __init__(
@@ -74,6 +81,7 @@ class Table:
         self._alias_of = dict(zip(names, aliases or names, strict=True))
         self.header = names[: max(self._position_of.values(), default=-1) + 1]
         self.left_out: list[Column] = []
+        self.has_header = True
         self.notes = grid.notes
         self.delimiter, self.encoding = grid.delimiter, grid.encoding
 
@@ -98,7 +106,10 @@ class Table:
             raise InputError(
                 f"{name!r} for {purpose} could be {listing(map(quoted, grouped))}. Name one."
             )
-        raise InputError(f"There is no column {name!r} for {purpose}. {suggest(name, self.names)}")
+        cause = "" if self.has_header else ", since the table has no header"
+        raise InputError(
+            f"There is no column {name!r} for {purpose}{cause}. {suggest(name, self.names)}"
+        )
 
     def has(self, name: str) -> bool:
         known = (each.casefold() for n in self.names for each in (n, self._alias_of[n]))
@@ -143,7 +154,18 @@ def read_table(source: Any, hints: Iterable[str] = (), options: ReadOptions | No
     """A path or a data frame. `hints` are column names that mark the header."""
     wanted = hints_of(hints)
     grid = open_grid(source, wanted, options or ReadOptions())
-    return table_of(grid, header_row(grid, wanted))
+    # `next` writes our made-up names above its rows, and they may have been appended.
+    top = header_row(grid, {hint for hint in wanted if not re.fullmatch(r"column \d+", hint)})
+    if not is_data_row(grid, top):
+        return table_of(grid, header_row(grid, wanted))
+    table = table_of(grid, None, grid.row(top))
+    table.notes.append(
+        f"Row {grid.rows[top]} is like those below it, so there is no header. The columns are "
+        f"called {listing(map(quoted, table.names), 3)}."
+    )
+    table.leave_out_rows(table.rows < grid.rows[top], "above the table")
+    table.leave_out_rows(table.rows_with(re.compile(table.names[-1])), "a row of names")
+    return table
 
 
 def open_grid(source: Any, hints: set[str], options: ReadOptions) -> Grid:
@@ -155,7 +177,7 @@ def open_grid(source: Any, hints: set[str], options: ReadOptions) -> Grid:
     return grid
 
 
-def table_of(grid: Grid, header: int | None) -> Table:
+def table_of(grid: Grid, header: int | None, aliases: Sequence[str] = ()) -> Table:
     """The table below this row; with None, the whole grid under made-up names."""
     filled = np.count_nonzero(grid.codes, axis=1) > 0
     if header is None:
@@ -163,7 +185,9 @@ def table_of(grid: Grid, header: int | None) -> Table:
         names = [
             name if used else "" for name, used in zip(names, grid.codes.max(axis=0), strict=True)
         ]
-        return Table(grid, names, np.flatnonzero(filled))
+        table = Table(grid, names, np.flatnonzero(filled), aliases)
+        table.has_header = False
+        return table
 
     body = np.arange(header + 1, max(np.flatnonzero(filled)[-1], header) + 1)
     names, aliases = plain_names(grid, header), grouped_names(grid, header)
