@@ -7,11 +7,26 @@ from scipy.sparse import bmat, csr_array, eye_array, kron
 
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.contained.teams import welfare_of
-from pcsg_jax.csg.game import IDLE, Answer, Game, incidence
+from pcsg_jax.csg.game import IDLE, Answer, Game, Values, incidence
 from pcsg_jax.csg.highs import Programme, solve_integral
 from pcsg_jax.errors import InputError
+from pcsg_jax.model.library import Library
 
 _MOST_ENTRIES = 5_000_000
+
+
+def earning_rows(library: Library, values: Values) -> tuple[csr_array, Values]:
+    """Rows over a team's agents and then its coalitions, and their upper limits.
+
+    A gain needs each of its members, and all of a loss's members bring it.
+    """
+    losses, needed = np.flatnonzero(values < 0), np.flatnonzero(values[library.owners] > 0)
+    by_agent, by_coalition = (eye_array(len(n), format="csr") for n in (library.agents, library))
+    rows = [
+        [-by_agent[library.members[needed]], by_coalition[library.owners[needed]]],
+        [incidence(library)[losses], -by_coalition[losses]],
+    ]
+    return bmat(rows, "csr"), np.append(np.zeros(len(needed)), library.sizes[losses] - 1)
 
 
 def assign_by_highs(game: Game, team_size: int, clock: Clock) -> Answer | None:
@@ -30,20 +45,9 @@ def assign_by_highs(game: Game, team_size: int, clock: Clock) -> Answer | None:
             f"too many for the contained rule: the limit is {_MOST_ENTRIES:,} for teams times "
             "memberships. Cap the team size or the number of teams, or set a time limit."
         )
-    gains, losses = np.flatnonzero(game.values > 0), np.flatnonzero(game.values < 0)
-    needed = np.flatnonzero(game.values[library.owners] > 0)
-    by_agent, by_coalition = eye_array(agents, format="csr"), eye_array(len(library), format="csr")
-    one_team = bmat(
-        [
-            [
-                -by_agent[library.members[needed]],
-                by_coalition[library.owners[needed]],
-            ],  # gain ≤ member
-            [incidence(library)[losses], -by_coalition[losses]],  # all members bring the loss
-            [csr_array(np.ones((1, agents))), None],
-        ]
-    )
-    one_upper = np.concatenate([np.zeros(len(needed)), library.sizes[losses] - 1, [team_size]])
+    links, link_upper = earning_rows(library, game.values)
+    one_team = bmat([[links], [csr_array(np.arange(links.shape[1])[None] < agents, dtype=float)]])
+    one_upper = np.append(link_upper, team_size)
     # Teams are alike, so agent i need only be offered the first i + 1.
     offered = np.ones((teams, agents + len(library)), bool)
     offered[:, :agents] = np.arange(teams)[:, None] <= np.arange(agents)
@@ -56,7 +60,7 @@ def assign_by_highs(game: Game, team_size: int, clock: Clock) -> Answer | None:
 
     kept = np.flatnonzero(offered)
     outcome = solve_integral(Programme(values[kept], matrix[:, kept], lower, upper), clock)
-    bound = min(outcome.bound, game.values[gains].sum())
+    bound = min(outcome.bound, game.values[game.values > 0].sum())
     if outcome.point is None:
         return Answer(None, math.inf if outcome.proved else bound, False, "highs")
     point = np.zeros(offered.shape)
