@@ -1,10 +1,12 @@
 """Bayesian pursuit: local search for the support with the highest posterior."""
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from pcsg_jax.device.arrays import choose, divide_or_zero, epsilon, first_largest
@@ -32,6 +34,8 @@ from pcsg_jax.ranges import Positive, PositiveSize, Probability, Size
 
 _MOVES_PER_SLOT = 16
 _LARGEST_CAPACITY = 256
+_LOOK_AHEAD = 3
+_LEAST_GAIN = 1e-3  # in the log posterior, for a look ahead to be followed by another
 
 
 def bayes_pursuit(
@@ -43,6 +47,9 @@ def bayes_pursuit(
     sigma: ArrayLike | None = None,
     tau: ArrayLike | None = None,
     prior: Any = None,
+    sizes: Any = None,
+    totals: Any = None,
+    start: Any = None,
 ) -> Fit:
     """Take the best single add, drop or swap until none raises the support's posterior.
 
@@ -58,6 +65,11 @@ def bayes_pursuit(
         sigma: The noise's standard deviation. It is estimated unless given.
         tau: The standard deviation of a true value, for a normal slab in place of the g-prior.
         prior: The probability that a coalition matters: one number, or one for each.
+        sizes: Each column's number of members, for a prior by size in place of `prior`. With k_s
+            of the m_s columns of each size it is 1 / Π C(m_s, k_s), halved for each column beyond
+            two, and g is at least T. The search then also looks three additions ahead.
+        totals: For each column, m_s, where X holds only some of the candidates.
+        start: Flags for the columns to start from, in place of the greedy support.
 
     Returns:
         The least-squares fit on the support, or with `tau` the posterior mean.
@@ -73,7 +85,23 @@ def bayes_pursuit(
     if k_max == 0:
         raise InputError("k_max must be at least 1: it is the capacity for the support.")
     prior = checked_prior(prior, coalitions)
-    return _bayes(data, sigma, tau, prior, min(k_max, rows, coalitions), bool(intercept))
+    if (sizes is None and totals is not None) or (sizes is not None and prior is not None):
+        raise InputError("Give sizes or prior, not both; and totals only with sizes.")
+    sizes, totals, start = (
+        _per_column(name, values, coalitions)
+        for name, values in {"sizes": sizes, "totals": totals, "start": start}.items()
+    )
+    capacity = min(k_max, rows, coalitions)
+    return _bayes(data, sigma, tau, prior, capacity, bool(intercept), sizes, totals, start)
+
+
+def _per_column(name: str, values: Any, coalitions: int) -> Any:
+    if values is None:
+        return None
+    values = values if isinstance(values, jax.Array) else np.asarray(values)
+    if values.shape != (coalitions,) or values.dtype.kind not in "biuf":
+        raise InputError(f"{name} must have one number per coalition ({coalitions}).")
+    return values
 
 
 class Search(NamedTuple):
@@ -117,6 +145,9 @@ def _bayes(
     prior: Array | None,
     capacity: int,
     intercept: bool,
+    sizes: Array | None = None,
+    totals: Array | None = None,
+    first: Array | None = None,
 ) -> Fit:
     problem = X, y = Problem.pose(*data, intercept)
     valid = jnp.bool(True)
@@ -126,20 +157,29 @@ def _bayes(
         valid &= tau > 0
     if prior is not None:
         valid &= jnp.all((prior >= 0) & (prior <= 1))
+    if sizes is not None:
+        if totals is None:
+            ordered = jnp.sort(sizes)
+            totals = jnp.searchsorted(ordered, sizes, "right") - jnp.searchsorted(ordered, sizes)
+        valid &= jnp.all(jnp.isfinite(sizes) & jnp.isfinite(totals) & (totals >= X.usable))
     if tau is not None and sigma is None:
-        pilot = _bayes((X, y), None, None, prior, capacity, intercept)
+        pilot = _bayes((X, y), None, None, prior, capacity, intercept, sizes, totals, first)
         fitted = X.matvec(divide_or_zero(pilot.theta, X.inverse_norms))
         degrees = jnp.maximum(X.episodes - intercept - jnp.sum(pilot.support), 1)
         sigma = jnp.linalg.norm(y.norm * y.unit - fitted) / jnp.sqrt(degrees)
 
     posterior = Posterior.of(problem, sigma, tau, prior)
+    if sizes is not None and totals is not None:
+        posterior = posterior.with_sizes(sizes, totals)
     max_size = posterior.max_size(capacity)
-    start = greedy_start(problem, posterior, capacity)
-    end = _search(problem, posterior, start, max_size)
+    start = greedy_start(problem, posterior, capacity, None if first is None else first != 0)
+    end = (_search if sizes is None else _search_ahead)(problem, posterior, start, max_size)
 
     size = end.evidence.size
     is_full = (size >= max_size) & end.sweep.outside.any()
     is_cut_short = is_full | needs_more_slots(problem, posterior, start.sweep, end.sweep)
+    if first is not None:  # a start tells nothing of the capacity, unless it did not fit in
+        is_cut_short |= jnp.sum(first != 0) > capacity
     status = jnp.where(is_cut_short, Status.CAPACITY_REACHED, Status.OK)
     status = jnp.where(end.improving, Status.ITERATION_LIMIT, status)
     refined, rss = end.sweep.refined(problem, posterior.ridge)
@@ -151,13 +191,17 @@ def _bayes(
     return problem.answer(coefficients, status, valid, iterations=end.moves, log_posterior=score)
 
 
-def greedy_start(problem: Problem, posterior: Posterior, capacity: int) -> Search:
+def greedy_start(
+    problem: Problem, posterior: Posterior, capacity: int, among: Array | None = None
+) -> Search:
     """Fill the slots with the best columns in turn, whether or not they raise the posterior."""
+    allowed = problem.X.usable if among is None else problem.X.usable & among
 
     def add(slot: Array, state: tuple[Cholesky, Evidence]) -> tuple[Cholesky, Evidence]:
         factor, before = state
-        additions = Additions(problem.X.usable, factor.correlations, factor.squared_distance)
-        column, after = _best_column(posterior, before, additions)
+        additions = Additions(allowed, factor.correlations, factor.squared_distance)
+        odds = posterior.given(factor.chosen, factor.filled)
+        column, after = _best_column(odds, before, additions)
         candidate = factor.candidate(problem.X, column)
         accepted = before.rss - after.rss > problem.y.rounding**2
         accepted &= before.rss > resolution()
@@ -172,6 +216,7 @@ def greedy_start(problem: Problem, posterior: Posterior, capacity: int) -> Searc
     )
     # Near as many columns as episodes, the inverse would be too inexact to search from.
     size = jnp.clip(posterior.degrees // 2, 1, capacity).astype(jnp.int32)
+    size = size if among is None else jnp.minimum(size, jnp.sum(allowed, dtype=size.dtype))
     factor, evidence = repeat(size, capacity, add, start)
     return Search(Sweep.of(problem, factor), evidence.column_terms, evidence.size, jnp.bool(True))
 
@@ -180,7 +225,8 @@ def _search(problem: Problem, posterior: Posterior, start: Search, max_size: Arr
     capacity = len(start.sweep.indices)
 
     def improve(search: Search) -> Search:
-        moves = _best_add(posterior, search), *_best_drop_and_swap(posterior, search)
+        odds = posterior.given(search.sweep.indices, search.sweep.filled)
+        moves = _best_add(odds, search), *_best_drop_and_swap(odds, search)
         table = jax.tree.map(lambda *leaves: jnp.stack(leaves), *moves)
         scores = jnp.where(
             table.evidence.size <= max_size, posterior.score(table.evidence), -jnp.inf
@@ -210,6 +256,32 @@ def _search(problem: Problem, posterior: Posterior, start: Search, max_size: Arr
     return while_loop(unfinished, step, Attempt(start, start.moves + most, jnp.bool(True))).search
 
 
+def _search_ahead(problem: Problem, posterior: Posterior, start: Search, max_size: Array) -> Search:
+    """From each optimum, force a few additions and search again, for as long as that gains.
+
+    Nested coalitions with opposite values help only together, so no single move reaches them.
+    """
+
+    def force(_: Array, search: Search) -> Search:
+        move = _best_add(posterior.given(search.sweep.indices, search.sweep.filled), search)
+        is_possible = jnp.isfinite(move.evidence.rss) & (move.evidence.size <= max_size)
+        return _apply(problem, posterior, search, move, is_possible)
+
+    def attempt(state: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
+        best, number, _ = state
+        ahead = repeat(jnp.where(number > 0, _LOOK_AHEAD, 0), _LOOK_AHEAD, force, best)
+        end = _search(problem, posterior, ahead._replace(improving=jnp.bool(True)), max_size)
+        gain = posterior.score(end.evidence) - posterior.score(best.evidence)
+        is_new = jnp.any(end.sweep.outside != best.sweep.outside)
+        is_better = (number == 0) | (is_new & (gain > _LEAST_GAIN))
+        return choose(is_better, end, best), number + 1, is_better
+
+    def unfinished(state: tuple[Search, Array, Array]) -> Array:
+        return state[2] & (state[1] <= max_size)
+
+    return while_loop(unfinished, attempt, (start, jnp.int32(0), jnp.bool(True)))[0]
+
+
 def _apply(
     problem: Problem, posterior: Posterior, search: Search, move: Move, accepted: Array
 ) -> Search:
@@ -230,11 +302,12 @@ def _best_add(posterior: Posterior, search: Search) -> Move:
 def _best_drop_and_swap(posterior: Posterior, search: Search) -> tuple[Move, Move]:
     sweep, now, pivots = search.sweep, search.evidence, search.sweep.pivots
     losses = jnp.where(sweep.filled, sweep.coefficients**2 / pivots, jnp.inf)
-    terms = now.column_terms - posterior.column_term(sweep.indices, 1 / pivots)
+    terms = now.column_terms - posterior.without().column_term(sweep.indices, 1 / pivots)
     dropped = Evidence(jnp.full(len(pivots), now.size - 1), now.rss + losses, terms)
 
     def swap(slot: Array, without: Evidence) -> tuple[Array, Evidence]:
-        return _best_column(posterior, without, sweep.additions(slot))
+        odds = posterior if posterior.by_size is None else posterior.without(sweep.indices[slot])
+        return _best_column(odds, without, sweep.additions(slot))
 
     # The margin keeps rounding from swapping equivalent columns back and forth.
     with_margin = dropped._replace(rss=dropped.rss + 256 * epsilon() * losses)
@@ -282,11 +355,31 @@ def options(
     sigma: Size | None = None,
     tau: PositiveSize | None = None,
     prior: Probability | None = None,
+    agents: Positive | None = None,
     intercept: bool | None = None,
 ) -> Arguments:
-    given = {"k_max": k_max, "sigma": sigma, "tau": tau, "prior": prior}
+    """`agents` asks for the prior by size, on a library of all their coalitions up to some size."""
+    given: dict[str, Any] = {"k_max": k_max, "sigma": sigma, "tau": tau, "prior": prior}
+    if agents is not None:
+        if prior is not None or setting.virtual:
+            raise InputError("The option agents takes neither a prior nor a virtual design.")
+        given["sizes"], given["totals"] = _sizes_among(agents, setting.coalitions)
     arguments = {name: value for name, value in given.items() if value is not None}
     return arguments | {"intercept": setting.intercept(intercept)}
+
+
+def _sizes_among(agents: int, coalitions: int) -> tuple[Any, Any]:
+    """Each column's size, and how many share it. A library lists the smallest first."""
+    counts: list[int] = []
+    while sum(counts) < coalitions and len(counts) < agents:
+        counts.append(math.comb(agents, len(counts) + 1))
+    if sum(counts) != coalitions:
+        raise InputError(
+            f"With agents = {agents:,}, the library must list all their coalitions up to some "
+            f"size, and no others. It has {coalitions:,}."
+        )
+    sizes = np.arange(1, len(counts) + 1, dtype=np.int32)
+    return np.repeat(sizes, counts), np.repeat(np.array(counts, np.float32), counts)
 
 
 def stages(arguments: Arguments, setting: Setting) -> list[Stage]:

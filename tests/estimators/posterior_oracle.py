@@ -6,13 +6,17 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 
-def log_posterior(X, y, support, sigma=None, tau=None, prior=None):
+def log_posterior(X, y, support, sigma=None, tau=None, prior=None, sizes=None):
     """Against the empty support, with an intercept."""
     (rows, size), k = X.shape, len(support)
     if not k:
         return 0.0
     chosen, y = (X - X.mean(axis=0))[:, list(support)], y - y.mean()
-    if prior is None:
+    if sizes is not None:
+        counts = np.bincount(sizes[list(support)])
+        ways = math.prod(map(math.comb, np.bincount(sizes), counts))
+        log_prior = -math.log(ways) - max(k - 2, 0) * math.log(2)
+    elif prior is None:
         log_prior = math.lgamma(k + 1) - k * math.log(2 * size)
     else:
         log_prior = np.log(prior / (1 - prior))[list(support)].sum()
@@ -29,7 +33,8 @@ def log_posterior(X, y, support, sigma=None, tau=None, prior=None):
         return log_prior + evidence(np.eye(rows) + (tau / sigma) ** 2 * chosen @ chosen.T)
     if np.linalg.matrix_rank(chosen) < k:
         return -np.inf
-    projection, least = chosen @ np.linalg.pinv(chosen), math.log(max(4 * size, rows - 1))
+    projection = chosen @ np.linalg.pinv(chosen)
+    least = math.log(max(4 * size if sizes is None else 0, rows - 1))
     search = minimize_scalar(
         lambda g: -evidence(np.eye(rows) + math.exp(g) * projection), bounds=(least, 16)
     )

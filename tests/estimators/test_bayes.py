@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import pcsg_jax as pcsg
+from pcsg_jax.estimators.parts.evidence import log_posterior_by_size
+from tests.conftest import small_study
 from tests.estimators.posterior_oracle import log_posterior, neighbours, small_problem
 from tests.estimators.problems import TRUE, zero_one
 
@@ -45,3 +47,34 @@ def test_a_small_effect_is_found_beside_a_huge_one():
     X, noise = zero_one()
     y = 30 * X[:, 0] + X[:, 5] + noise - X @ TRUE
     assert np.flatnonzero(pcsg.bayes_pursuit(X, y, 8).support).tolist() == [0, 5]
+
+
+SIZES = np.repeat([1, 2], [4, 6])
+
+
+def test_under_the_prior_by_size_the_score_is_the_posterior_and_the_end_a_local_optimum():
+    for seed in range(15):
+        X, y = small_problem(seed)
+        fit = pcsg.bayes_pursuit(X, y, 10, intercept=True, sizes=SIZES)
+        support = np.flatnonzero(fit.support)
+        score = log_posterior(X, y, support, sizes=SIZES)
+        assert fit.status == pcsg.Status.OK
+        assert float(fit.log_posterior) == pytest.approx(score, abs=2e-3)
+        others = (log_posterior(X, y, other, sizes=SIZES) for other in neighbours(support, 10))
+        assert max(others) < score + 2e-3
+
+        chosen, centred = (X - X.mean(axis=0))[:, support], y - y.mean()
+        rss = np.sum((centred - chosen @ np.linalg.lstsq(chosen, centred)[0]) ** 2)
+        sizes, totals = SIZES[support], np.bincount(SIZES)[SIZES[support]]
+        on_host = log_posterior_by_size(rss / (centred @ centred), len(y) - 1, sizes, totals)
+        assert on_host == pytest.approx(score, abs=1e-4)
+
+
+def test_a_study_measures_the_prior_by_size():
+    def study(agents):
+        options = {"bayes": {"agents": agents}}
+        return small_study(replicates=20, methods=["bayes"], options=options, noise={"sigma": 0.01})
+
+    assert pcsg.run_study(study(6)).summary["p_support"].iloc[-1] >= 0.8
+    with pytest.raises(pcsg.InputError, match="must list all their coalitions"):
+        pcsg.run_study(study(7))
