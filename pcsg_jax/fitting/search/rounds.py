@@ -4,11 +4,13 @@ The estimator sees a listed library of a few hundred columns, each with a prior 
 round admits what the last fit's residual wants, and fits again, until the fit gains nothing.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Float
 
 from pcsg_jax.device.arrays import choose, dot, put_each, take, take_each
 from pcsg_jax.device.loops import while_loop
@@ -20,14 +22,46 @@ from pcsg_jax.fitting.search.beam import BEAM_WIDTH, MOST_LEVELS, Coalitions, Wa
 from pcsg_jax.model.storage import Packed
 from pcsg_jax.model.unlisted import Members, prior_of
 
-_MOST_ROUNDS = 64
+MOST_ROUNDS = 64
 
 
-class SearchState(NamedTuple):
-    working_set: Coalitions
-    fit: Fit  # on the working set
-    number: Int[Array, ""]
-    has_gained: Bool[Array, ""]
+class SearchRound(NamedTuple):
+    """If the last one `goes_on`, the rounds ran out."""
+
+    working_set: Any
+    fit: Any
+    number: Any
+    goes_on: Any
+
+
+def grow_working_set(
+    admit: Callable[[Any, Any], Any],
+    refit: Callable[[Any, Any], tuple[Any, Any]],
+    working_set: Any,
+    fit: Any,
+    most_rounds: int = MOST_ROUNDS,
+    on_host: bool = False,
+) -> SearchRound:
+    """The loop of a study's search, and `on_host` that of `learn`.
+
+    Both functions take the working set and the last fit. `admit` returns the next working set, and
+    `refit` the fit on it, and whether that calls for another round.
+    """
+
+    def run_round(state: SearchRound) -> SearchRound:
+        working_set = admit(state.working_set, state.fit)
+        fit, goes_on = refit(working_set, state.fit)
+        return SearchRound(working_set, fit, state.number + 1, goes_on)
+
+    def unfinished(state: SearchRound) -> Any:
+        return state.goes_on & (state.number < most_rounds)
+
+    state = SearchRound(working_set, fit, np.int32(0), np.True_)
+    if not on_host:
+        return while_loop(unfinished, run_round, state)
+    while unfinished(state):
+        state = run_round(state)
+    return state
 
 
 def working_set_size(capacity: int) -> int:
@@ -43,16 +77,18 @@ def search(call: Call, prior: str, present: Packed, y: Float[Array, " T"]) -> tu
     assert call.max_nonzeros is not None
     capacity, ones = call.max_nonzeros, present.row_scale
 
-    def support_of(state: SearchState) -> tuple[Members, Array]:
-        slots, values = nonzeros(jnp.nan_to_num(state.fit.theta), capacity)
-        return take_each(state.working_set.members, slots) & (values != 0)[:, None], values
+    def support_of(working_set: Coalitions, fit: Fit) -> tuple[Members, Array]:
+        slots, values = nonzeros(jnp.nan_to_num(fit.theta), capacity)
+        return take_each(working_set.members, slots) & (values != 0)[:, None], values
 
-    def run_round(state: SearchState) -> SearchState:
-        before = state.fit
-        fitted = state.working_set.design(present).sparse_matvec(before.theta)
-        residual, size = (y - before.intercept) * ones - fitted, jnp.sum(before.support)
-        offered = wanted_by(residual, present, support_of(state)[0], size, call.intercept)
-        working_set = _admitting(state.working_set, before.support, offered)
+    def admit_wanted(working_set: Coalitions, fit: Fit) -> Coalitions:
+        fitted = working_set.design(present).sparse_matvec(fit.theta)
+        residual, size = (y - fit.intercept) * ones - fitted, jnp.sum(fit.support)
+        chosen = support_of(working_set, fit)[0]
+        offered = wanted_by(residual, present, chosen, size, call.intercept)
+        return _admitting(working_set, fit.support, offered)
+
+    def refit(working_set: Coalitions, before: Fit) -> tuple[Fit, Array]:
         fit = call(
             working_set.design(present), y, **{prior: prior_of(working_set.members, y.dtype)}
         )
@@ -63,17 +99,13 @@ def search(call: Call, prior: str, present: Packed, y: Float[Array, " T"]) -> tu
         is_cut_short = fit.status == Status.CAPACITY_REACHED
         fit = choose(is_worse, before, fit)
         fit = fit._replace(status=jnp.where(is_cut_short, Status.CAPACITY_REACHED, fit.status))
-        return SearchState(working_set, fit, state.number + 1, goes_on)
-
-    def unfinished(state: SearchState) -> Array:
-        return state.has_gained & (state.number < _MOST_ROUNDS)
+        return fit, goes_on
 
     slots = working_set_size(capacity)
     nothing = make_fit(jnp.zeros(slots, y.dtype), call.intercept * dot(ones / ones.sum(), y))
-    first = SearchState(Coalitions.empty(slots, present), nothing, jnp.int32(0), jnp.bool(True))
-    end = while_loop(unfinished, run_round, first)
-    members, values = support_of(end)
-    status = jnp.where(end.has_gained, Status.ITERATION_LIMIT, end.fit.status)
+    end = grow_working_set(admit_wanted, refit, Coalitions.empty(slots, present), nothing)
+    members, values = support_of(end.working_set, end.fit)
+    status = jnp.where(end.goes_on, Status.ITERATION_LIMIT, end.fit.status)
     theta = jnp.where(has_estimate(status), values, jnp.nan)
     return members, end.fit._replace(theta=theta, support=values != 0, status=status)
 
