@@ -97,7 +97,7 @@ def main() -> int:
         "rare-cost": rare.cost,
         "optimum": accuracy.global_optimum,
         "hard": partial(solvers.hard_games, arguments.data),
-        "ridge": partial(learning.against_ridge, arguments.data / "logs"),
+        "ridge": partial(learning.against_ridge, arguments.data),
         "landscapes": partial(learning.landscapes, arguments.data / "landscapes"),
         "best-team": partial(learning.best_team_coverage, arguments.data / "landscapes"),
         "calibration": learning.calibration,

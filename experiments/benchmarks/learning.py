@@ -47,33 +47,76 @@ def _simulated(agents: int, size: int, episodes: int, spread: float, synergies: 
     return pd.DataFrame(present.astype(np.int8)).add_prefix("p").assign(y=y)
 
 
-def against_ridge(folder: Path) -> Iterator[str]:
-    """Both are fitted anew in each of five outer folds, which keep repeats together."""
-    from sklearn.linear_model import RidgeCV
-    from sklearn.metrics import r2_score
+def interacting(
+    agents: int, size: int, episodes: int, singles: float, pairs: float, share: float, seed: int
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Different groups of one size, under a noise of 1; and up to 2,000 others to test on.
+
+    The singles, and this share of the pairs, have normal values with the given spreads.
+    """
+    random = np.random.default_rng(seed)
+    present = random.permutation(np.unique(random.random((4000, agents)).argsort() < size, axis=0))
+    present = present[: episodes + 2000].astype(np.int8)
+    values = random.normal(0, pairs, (agents, agents)) * (random.random((agents, agents)) < share)
+    y = present @ random.normal(0, singles, agents) + random.normal(size=len(present))
+    y += np.sum(present @ np.triu(values, 1) * present, axis=1)
+    log = pd.DataFrame(present).add_prefix("p").assign(y=y)
+    return log[:episodes], log[episodes:]
+
+
+def baseline_splits(folder: Path) -> Iterator[tuple[str, list[tuple[Any, Any]]]]:
+    """Each log's five splits into rows to learn from and rows to test on. Repeats stay together."""
     from sklearn.model_selection import GroupKFold
 
-    logs = _public_logs(folder) | {
-        "12,000 of 5 among 500; small singles": _simulated(500, 5, 12_000, 0.12, 0),
-        "600 of 5 among 40; small singles": _simulated(40, 5, 600, 0.2, 0),
-        "600 of 8 among 24; singles and 3 pairs": _simulated(24, 8, 600, 0.25, 3),
-        "200 of 6 among 14; 4 pairs": _simulated(14, 6, 200, 0, 4),
-        "200 of 6 among 14; noise": _simulated(14, 6, 200, 0, 0),
-    }
-    yield "| Log | `learn` | `RidgeCV` | Folds' standard error | Within it |\n|---|---|---|---|---|"
-    for name, log in logs.items():
-        X, scores = log.drop(columns="y"), []
-        groups = X.groupby(list(X)).ngroup()
-        for train, test in GroupKFold(5, shuffle=True, random_state=0).split(X, groups=groups):
-            ours = pcsg.learn(log.iloc[train], "y", bootstrap=0, time_limit=0.1).predict(
-                X.iloc[test]
-            )
-            ridge = RidgeCV(np.geomspace(1e-2, 1e4, 25)).fit(X.iloc[train], log["y"].iloc[train])
-            predictions = ours, ridge.predict(X.iloc[test])
-            scores.append([r2_score(log["y"].iloc[test], each) for each in predictions])
-        (ours, theirs), error = np.mean(scores, axis=0), np.std(scores, axis=0, ddof=1)[1] / 5**0.5
-        verdict = "yes" if ours >= theirs - error else "NO"
-        yield f"| {name} | {ours:.3f} | {theirs:.3f} | {error:.3f} | {verdict} |"
+    for name, log in _public_logs(folder / "logs").items():
+        groups = log.groupby(list(log.columns.drop("y"))).ngroup()
+        folds = GroupKFold(5, shuffle=True, random_state=0).split(log, groups=groups)
+        yield name, [(log.iloc[train], log.iloc[test]) for train, test in folds]
+    tables = landscape_tables(folder / "landscapes")
+    for (name, table), rows in itertools.product(tables, (50, 200)):
+        shuffled = (table.sample(frac=1, random_state=seed) for seed in range(5))
+        yield f"{name}, {rows} rows", [(each[:rows], each[rows:]) for each in shuffled]
+    for kind, (agents, size, episodes, *values) in [
+        ("many pairs", (10, 3, 80, 1, 1, 1)),
+        ("many pairs", (14, 4, 100, 0.5, 0.5, 1)),
+        ("many pairs", (20, 3, 400, 0.5, 0.7, 1)),
+        ("many pairs", (20, 5, 150, 1, 0.4, 1)),
+        ("many pairs", (50, 4, 900, 0.3, 0.5, 1)),
+        ("a fifth of the pairs", (16, 4, 150, 0.5, 1.5, 0.2)),
+        ("a few pairs", (14, 6, 200, 0, 2, 0.05)),
+        ("singles only", (40, 5, 600, 0.2, 0, 0)),
+        ("noise", (14, 6, 200, 0, 0, 0)),
+    ]:
+        splits = [interacting(agents, size, episodes, *values, seed) for seed in range(5)]
+        yield f"{episodes:,} of {size} among {agents}: {kind}", splits
+
+
+def baseline_scores(train: pd.DataFrame, test: pd.DataFrame) -> list[float]:
+    """R² of scikit-learn's ridge and Lasso, on singles and pairs."""
+    from sklearn.linear_model import LassoCV, RidgeCV
+    from sklearn.preprocessing import PolynomialFeatures
+
+    pairs = PolynomialFeatures(2, interaction_only=True, include_bias=False)
+    X, new = (pairs.fit_transform(each.drop(columns="y")) for each in (train, test))
+    with warnings.catch_warnings(action="ignore"):
+        models = RidgeCV(np.geomspace(1e-2, 1e4, 25)), LassoCV(eps=1e-3 if len(X) < 500 else 1e-2)
+        return [model.fit(X, train["y"]).score(new, test["y"]) for model in models]
+
+
+def against_ridge(folder: Path) -> Iterator[str]:
+    """R² on the rows left out, as a mean over the splits."""
+    from sklearn.metrics import r2_score
+
+    def scores(train: pd.DataFrame, test: pd.DataFrame) -> list[float]:
+        learned = pcsg.learn(train, "y", bootstrap=0, time_limit=0.01)
+        ours = r2_score(test["y"], learned.predict(test))
+        return [learned.r2, ours, *baseline_scores(train, test)]
+
+    yield "| Log | R² shown | `learn` | `RidgeCV` | `LassoCV` | Within 0.03 |\n" + "|---" * 6 + "|"
+    for name, splits in baseline_splits(folder):
+        means = np.mean([scores(*split) for split in splits], axis=0)
+        figures = " | ".join(f"{each:.3f}" for each in means)
+        yield f"| {name} | {figures} | {'yes' if means[1] >= max(means[2:]) - 0.03 else 'NO'} |"
 
 
 def landscape_tables(folder: Path) -> Iterator[tuple[str, pd.DataFrame]]:

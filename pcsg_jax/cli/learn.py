@@ -18,7 +18,7 @@ def learn(
     max_size: flags.MaxSize = None,
     library: flags.LibraryFile = None,
     method: Annotated[
-        str, Option(help="bayes, posterior, bgcp, fista, ista, ols, ridge or epc.")
+        str, Option(help="bayes, posterior, omp, lasso, ols, ridge, or any other of a study.")
     ] = "bayes",
     team_size: Annotated[
         int | None, Option(help="Most agents in a team. Default: the largest group seen.")

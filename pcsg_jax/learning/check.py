@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from pcsg_jax.device.pool import limit_native_threads
 from pcsg_jax.errors import InputError
+from pcsg_jax.estimators.bayes import BAYES
 from pcsg_jax.io.log import Roles, read_log
 from pcsg_jax.io.tables.table import ReadOptions
+from pcsg_jax.learning.advice.teams import TeamRules
+from pcsg_jax.learning.findings import find
 from pcsg_jax.learning.fit.candidates import DEFAULT_MAX_SIZE
-from pcsg_jax.learning.fit.data import Data
-from pcsg_jax.learning.fit.fitter import Model
+from pcsg_jax.learning.fit.data import Data, Floats
 from pcsg_jax.learning.fit.posed import by_row
-from pcsg_jax.learning.fit.screening import fitter_for
-from pcsg_jax.learning.fit.selectors import selector_for
+from pcsg_jax.learning.learn import model_of
+from pcsg_jax.learning.restating import restated
 from pcsg_jax.model.library import Coalition
 from pcsg_jax.model.unlisted import ALL
 from pcsg_jax.theory.assessment import Assessment, Case, assess
@@ -35,8 +38,8 @@ def check_log(
 ) -> tuple[Assessment, list[str]]:
     """The assessment, and notes on how the log was read.
 
-    The support is the one learned from `payoff`, or else random ones of size `k`. The other
-    keywords are those of `learn`.
+    The support is the one that `learn` lists for `payoff`, or else random ones of size `k`. The
+    other keywords are those of `learn`.
     """
     if max_size == ALL:
         raise InputError(
@@ -57,15 +60,19 @@ def check_log(
             f"k must be from 1 to {len(varying):,}, the number of coalitions that vary."
         )
 
-    cases, design = [], candidates.design(counts)
-    if np.ptp(data.weights):
-        design = design.scale_rows(by_row(design, np.sqrt(data.weights)))
+    cases, weights = [], data.weights
     if log.controls:
         notes.append("The controls shape the support and σ; the other figures leave them out.")
     if payoff is not None and k is None:
-        theta, sigma = _learned(data)
-        cases = [Case(design, theta, sigma)] if theta.any() else []
-        basis = f"the {np.count_nonzero(theta)} coalitions that Bayesian pursuit learns"
+        data, theta, sigma, weights = _learned(data, max_size, library)
+        candidates, counts = data.candidates, data.counts
+    design = candidates.design(counts)
+    if np.ptp(weights):
+        design = design.scale_rows(by_row(design, np.sqrt(weights)))
+    if payoff is not None and k is None and theta.any():
+        cases = [Case(design, theta, sigma)]
+        count = np.count_nonzero(theta)
+        basis = f"the {f'{count} coalitions' if count > 1 else 'one coalition'} that learn lists"
     if not cases:
         random, k = np.random.default_rng(0), k or min(_DEFAULT_K, len(varying))
         supports = (random.choice(varying, k, replace=False) for _ in range(_RANDOM_SUPPORTS))
@@ -77,16 +84,20 @@ def check_log(
 
     unlisted: tuple[list[Coalition], int] = ([], 0)
     if library is None and membership.coalitions is None:
-        unlisted = _never_together(data, membership.agents, max_size or DEFAULT_MAX_SIZE)
+        size = max_size or max(DEFAULT_MAX_SIZE, int(data.library.sizes.max()))
+        unlisted = _never_together(data, membership.agents, size)
     return assess(cases, candidates.library, intercept=True, basis=basis, unlisted=unlisted), notes
 
 
-def _learned(data: Data) -> tuple[Any, float]:
-    selector = selector_for("bayes", data)
-    fitter = fitter_for(data, selector, np.ones(len(data)), math.inf)
-    effects, support, _ = fitter.fit(Model(selector, {}))
-    variance = fitter.reduced(math.inf).variance(effects.over(fitter.pool).values, len(support))
-    return effects.over(np.arange(len(data.library))).values, math.sqrt(variance)
+def _learned(data: Data, max_size: int | None, library: Any) -> tuple[Data, Floats, float, Floats]:
+    """The candidates of `learn`, with their values; and σ, for rows of these weights."""
+    rules = TeamRules.of(data.log.membership, None, None, False)
+    with limit_native_threads():
+        data, choice = model_of(data, rules, BAYES, max_size, library)
+        found = restated(find(choice, BAYES, rules, 0, 0), rules)
+    weights = data.weights * choice.weighting.uses
+    theta = found.shown.over(np.arange(len(data.library))).values
+    return data, theta, found.sigma / math.sqrt(weights.mean()), weights / weights.mean()
 
 
 def _never_together(data: Data, agents: Any, max_size: int) -> tuple[list[Coalition], int]:

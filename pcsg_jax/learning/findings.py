@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 
 from pcsg_jax.errors import InputError
+from pcsg_jax.estimators.base import Estimator
+from pcsg_jax.estimators.bayes import BAYES
+from pcsg_jax.estimators.posterior import POSTERIOR
 from pcsg_jax.estimators.result import Status
 from pcsg_jax.learning.advice.teams import TeamRules
 from pcsg_jax.learning.fit import draws as drawing
@@ -104,27 +107,28 @@ class Findings:
 
 
 def find(
-    choice: Choice, method: str, team_rules: TeamRules, bootstrap: int | None, seed: int
+    choice: Choice, method: Estimator, team_rules: TeamRules, bootstrap: int | None, seed: int
 ) -> Findings:
     fitted, ratio = choice.fitted, choice.weighting.ratio
     if not (status := fitted.estimate.status).has_estimate:
-        raise InputError(f"{method} gives no estimate on this log. {status.advice}")
+        raise InputError(f"{method.name} gives no estimate on this log. {status.advice}")
     pool, notes = fitted.fitter.pool, []
     if 0 < len(pool) < len(fitted.fitter.data.library) and not fitted.fitter.data.is_open:
         notes.append(f"The fit chose among the {len(pool):,} strongest contenders.")
     fitted = _with_baselines(fitted, team_rules)
     effects, support, _ = fitted.estimate
     found = Findings(fitted, effects, effects, support, choice.held_out, ratio, notes=notes)
-    if method == "posterior":
+    if method is POSTERIOR:
         return _averaged(found, seed)
     _note_status(found, status)
-    if fitted.model.selector is None or fitted.model.selector.is_least_squares:
+    selector = fitted.model.selector
+    if fitted.has_equations and (selector is None or selector.is_least_squares):
         found = _least_squares(found)
-    return _with_draws(found, bootstrap is None and method == "bayes", bootstrap, seed)
+    return _with_draws(found, bootstrap is None and method is BAYES, bootstrap, seed)
 
 
 def _with_baselines(fitted: Fitted, team_rules: TeamRules) -> Fitted:
-    """The same fit, with a required group's values measured from its worst member."""
+    """The same fit, with the values of agents who fill the same places measured from the worst."""
     fitter, (selector, _, alpha), estimate = fitted[:3]
     if not (selector and selector.is_sparse) or alpha < math.inf or fitter.data.candidates.parity:
         return fitted
@@ -163,7 +167,8 @@ def _with_draws(
     if from_posterior:
         sampled = drawing.sample(found.fitted, seed)
         _note_status(found, sampled.status)
-        return replace(found, draws=sampled.draws, source="posterior")
+        sigma = found.sigma if found.fitted.has_equations else sampled.sigma
+        return replace(found, draws=sampled.draws, sigma=sigma, source="posterior")
     count, data = _RESAMPLES if bootstrap is None else bootstrap, found.fitted.fitter.data
     units = data.groups if found.offset_ratio else np.arange(len(data))
     draws = drawing.bootstrap(found.fitted, units, count, seed)

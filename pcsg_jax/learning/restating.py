@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.sparse import block_diag, eye_array
@@ -10,13 +9,13 @@ from scipy.sparse import block_diag, eye_array
 from pcsg_jax.learning.advice.teams import TeamRules
 from pcsg_jax.learning.findings import Findings
 from pcsg_jax.learning.fit.coding import as_coalitions, expansion
-from pcsg_jax.learning.fit.data import Effects, Indices
+from pcsg_jax.learning.fit.data import Effects, Floats
 
 _ROUNDING = 1e-7  # of the largest value
 
 
 def restated(found: Findings, team_rules: TeamRules) -> Findings:
-    """No prediction changes."""
+    """No prediction changes for a group that keeps the log's rules."""
     return _without_rounding(_centred(_in_presence_coding(found), team_rules))
 
 
@@ -35,50 +34,45 @@ def _in_presence_coding(found: Findings) -> Findings:
 
 
 def _centred(found: Findings, team_rules: TeamRules) -> Findings:
-    """With dense singles as differences from their mean, where every episode has as many of them.
+    """With ridge's singles as differences, such as from their mean where all groups are as large.
 
-    The log cannot tell that mean from the intercept, and its doubt would swamp theirs.
+    The log cannot tell a multiple of a rule from the intercept, and its doubt would swamp theirs.
     """
-    data, effects, draws, covariance = (
-        found.fitted.fitter.data,
-        found.effects,
-        found.draws,
-        found.covariance,
+    fitted, effects, covariance = found.fitted, found.effects, found.covariance
+    data, names = fitted.fitter.data, team_rules.agents
+    singles = np.intersect1d(data.singles, effects.indices)
+    agents = data.library.members[data.library.starts[singles]]
+    exact = [rule for rule in team_rules.log_rules if rule.is_exact and rule.club is None]
+    rules = [rule for rule in exact if np.isin(rule.agents, agents).all()]
+    is_ridge = math.isfinite(fitted.model.alpha) or (
+        fitted.hierarchy and not data.candidates.parity
     )
-    if math.isinf(found.fitted.model.alpha) or data.log.membership.against is not None:
+    if not (is_ridge and rules) or data.log.membership.against is not None:
         return found
-    groups = [(group, 1) for group in team_rules.exclusion.required]
-    if (
-        not groups
-        and team_rules.sizes.min() == team_rules.sizes.max()
-        and not data.log.membership.coalitions
-    ):
-        groups = [(np.arange(len(team_rules.agents)), team_rules.sizes[0])]
-    agent_of = data.library.members[data.library.starts[data.singles]]
-    for group, present in groups:
-        singles = data.singles[np.isin(agent_of, group)]
-        if len(singles) < len(group) or not np.isin(singles, effects.indices).all():
-            continue
-        if covariance is not None:
-            is_single: Any = np.pad(np.isin(effects.indices, singles), (len(effects.fixed), 0))
-            move = np.eye(1, len(is_single))[0] * present - is_single
-            shift = np.eye(len(move)) + np.outer(move, is_single) / len(singles)
-            covariance = shift @ covariance @ shift.T
-        effects = _less_mean(effects, singles, present)
-        draws = draws and _less_mean(draws, singles, present)
+    weights = np.array([np.bincount(r.agents, r.weights, len(names))[agents] for r in rules])
+    moves = np.column_stack([[-rule.total for rule in rules], weights])
+
+    def move_of(of: Effects) -> tuple[Floats, Floats]:
+        """The multiple of each rule that some coefficients hold, and what that is in them."""
+        places = np.append(0, of.fixed.shape[-1] + np.searchsorted(of.indices, singles))
+        held, move = np.zeros((2, len(rules), of.fixed.shape[-1] + len(of.indices)))
+        held[:, places[1:]], move[:, places] = np.linalg.pinv(weights).T, moves
+        return held, move
+
+    def centred(of: Effects) -> Effects:
+        of = of.over(np.union1d(of.indices, singles))
+        held, move = move_of(of)
+        both = np.concatenate([of.fixed, of.values], axis=-1)
+        fixed, values = np.split(both - both @ held.T @ move, [of.fixed.shape[-1]], axis=-1)
+        return Effects(of.indices, values, fixed)
+
+    if covariance is not None:
+        held, move = move_of(effects)
+        shift = np.eye(len(covariance)) - move.T @ held
+        covariance = shift @ covariance @ shift.T
+    effects, draws = centred(effects), found.draws and centred(found.draws)
     shown = effects.over(found.shown.indices)
     return replace(found, effects=effects, shown=shown, draws=draws, covariance=covariance)
-
-
-def _less_mean(effects: Effects, singles: Indices, present: int) -> Effects:
-    is_single = np.isin(effects.indices, singles)
-    mean = effects.values[..., is_single].mean(axis=-1, keepdims=True)
-    intercept = np.eye(1, effects.fixed.shape[-1])[0]
-    return Effects(
-        effects.indices,
-        effects.values - mean * is_single,
-        effects.fixed + present * mean * intercept,
-    )
 
 
 def _without_rounding(found: Findings) -> Findings:

@@ -19,6 +19,7 @@ from pcsg_jax.learning import wording
 from pcsg_jax.learning.advice.best_team import BestTeam
 from pcsg_jax.learning.advice.measured import BestSeen
 from pcsg_jax.learning.basis import Basis
+from pcsg_jax.learning.stated_rules import StatedRule
 from pcsg_jax.markup import printable, without_maths
 from pcsg_jax.model.library import Coalition
 
@@ -35,14 +36,15 @@ class Learned:
     and `se`.
 
     `selected`, `stays_best`, `team_probabilities` and `near_misses` are shares of `resamples`
-    draws, from the `uncertainty` "posterior" or "bootstrap". `r2`, `r2_singles` and `r2_controls`
-    are cross-validated, and `selected` is NaN for what they do not bear out. Unless `reliable`,
-    there is no `structure` and no `best_team`. The intercept counts for no team, and is not in
-    `welfare`.
+    draws, from the `uncertainty` "posterior" or "bootstrap". `r2`, `r2_singles`, `r2_ridge` and
+    `r2_controls` are cross-validated, and `selected` is NaN for what they do not bear out. Unless
+    `reliable`, there is no `structure` and no `best_team`. The intercept counts for no team, and is
+    not in `welfare`.
 
     The values are those of coalitions, whichever `coding` the fit used. A `hierarchical` fit gives
     every candidate a value, and selects none. `outliers` numbers the rows left out of the fit.
     Where all coalitions were `searched`, `candidates` counts only those that were written down.
+    `log_rules` are the rules that the log's groups obey, which `to_dict` calls `rules`.
     """
 
     coalitions: pd.DataFrame
@@ -83,6 +85,8 @@ class Learned:
     outliers: list[int] = field(default_factory=list)
     clubs: list[list[str]] = field(default_factory=list)
     searched: bool = False
+    r2_ridge: float | None = None
+    log_rules: list[StatedRule] = field(default_factory=list)
 
     @property
     def structure(self) -> list[Coalition]:
@@ -129,7 +133,7 @@ class Learned:
 
     def to_dict(self) -> dict[str, Any]:
         """What `pcsg learn --json` prints."""
-        hidden = "solution", "rules", "reading", "basis"
+        hidden = "solution", "rules", "log_rules", "reading", "basis"
         plain = {key: value for key, value in vars(self).items() if key not in hidden}
         solved = {
             key: getattr(self.solution, key) for key in ("structure", "welfare", "optimal", "bound")
@@ -138,6 +142,7 @@ class Learned:
             "coalitions": self.coalitions.to_dict("records"),
             "controls": self.controls.to_dict("records"),
             "near_misses": [{"members": c, "selected": s} for c, s in self.near_misses.items()],
+            "rules": [rule._asdict() for rule in self.log_rules],
             "best_team": self.best_team and self.best_team._asdict(),
             "best_seen": self.best_seen and self.best_seen._asdict(),
         }

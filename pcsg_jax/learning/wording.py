@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pcsg_jax.errors import listing, quoted
-from pcsg_jax.learning.fit.choice import Weighting
+from pcsg_jax.learning.fit.choice import VISIBLE_GAIN, Weighting
 from pcsg_jax.learning.fit.data import Data
 from pcsg_jax.learning.fit.validation import splits_by_row
 from pcsg_jax.model.library import coalition_text
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 20
 _MOST_GROUPS = 5
+_MOST_RULES = 12
 
 
 def weighting_notes(data: Data, weighting: Weighting) -> Iterator[str]:
@@ -89,7 +90,7 @@ def _found(learned: Learned) -> str:
     if learned.hierarchical:
         return (
             f"Many small interactions fit best. So none of the {total} is selected, and all are "
-            f"shrunk by hierarchical ridge ({how}).{shown}"
+            f"shrunk by ridge ({how}).{shown}"
         )
     if learned.singles_alpha is not None:
         larger = int((learned.coalitions["members"].map(len) > 1).sum())
@@ -221,7 +222,11 @@ def _fit(learned: Learned) -> Iterator[str]:
         f"Cross-validated R² is {learned.r2:.3f}, "
         f"against {_r_squared(learned.r2_singles)} for singles only."
     )
-    if _are_leads(learned):
+    ridge = -math.inf if learned.r2_ridge is None else learned.r2_ridge
+    if ridge > max(learned.r2, learned.r2_singles) + VISIBLE_GAIN:
+        more = "" if learned.hierarchical else ", so there may be more interactions than are listed"
+        yield f"Ridge on every candidate reaches {ridge:.3f}{more}."
+    elif _are_leads(learned):
         yield "So the interactions do not help to predict new groups: read them as leads."
     if learned.near_misses:
         misses = (f"{coalition_text(c)} ({share:.0%})" for c, share in learned.near_misses.items())
@@ -231,18 +236,15 @@ def _fit(learned: Learned) -> Iterator[str]:
 def _caveats(learned: Learned) -> Iterator[str]:
     if learned.clubs:
         yield (
-            f"The agents fall into {len(learned.clubs):,} clubs that hardly ever mix, listed under "
-            "`clubs`. A team comes from one; who played for two counts where they played most."
+            f"The agents fall into {len(learned.clubs):,} clubs that never or hardly ever mix, "
+            "listed under `clubs`. A team comes from one; who played for two counts where they "
+            "played most."
         )
-    for group in learned.exclusive[:_MOST_GROUPS]:
-        rule = (
-            "Every episode has exactly"
-            if group in learned.one_of_each
-            else "No episode has more than"
-        )
-        yield f"{rule} one of {listing(group)}; the advice keeps to that."
-    if (more := len(learned.exclusive) - _MOST_GROUPS) > 0:
-        yield f"There are {more:,} more such groups, listed under `exclusive`."
+    if rules := learned.log_rules:
+        yield "The log's own rules:"
+        yield from (f"  {rule.text}" for rule in rules[:_MOST_RULES])
+    if len(rules) > _MOST_RULES:
+        yield f"  and {len(rules) - _MOST_RULES:,} more, listed under `rules`"
     groups, chosen = learned.indistinguishable, set(learned.coalitions["members"])
     named = groups if len(groups) <= _MOST_GROUPS else [g for g in groups if g[0] in chosen]
     for first, *others in named[:_MOST_GROUPS]:

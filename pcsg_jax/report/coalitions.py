@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pcsg_jax.fitting.registry import ESTIMATORS
+from pcsg_jax.fitting.registry import ALIASES, ESTIMATORS
 from pcsg_jax.report.style import Picture, literal, panels
 
 _MOST_SHOWN = 30
@@ -19,7 +19,8 @@ def _shortened(name: str) -> str:
 
 def plot_coalitions(coalitions: pd.DataFrame, method: str, uncertainty: str | None) -> Picture:
     """A row per coalition: its members, its value, and how often the draws select it."""
-    shown, colour = coalitions.head(_MOST_SHOWN), ESTIMATORS[method].colour
+    estimator = ESTIMATORS.get(ALIASES.get(method, method), ESTIMATORS["bayes"])
+    shown, colour = coalitions.head(_MOST_SHOWN), estimator.colour
     if shown.empty:
         figure, ((panel,),) = panels(1, 1, height=1)
         panel.text(0.5, 0.5, "No coalition stands out from the noise.", ha="center")

@@ -6,7 +6,7 @@ import pytest
 
 import pcsg_jax as pcsg
 from pcsg_jax.io.log import read_log
-from pcsg_jax.learning.advice.exclusion import find_exclusion
+from pcsg_jax.learning.advice.log_rules import find_rules
 from tests.conftest import CASES, needs_data
 from tests.learning.test_learn import TRUTH, found, simulated
 
@@ -46,7 +46,8 @@ def test_exclusion_is_found_where_it_is_and_seldom_by_chance():
 
     def groups(present):
         frame = pd.DataFrame(present * 1).add_prefix("p")
-        return [list(group) for group in find_exclusion(read_log(frame).membership).groups]
+        found = find_rules(read_log(frame).membership)
+        return [list(rule.agents) for rule in found.rules if rule is not found.size]
 
     for _ in range(40):
         agents, rows = random.integers(4, 40), random.integers(10, 200)

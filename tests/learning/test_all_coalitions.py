@@ -11,11 +11,13 @@ from typer.testing import CliRunner
 import pcsg_jax as pcsg
 from experiments.benchmarks.searched_logs import NOISES, on_noise, planted, tally
 from pcsg_jax.cli.main import app
+from pcsg_jax.fitting.registry import ESTIMATORS
 from pcsg_jax.io.log import read_log
 from pcsg_jax.io.tables.table import ReadOptions
 from pcsg_jax.learning.fit import candidates, unlisted
 from pcsg_jax.learning.fit.choice import choose_model
 from pcsg_jax.learning.fit.data import Data
+from pcsg_jax.learning.fit.equations import NONE
 from tests.learning.test_learn import features, found
 
 # One shape, so that the tests share their programs.
@@ -133,12 +135,12 @@ def test_the_other_methods_search_too(method):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["bayes", "bgcp"])
 def test_a_coalition_shown_only_by_held_out_rows_does_not_predict_them(method):
-    data = opened(LOG)
-    is_held_out = choose_model(data, method, True, None, 0).folds.uses(0) == 0
+    data, options = opened(LOG), (ESTIMATORS[method], True, None, 0, NONE)
+    is_held_out = choose_model(data, *options).folds.uses(0) == 0
     rows = data.log.membership.matrix.toarray()
     extra = 3.0 * (is_held_out & rows[:, :3].all(axis=1))
     log = pd.DataFrame(rows * 1, columns=AGENTS).assign(y=data.log.payoffs + extra)
-    errors = choose_model(opened(log), method, True, None, 0).held_out
+    errors = choose_model(opened(log), *options).held_out
     assert errors[extra > 0].mean() == pytest.approx(3, abs=0.3)
 
 

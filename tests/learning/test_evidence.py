@@ -12,8 +12,8 @@ import pcsg_jax as pcsg
 from pcsg_jax.io.log import read_log
 from pcsg_jax.learning.fit import coding
 from pcsg_jax.learning.fit.data import Data, Effects
-from pcsg_jax.learning.fit.equations import NONE, Reduced, Terms, residuals
-from pcsg_jax.learning.fit.stepwise import Stepwise
+from pcsg_jax.learning.fit.equations import NONE, residuals
+from pcsg_jax.learning.fit.fitter import Fitter
 from tests.conftest import CASES, SHARED, needs_data
 from tests.learning.test_learn import features, found, simulated
 
@@ -39,6 +39,33 @@ def test_repeats_of_a_group_are_one_group():
     assert not learned.near_misses
     # A difference of two means, each over about 25 groups.
     assert learned.coalitions["se"][0] == pytest.approx(2 * np.sqrt((1 + 4 / 60) / 50), rel=0.25)
+
+
+def in_lots(groups, means, lots):
+    """Each group once in each lot, whose effects dwarf the groups' own."""
+    random = np.random.default_rng(0)
+    return pd.concat(
+        groups.assign(lot=f"lot {lot}", y=means + effect + random.normal(0, 0.3, len(groups)))
+        for lot, effect in enumerate(random.normal(0, 8, lots))
+    )
+
+
+def test_groups_repeated_across_the_levels_of_a_control_are_not_repeats():
+    groups = CUBE[list("abcd")].drop_duplicates()
+    frame = in_lots(groups, groups.eval("1.4 * b * c - 3.9 * a"), 14)
+    learned = pcsg.learn(frame, "y", control="lot", bootstrap=0)
+    assert found(learned) == pytest.approx({("a",): -3.9, ("b", "c"): 1.4}, abs=0.15)
+    assert not learned.notes
+    assert "--control 'lot'" in pcsg.learn(frame, "y", bootstrap=0).notes[-1]
+
+
+def test_offsets_that_last_across_the_levels_of_a_control_make_no_pairs():
+    offsets = np.random.default_rng(1).normal(0, 0.7, 64)
+    frame = in_lots(CUBE, 4 * CUBE["a"] + offsets, 14)
+    assert list(found(pcsg.learn(frame, "y", control="lot", bootstrap=0))) == [("a",)]
+    labelled = frame.assign(name=frame.index.map("mix {}".format), hue=["red", "tan"] * 448)
+    notes = pcsg.learn(labelled.sample(frac=1, random_state=0), "y", control="lot").notes
+    assert not any("explains" in note for note in notes)
 
 
 def test_an_ablation_with_repeats_is_learned_from():
@@ -148,13 +175,13 @@ def test_any_fit_in_signs_converts_exactly(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_stepwise_search_reaches_the_best_of_all_supports(seed):
+def test_the_pursuit_by_size_reaches_the_best_of_all_supports(seed):
     frame = simulated({("a", "b", "c"): 1, ("b",): -0.5}, seed)[["a", "b", "c", "d", "y"]][:60]
     data, every = Data.of(read_log(frame, "y"), 3, None), np.arange(14)
-    search = Stepwise(Reduced(Terms(data, every).equations(np.ones(60)), every), data)
+    fitter = Fitter.among(data, every, np.ones(60))
     supports = (np.array(s, int) for k in range(5) for s in itertools.combinations(every, k))
-    best = max(map(search.log_evidence, supports))
-    assert search.log_evidence(search.search(NONE)) == pytest.approx(best)
+    best = max(map(fitter.log_evidence, supports))
+    assert fitter.log_evidence(fitter.pursue(NONE, np.inf).support) == pytest.approx(best)
 
 
 @needs_data

@@ -1,13 +1,16 @@
+import dataclasses
 import itertools
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.metrics import r2_score
 from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
 import pcsg_jax as pcsg
+from pcsg_jax.fitting.registry import ESTIMATORS
 from pcsg_jax.io.log import read_log
 from pcsg_jax.learning.check import check_log
 from pcsg_jax.learning.fit import candidates
@@ -80,6 +83,36 @@ def test_other_methods_rank_the_truth_first(method):
         list(learned.setting)
         == {"bgcp": ["k"], "fista": ["lam"], "ols": [], "ridge": ["alpha"]}[method]
     )
+
+
+def test_a_users_estimator_gets_the_centred_rows():
+    def ridge(X, y):
+        return jnp.linalg.solve(X.T @ X + 5 * jnp.eye(X.shape[1]), X.T @ y)
+
+    frame, library = simulated(), list(pcsg.Library.up_to_size(list("abcdef"), 2))
+    learned = pcsg.learn(frame, "y", method=pcsg.Estimator(ridge), bootstrap=0)
+    expected = Ridge(5).fit(features(frame, library), frame["y"])
+    assert found(learned) == pytest.approx(
+        dict(zip(library, expected.coef_, strict=True)), abs=1e-4
+    )
+    assert learned.intercept == pytest.approx(expected.intercept_)
+    with pytest.raises(pcsg.InputError, match="needs k, which a log does not tell"):
+        pcsg.learn(frame, "y", method=lambda X, y, k: y @ X)
+
+
+@pytest.mark.slow
+def test_a_method_is_known_by_its_record():
+    methods = "bgcp", "omp", dataclasses.replace(ESTIMATORS["bgcp"], name="bayes")
+    first, *others = (pcsg.learn(simulated(), "y", method=m, bootstrap=0) for m in methods)
+    assert list(found(first))[:3] == list(TRUTH)
+    assert first.setting == {"k": len(first.coalitions)}
+    for each in others:
+        assert (found(each), each.setting) == (found(first), first.setting)
+
+
+def test_check_judges_what_learn_lists():
+    frame = simulated({("a", "b", "c"): 3, ("d",): 2})
+    assert check_log(frame, "y")[0].k == len(pcsg.learn(frame, "y", bootstrap=0).coalitions) == 2
 
 
 def test_epc_is_the_mean_payoff_where_active():

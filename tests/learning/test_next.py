@@ -49,6 +49,7 @@ def test_proposals_are_rows_of_the_log(layout):
 
 def test_it_parts_those_whom_the_log_cannot_tell_apart():
     frame = simulated({("a",): 3})
+    frame = frame.drop(np.flatnonzero(frame["a"])[3:])  # too few to make them a bundle
     rows = pcsg.learn(frame.assign(b=frame["a"]), "y").next(4)
     assert rows["a"].iloc[0] != rows["b"].iloc[0]
     assert not rows.duplicated(list("abcdef")).any()

@@ -8,7 +8,7 @@ import pytest
 
 import pcsg_jax as pcsg
 from pcsg_jax.io.log import read_log
-from pcsg_jax.learning.advice.exclusion import find_exclusion
+from pcsg_jax.learning.advice.log_rules import find_rules
 from pcsg_jax.learning.advice.structure import best_structure
 from pcsg_jax.learning.advice.teams import TeamRules
 from tests.conftest import CASES, needs_data
@@ -71,8 +71,8 @@ def test_teams_of_the_one_size_seen_are_the_best_of_that_size(seed):
 
 def test_a_repeated_fraction_of_a_design_forbids_no_combination():
     frame = design(wood=["oak", "elm", "ash"], hue=["red", "tan", "grey"])[1:]
-    exclusion = find_exclusion(read_log(pd.concat([frame] * 40), "y").membership)
-    assert [group.tolist() for group in exclusion.groups] == [[0, 1, 2], [3, 4, 5]]
+    found = find_rules(read_log(pd.concat([frame] * 40), "y").membership)
+    assert [rule.agents.tolist() for rule in found.rules] == [[0, 1, 2], [3, 4, 5]]
 
 
 def test_another_size_is_advised_on_request():
@@ -84,7 +84,7 @@ def test_another_size_is_advised_on_request():
 def test_clubs_are_found_despite_transfers_and_keep_their_players():
     random = np.random.default_rng(0)
     rules = TeamRules.of(of_groups(league(random)), None, None, False)
-    assert [club.tolist() for club in rules.exclusion.clubs] == np.arange(36).reshape(4, 9).tolist()
+    assert [club.tolist() for club in rules.clubs] == np.arange(36).reshape(4, 9).tolist()
     values = random.normal(size=36)
     best = best_structure(rules, pcsg.Library.up_to_size(rules.agents, 1), values, 5)
     assert all(len(team) == 3 and len({p[:2] for p in team}) == 1 for team in best.structure)
@@ -98,7 +98,7 @@ def test_agents_who_mix_freely_form_no_clubs():
         groups = (
             map("p{}".format, random.choice(agents, size, replace=False)) for _ in range(rows)
         )
-        assert not find_exclusion(of_groups(groups)).clubs
+        assert not find_rules(of_groups(groups)).clubs
 
 
 @pytest.mark.parametrize("is_measured", [True, False])

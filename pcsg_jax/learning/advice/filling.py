@@ -11,32 +11,23 @@ from pcsg_jax.model.library import Library
 
 
 def full_teams(
-    parts: Library,
-    library: Library,
-    gains: Floats,
-    size: int,
-    clashes: Any,
-    required: list[Indices],
+    parts: Library, library: Library, gains: Floats, size: int, clashes: Any
 ) -> Iterator[Indices]:
     """Each takes the part that adds most for each member, until it is full. The best comes first.
 
-    No two of its agents clash, and it has one of each `required` group.
+    No two of its agents clash.
     """
     members, is_single = incidence(parts), library.sizes == 1
     alone = members @ (incidence(library).T @ (gains * is_single))
     larger, values = library.take(np.flatnonzero(~is_single)), gains[~is_single]
     inside = (members @ incidence(larger).T).toarray()
     rivals = (members @ clashes @ members.T).toarray() > 0
-    groups = np.zeros((len(library.agents), len(required)), int)
-    for column, group in enumerate(required):
-        groups[group, column] = 1
-    supplies, is_free = members @ groups > 0, np.ones(len(parts), bool)
+    is_free = np.ones(len(parts), bool)
     while True:
         chosen: list[int] = []
         while room := size - parts.sizes[chosen].sum():
-            present, is_met = inside[chosen].sum(axis=0), supplies[chosen].any(axis=0)
-            fits = parts.sizes + np.sum(~is_met & ~supplies, axis=1) <= room
-            fits &= is_free & ~rivals[chosen].any(axis=0)
+            present = inside[chosen].sum(axis=0)
+            fits = (parts.sizes <= room) & is_free & ~rivals[chosen].any(axis=0)
             if not fits.any():
                 return
             added = alone + ((present + inside == larger.sizes) & (inside > 0)) @ values

@@ -20,6 +20,7 @@ from pcsg_jax.io.members.layout import Group, Layout
 from pcsg_jax.io.members.membership import Membership
 from pcsg_jax.io.tables.table import ReadOptions
 from pcsg_jax.learning.advice.offers import Limits, distinct, read_offers
+from pcsg_jax.learning.advice.teams import TeamRules
 from pcsg_jax.learning.basis import Basis, activity
 from pcsg_jax.learning.fit.coding import as_coalitions
 from pcsg_jax.learning.fit.data import Floats, Indices
@@ -155,7 +156,7 @@ def propose_after(
     data, seed = basis.data, basis.seed if seed is None else seed
     check_request(count, team_size, seed)
     random, reading = np.random.default_rng(seed), data.log.reading
-    limits = _limits_of(basis, team_size or basis.team_size)
+    limits = _limits_of(basis, team_size or basis.team_size, report)
     rows, numbers = _offers(limits, reading, among, random, report)
     sampled = sample(_bayesian(basis), seed, _RUNS)
     sampled = sampled._replace(draws=as_coalitions(basis.fitted.fitter.data, sampled.draws))
@@ -191,32 +192,26 @@ def _most(layout: Layout, team_size: int | None) -> int | None:
     return min(caps, default=None)
 
 
-def _limits_of(basis: Basis, team_size: int | None) -> Limits:
+def _limits_of(basis: Basis, team_size: int | None, report: Report) -> Limits:
     data, rules = basis.data, basis.team_rules
-    rows, layout, sizes = data.log.membership, data.log.reading.layout, rules.sizes
+    rows, layout = data.log.membership, data.log.reading.layout
+    # Unless all groups have one size, that of the largest so far is no rule.
+    cap = team_size or (None if rules.exact_size else len(basis.agents))
+    if cap != basis.team_size:
+        rules = TeamRules.of(rows, cap, None, False, rules.always)
+    for note in rules.notes if team_size != basis.team_size else ():
+        report(note)
+    sizes, team_size = rules.sizes, team_size and team_size - len(rules.always)
     if team_size and team_size > sizes.max() and rows.coalitions is None:
         sizes = np.arange(sizes.min(), team_size + 1)
     exclusive, required, clubs = (
-        [{rules.agents[agent] for agent in group} for group in groups] for groups in rules.exclusion
+        [{rules.agents[agent] for agent in group} for group in groups]
+        for groups in (rules.exclusive, rules.one_of_each, rules.clubs)
     )
-    if team_size and team_size < len(required):
-        raise InputError(
-            f"Every episode has one of each of {len(required)} groups: more than {team_size}."
-        )
     constant = {name for name, when in data.constant_agents.items() if when == "always"}
-    sizes, sides = sizes.clip(0, _most(layout, team_size)), len(rows.sides)
-    return Limits(
-        layout,
-        basis.agents,
-        rows.coalitions,
-        sizes,
-        team_size,
-        exclusive,
-        required,
-        constant,
-        sides,
-        clubs,
-    )
+    sizes, groups = sizes.clip(0, _most(layout, team_size)), (exclusive, required, constant)
+    items = layout, basis.agents, rows.coalitions
+    return Limits(*items, sizes, team_size, *groups, len(rows.sides), clubs, rules)
 
 
 def _offers(

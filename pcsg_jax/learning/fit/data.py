@@ -153,6 +153,10 @@ class Data:
         return np.sort(alone[np.argsort(-self.counts[alone], kind="stable")[:MOST_DENSE_SINGLES]])
 
     @cached_property
+    def sparse_design(self) -> Any:
+        return self.candidates.sparse_matrix()
+
+    @cached_property
     def design(self) -> Design:
         """Of all candidates, on the device."""
         return self.candidates.padded_design(self.counts)

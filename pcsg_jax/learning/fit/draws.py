@@ -1,4 +1,4 @@
-"""Other values that the log would allow: from the posterior, or from resampled logs."""
+"""Posterior and bootstrap draws."""
 
 from functools import reduce
 from typing import NamedTuple
@@ -11,9 +11,10 @@ from pcsg_jax.device.padding import bucket_size
 from pcsg_jax.device.pool import map_in_order
 from pcsg_jax.estimators.posterior import Samples
 from pcsg_jax.estimators.result import Status
-from pcsg_jax.learning.fit.data import Effects, Indices
+from pcsg_jax.learning.fit.data import Effects, Floats, Indices
 from pcsg_jax.learning.fit.fitter import Estimate, Fitter
 from pcsg_jax.learning.fit.models import Fitted
+from pcsg_jax.learning.fit.ridge import SparseRidge
 from pcsg_jax.learning.fit.selectors import LEAST_CAPACITY, most_selected
 
 _SWEEPS = 2
@@ -34,7 +35,7 @@ class Sampled(NamedTuple):
 def sample(fitted: Fitted, seed: int, runs: int = 1) -> Sampled:
     """From the posterior of this model, in its own coding. Each run gives 200 draws."""
     if fitted.hierarchy is not None:
-        return _sample_normal(fitted, seed, runs * _DRAWS_PER_RUN)
+        return _sample_normal(fitted, fitted.hierarchy.penalties, seed, runs * _DRAWS_PER_RUN)
     fitter, alpha, size = fitted.fitter, fitted.model.alpha, len(fitted.estimate.support)
     reduced, count = fitter.reduced(alpha), len(fitter.pool)
     found = _run_chains(fitter, alpha, size, seed, runs)
@@ -54,15 +55,17 @@ def sample(fitted: Fitted, seed: int, runs: int = 1) -> Sampled:
     )
 
 
-def _sample_normal(fitted: Fitted, seed: int, count: int) -> Sampled:
+def _sample_normal(fitted: Fitted, penalties: Floats, seed: int, count: int) -> Sampled:
     """Under ridge alone, the posterior is normal."""
-    reduced, (mean, support, status) = fitted.reduced, fitted.estimate
-    sigma = reduced.variance(np.zeros(0), 0) ** 0.5
-    scatter = reduced.scatter(np.full(count, sigma), np.random.default_rng(seed))
+    (mean, support, status), fitter = fitted.estimate, fitted.fitter
+    if fitted.has_equations:
+        sigma = (reduced := fitted.reduced).variance(np.zeros(0), 0) ** 0.5
+        scatter = reduced.scatter(np.full(count, sigma), np.random.default_rng(seed))
+        draws = reduced.effects(np.zeros((count, 0)), scatter)
+    else:
+        draws, sigma = SparseRidge(fitter.data, fitter.uses).effects(penalties, count, seed)
     certain = mean._replace(values=np.ones(len(mean.indices)))
-    return Sampled(
-        reduced.effects(np.zeros((count, 0)), scatter), mean, certain, sigma, support, status
-    )
+    return Sampled(draws, mean, certain, sigma, support, status)
 
 
 def _run_chains(fitter: Fitter, alpha: float, size: int, seed: int, runs: int) -> list[Samples]:

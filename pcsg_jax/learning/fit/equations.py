@@ -54,7 +54,9 @@ class Terms:
             scaled = block[used] * roots[rows][used, None]
             gram = gram + scaled.T @ scaled
         matrix = gram.toarray() if hasattr(gram, "toarray") else np.asarray(gram)
-        return Equations(matrix, self.data.fixed.shape[1], self.indices, float(uses.sum()))
+        # A control's term uses up one row, which counts for less than an episode among repeats.
+        fixed, share = self.data.fixed.shape[1], min(uses.sum() / max(np.count_nonzero(uses), 1), 1)
+        return Equations(matrix, fixed, self.indices, float(uses.sum() + (fixed - 1) * (1 - share)))
 
     def residuals(self, effects: Effects) -> Floats:
         coefficients = np.concatenate([-effects.fixed, -effects.over(self.indices).values, [1]])

@@ -1,18 +1,22 @@
 """Fits of a log under one weighting of its episodes: all of them, a fold's, or a resample's."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from pcsg_jax.device.arrays import float_type
-from pcsg_jax.estimators.result import Status
-from pcsg_jax.learning.fit.data import Data, Effects, Floats, Indices
+from pcsg_jax.estimators.parts.evidence import log_posterior_by_size
+from pcsg_jax.estimators.result import Fit, Status
+from pcsg_jax.learning.fit.data import Data, Effects, Flags, Floats, Indices
 from pcsg_jax.learning.fit.equations import NONE, Reduced, Terms, residuals
 from pcsg_jax.learning.fit.posed import Posed
-from pcsg_jax.learning.fit.selectors import Selector
-from pcsg_jax.learning.fit.unlisted import prior_of
+from pcsg_jax.learning.fit.selectors import MOST_IN_POOL, Selector, plan_by_size
+from pcsg_jax.learning.fit.unlisted import prior_of, size_totals
+
+_SMALL_POOL = 128
 
 
 class Model(NamedTuple):
@@ -32,6 +36,13 @@ class Estimate(NamedTuple):
     effects: Effects
     support: Indices
     status: Status = Status.OK
+
+
+def _precisely(run: Callable[[], Fit]) -> Fit:
+    if (fit := run()).status != Status.PRECISION_LIMIT:
+        return fit
+    with jax.enable_x64(True):
+        return run()
 
 
 class Fitter:
@@ -57,23 +68,53 @@ class Fitter:
 
         return self._kept("posed", (alpha, keeps_twins, float_type()), pose)
 
+    def _posed_for(self, selector: Selector, alpha: float) -> Posed:
+        if selector.as_matrix:
+            rows = self.data, self.pool, self.uses
+            return self._kept("matrix", float_type(), lambda: Posed.by_episode(*rows))
+        # Among all coalitions, the prior chooses between identical columns.
+        return self.posed(alpha, keeps_twins=self.data.is_open or not selector.is_sparse)
+
     def fit(self, model: Model) -> Estimate:
         selector, options, alpha = model
         if selector is None:
             return self.refit(NONE, alpha)
         if selector.on_design:
             return self._fit_on_design(selector, options)
-        # Among all coalitions, the prior chooses between identical columns.
-        keeps_twins = self.data.is_open or not selector.is_sparse
-        fit = self.posed(alpha, keeps_twins).fit(selector.plan, options)
-        if fit.status == Status.PRECISION_LIMIT:
-            with jax.enable_x64(True):
-                fit = self.posed(alpha, keeps_twins).fit(selector.plan, options)
+        fit = _precisely(lambda: self._posed_for(selector, alpha).fit(selector.plan, options))
         support, status = self.pool[np.flatnonzero(fit.support)], Status(int(fit.status))
         if selector.is_least_squares and status.has_estimate:
             return self.refit(support, alpha)._replace(status=status)
         theta = np.asarray(fit.theta[: len(self.pool)], float)
         return Estimate(self.reduced(alpha).effects(theta), support, status)
+
+    def pursue(self, start: Indices, alpha: float, allowed: Flags | None = None) -> Estimate:
+        """Bayesian pursuit with its prior by size. Of the library, it adds only those `allowed`."""
+        data, pool = self.data, self.pool
+        is_start, sizes = np.isin(pool, start), data.library.sizes[pool]
+        among = True if allowed is None else is_start | allowed[pool]
+        # Two lengths serve all pools, since each costs a compilation.
+        length = _SMALL_POOL if len(pool) < _SMALL_POOL else MOST_IN_POOL + 1
+        columns = sizes.astype(np.int32), size_totals(data)[sizes], is_start
+
+        def run() -> Fit:
+            posed = Posed.of(
+                self.reduced(alpha), len(data.library), data.is_open, None, among, length
+            )
+            sizes, totals, start = (np.pad(each, (0, length - len(pool))) for each in columns)
+            options = {"sizes": sizes, "totals": totals.astype(float_type()), "start": start}
+            return posed.fit(plan_by_size(data), options)
+
+        fit = _precisely(run)
+        estimate = self.refit(pool[np.flatnonzero(fit.support)], alpha)
+        return estimate._replace(status=Status(int(fit.status)))
+
+    def log_evidence(self, support: Indices) -> float:
+        """The log posterior odds against the empty support, under the prior by size."""
+        reduced, sizes = Reduced(self.equations, support), self.data.library.sizes[support]
+        theta, total = reduced.least_squares(np.arange(len(support))), reduced.gram[-1, -1]
+        rss = 1 - theta @ reduced.gram[:-1, -1] / (total or 1)
+        return log_posterior_by_size(rss, reduced.degrees, sizes, size_totals(self.data)[sizes])
 
     def path(self, selector: Selector) -> list[Model]:
         """The models to choose among, from the simplest to the richest."""
@@ -81,7 +122,7 @@ class Fitter:
         if selector.on_design:
             posed = Posed.whole(data.design, data.payoffs, self.uses * data.weights)
         else:
-            posed = self.posed(math.inf, not selector.is_sparse)
+            posed = self._posed_for(selector, math.inf)
         return [Model(selector, options) for options in posed.path(selector.plan)]
 
     def refit(self, support: Indices, alpha: float) -> Estimate:
@@ -94,9 +135,7 @@ class Fitter:
         data = self.data
         fixed = Reduced(self.equations, NONE, data.singles).effects(np.zeros(0)).fixed
         fixed[0] = -data.controls.average[1:] @ fixed[1:]
-        if not selector.plan.stages[
-            0
-        ].intercept:  # it has no intercept, and wants the payoffs whole
+        if not selector.plan.stages[0].intercept:  # so it wants the payoffs whole
             fixed[0] -= data.offset
         payoffs = residuals(data, Effects(NONE, np.zeros(0), fixed))
         fit = Posed.whole(data.design, payoffs, self.uses * data.weights).fit(

@@ -51,11 +51,12 @@ def row_shares(data: Data, ratio: float) -> Floats:
 
 
 def outliers(
-    data: Data, support: Indices, values: Floats, residuals: Floats, uses: Floats
+    data: Data, support: Indices, values: Floats, residuals: Floats, uses: Floats, known: int
 ) -> Indices:
     """Rows far beyond the noise, each of which carries a selected coalition or much of the misfit.
 
-    Where there are many, they are the log's nature and not its accidents, and none is named.
+    Where they are many, with those `known`, they are the log's nature and not its accidents, and
+    none is named.
     """
     roots, is_rare = np.sqrt(uses * data.weights), data.counts[support] <= _RARE_BELOW * len(data)
     columns = [csr_array(np.ones((len(data), 1)))]
@@ -87,5 +88,5 @@ def outliers(
     # A bound on the tail of Student's t, shared out among the rows.
     least = max(rest, noise_floor) * math.expm1(2 * math.log(len(data) / _FALSE_ALARM) / degrees)
     rows = np.unique([row for row, gain in suspects if gain > least]).astype(np.int64)
-    is_few = len(rows) + np.sum(uses == 0) <= max(_MOST_OUTLIERS * len(data), 2)
+    is_few = len(rows) + known <= max(_MOST_OUTLIERS * len(data), 2)
     return rows if is_few else rows[:0]

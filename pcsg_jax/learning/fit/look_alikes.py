@@ -1,6 +1,9 @@
 """What else could explain the payoffs: coalitions with the same fit, and columns left out."""
 
+from collections.abc import Iterator
+
 import numpy as np
+import pandas as pd
 
 from pcsg_jax.csg.reduce import grouped
 from pcsg_jax.errors import quoted
@@ -11,7 +14,7 @@ from pcsg_jax.model.library import Coalition
 _IN_THE_SPAN = 1e-6
 _INVOLVED = 1e-2
 _MUCH_OF_THE_RESIDUAL = 0.1
-_BEYOND_CHANCE = 12  # an F statistic
+_FALSE_ALARM = 1e-3
 
 
 def indistinguishable(
@@ -44,29 +47,39 @@ def _identical_groups(data: Data) -> list[Indices]:
     return sorted(groups, key=lambda group: (-data.counts[group[0]], group[0]))
 
 
-def overlooked_columns(data: Data, residuals: Floats) -> list[str]:
-    """A note on each numeric column that was left out, but explains much of the residual."""
-    notes = []
+def overlooked_columns(data: Data, residuals: Floats) -> Iterator[str]:
+    """A note on each column that was left out, but explains much of the residual."""
     for name, column in sorted(data.log.spare.items()):
-        rows = np.isfinite(column)
-        values, weights = column[rows], data.weights[rows]
-        if rows.sum() < max(len(data) / 2, 4) or not (
-            np.ptp(values) and residuals[rows].std() > 1e-6 * data.payoffs.std()
-        ):
+        rows = column != "" if column.dtype == object else np.isfinite(column)
+        values, errors, weights = column[rows], residuals[rows], data.weights[rows]
+        if rows.sum() < max(len(data) / 2, 4) or errors.std() <= 1e-6 * data.payoffs.std():
             continue
-        spread = np.cov([values, residuals[rows], data.payoffs[rows]], aweights=weights)
-        share = spread[0, 1] ** 2 / (spread[0, 0] * spread[1, 1])
-        if share < _MUCH_OF_THE_RESIDUAL or share * (rows.sum() - 2) < _BEYOND_CHANCE * (1 - share):
+        may_be_exposure, terms = False, 1
+        if column.dtype == object:
+            levels = pd.factorize(values)[0]
+            # A name for each group would explain the coalitions away.
+            if np.array_equal(levels, pd.factorize(data.groups[rows])[0]):
+                continue
+            values = (np.bincount(levels, weights * errors) / np.bincount(levels, weights))[levels]
+            terms = levels.max()
+        if not np.ptp(values) or (degrees := rows.sum() - terms - 1) < 2:
             continue
-        elasticity = spread[0, 2] / spread[0, 0] * values.mean() / (data.offset or np.inf)
-        may_be_exposure = (
-            data.log.exposures is None and values.min() >= 0 and 0.6 < elasticity < 1.4
-        )
+        spread = np.cov([values, errors, data.payoffs[rows]], aweights=weights)
+        unexplained = max(1 - spread[0, 1] ** 2 / (spread[0, 0] * spread[1, 1]), 0)
+        share = 1 - unexplained * (degrees + terms) / degrees  # less what any such terms explain
+        if share < _MUCH_OF_THE_RESIDUAL:
+            continue
+        from scipy.special import betainc  # slow to import, and seldom needed
+
+        if betainc(degrees / 2, terms / 2, unexplained) > _FALSE_ALARM:  # the F test
+            continue
+        if column.dtype != object and data.log.exposures is None and values.min() >= 0:
+            elasticity = spread[0, 2] / spread[0, 0] * values.mean() / (data.offset or np.inf)
+            may_be_exposure = 0.6 < elasticity < 1.4
         control = f"pass --control {quoted(name)}"
         advice = f"If it moves the payoff, and is no outcome itself, {control}."
         if may_be_exposure:
             advice = (
                 f"If the payoff is a total over it, pass --exposure {quoted(name)}; else {control}."
             )
-        notes.append(f"Column {quoted(name)} explains {share:.0%} of what is left over. {advice}")
-    return notes
+        yield f"Column {quoted(name)} explains {share:.0%} of what is left over. {advice}"

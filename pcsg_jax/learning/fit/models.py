@@ -6,18 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcsg_jax.estimators.bayes import BAYES
 from pcsg_jax.estimators.result import Status
-from pcsg_jax.learning.fit import coding
+from pcsg_jax.learning.fit import coding, ridge
 from pcsg_jax.learning.fit.candidates import DEFAULT_MAX_SIZE
 from pcsg_jax.learning.fit.data import Data, Floats, Indices
 from pcsg_jax.learning.fit.equations import NONE, Reduced, Terms, likeliest_shrinkage, residuals
 from pcsg_jax.learning.fit.fitter import Estimate, Fitter, Model
 from pcsg_jax.learning.fit.hierarchical import Hierarchy, likeliest_hierarchy
 from pcsg_jax.learning.fit.rare import beats_pairs, doubtful, is_rare
-from pcsg_jax.learning.fit.screening import Allowed, by_steps, fitter_for, renewed
+from pcsg_jax.learning.fit.screening import Allowed, by_size, fitter_for, renewed
 from pcsg_jax.learning.fit.selectors import MOST_IN_POOL, selector_for
-from pcsg_jax.learning.fit.stepwise import Stepwise
-from pcsg_jax.learning.fit.validation import INNER_FOLDS, Folds
 
 # In log evidence. Where singles are sparse, about 1 log in 140 has the margin for dense ones.
 _SOME_EVIDENCE = 0.5
@@ -26,7 +25,6 @@ _MARGIN_FOR_DENSE_SINGLES = 3.0
 _MARGIN_FOR_HIERARCHY = 4.0
 # For each episode. In ±1 coding every value changes, which should remove a tenth of the misfit.
 _MARGIN_FOR_SIGNS = 0.05
-_SHORT_BELOW = 5  # groups for each agent
 
 
 class Fitted(NamedTuple):
@@ -47,8 +45,16 @@ class Fitted(NamedTuple):
     def of(cls, fitter: Fitter, model: Model, hierarchy: Hierarchy | None = None) -> "Fitted":
         if hierarchy is None:
             return cls(fitter, model, fitter.fit(model))
-        effects = _under_ridge(fitter, hierarchy).effects(np.zeros(0))
+        if len(fitter.pool):
+            effects = _under_ridge(fitter, hierarchy).effects(np.zeros(0))
+        else:
+            effects = ridge.SparseRidge(fitter.data, fitter.uses).effects(hierarchy.penalties)[0]
         return cls(fitter, model, Estimate(effects, NONE), hierarchy=hierarchy)
+
+    @property
+    def has_equations(self) -> bool:
+        """False for ridge on more candidates than a pool holds."""
+        return self.hierarchy is None or len(self.fitter.pool) > 0
 
     @property
     def reduced(self) -> Reduced:
@@ -76,25 +82,6 @@ def _under_ridge(fitter: Fitter, hierarchy: Hierarchy) -> Reduced:
     return Reduced(fitter.equations, NONE, fitter.pool, hierarchy.penalties)
 
 
-def _falls_short_of_ridge(fitter: Fitter) -> bool:
-    """Whether selecting predicts held-out groups worse than ridge on the singles does.
-
-    In a short log, the evidence flatters the best of many supports.
-    """
-    data = fitter.data
-    folds = Folds(data, fitter.uses, fitter.uses, INNER_FOLDS, 0)
-    alpha = likeliest_shrinkage(fitter.equations, data.singles).alpha
-
-    def both(fold: int) -> Floats:
-        part = Fitter(fitter.terms, fitter.pool, folds.uses(fold))
-        support = Stepwise(part.reduced(math.inf), data).search(NONE)
-        fits = part.refit(support, math.inf), part.refit(NONE, alpha)
-        return np.array([part.terms.residuals(fit.effects) for fit in fits])
-
-    selected, ridge = folds.held_out(both)
-    return folds.beats(ridge, selected)
-
-
 class Models:
     """Bayesian pursuit on the pairs of `data`; and, with `may_recode`, rivals on all of it.
 
@@ -105,7 +92,7 @@ class Models:
     def __init__(self, data: Data, may_recode: bool, may_be_dense: bool) -> None:
         whole, data = data, data.listed or data
         self.base = coding.up_to(data, DEFAULT_MAX_SIZE) if may_recode else data
-        self._selector = selector_for("bayes", self.base)
+        self._selector = selector_for(BAYES, self.base)
         self._recoded: dict[Data, Allowed | None] = {} if data is self.base else {data: None}
         self._dense: Data | None = None
         sizes = data.library.sizes
@@ -129,29 +116,36 @@ class Models:
 
     def plain(self, uses: Floats) -> Fitted:
         """The best without the rivals. `uses` says how often each episode counts."""
-        sparse, *others = self._by_pursuit(uses)
-        best, data = max([sparse, *others], key=lambda each: each.score), self.base
-        is_short = data.groups.max() < _SHORT_BELOW * len(data.singles)
-        # A search that finds nothing says so. By chance, ridge beats nothing in 1 log of 10.
-        may_yield = best is sparse and (len(sparse.estimate.support) or self._open is None)
-        if not (is_short and others and may_yield and _falls_short_of_ridge(sparse.fitter)):
-            return best
-        (dense,) = others
-        if dense.score + _MARGIN_FOR_DENSE_SINGLES < sparse.score:
-            dense = self._scored(sparse.fitter, NONE, Status.OK, dense_singles=True)
-        return dense._replace(score=sparse.score)
+        return max(self._by_pursuit(uses), key=lambda each: each.score)
+
+    def ridges(self, uses: Floats) -> list[Fitted]:
+        """The plain baselines: ridge on the singles, and then on all candidates."""
+        data, is_small = self.base, self.base in self._terms
+        fitter = self._fitter(data, uses) if is_small else Fitter.among(data, NONE, uses)
+        singles = self._scored(fitter, NONE, Status.OK, dense_singles=True)
+        is_affordable = is_small or data.counts.sum() <= ridge.MOST_SPARSE_ENTRIES
+        if not (is_affordable and data.library.sizes.max() > 1):
+            return [singles]
+        if not (reduced := fitter.reduced(math.inf)).norms[-1]:
+            return [singles] * 3
+        solve = ridge.by_cholesky(reduced) if is_small else ridge.SparseRidge(data, uses)
+        return [singles] + [
+            Fitted.of(fitter, Model(None, {}), each)._replace(
+                score=each.evidence - _MARGIN_FOR_HIERARCHY
+            )
+            for each in ridge.likeliest_ridges(solve, data.library.sizes)
+        ]
 
     def best(self, plain: Fitted) -> Fitted:
         """That fit, or a rival on the same episodes."""
         uses = plain.fitter.uses
-        rivals = [each for data in self._recoded for each in self._by_steps(data, uses, plain)]
+        rivals = [each for data in self._recoded for each in self._by_size(data, uses, plain)]
         if self._open is not None:
             rivals += self._by_search(self._open, plain)
         if rivals:
             # A rival must not win by the singles and pairs that its prior lets in more easily.
             fitter, alpha = plain.fitter, plain.model.alpha
-            search = Stepwise(fitter.reduced(alpha), self.base)
-            support = search.search(plain.estimate.support)
+            support = fitter.pursue(plain.estimate.support, alpha).support
             alike = self._scored(fitter, support, Status.OK, math.isfinite(alpha))
             plain = plain._replace(score=max(plain.score, alike.score))
         best = max([plain, *rivals], key=lambda each: each.score)
@@ -174,14 +168,14 @@ class Models:
             beyond = fitter.fit(Model(self._selector, {}, alpha))
             yield self._scored(fitter, beyond.support, beyond.status, dense_singles=True)
 
-    def _by_steps(self, data: Data, uses: Floats, plain: Fitted) -> Iterator[Fitted]:
+    def _by_size(self, data: Data, uses: Floats, plain: Fitted) -> Iterator[Fitted]:
         """Only supports that `plain` could not have had."""
         is_signs = data.candidates.parity
         margin = _MARGIN_FOR_SIGNS * uses.sum() if is_signs else _MARGIN_FOR_LARGER
         start = NONE if is_signs else plain.estimate.support
         kept = np.concatenate([plain.estimate.support, data.singles])
         for alpha in dict.fromkeys([math.inf, plain.model.alpha]):
-            fit = by_steps(alpha, self._recoded[data])
+            fit = by_size(alpha, self._recoded[data])
             if data in self._terms:
                 fitter = self._fitter(data, uses)
                 support = fit(fitter, start).support
@@ -205,12 +199,12 @@ class Models:
         for alpha in dict.fromkeys([plain.model.alpha, math.inf]):
             errors = residuals(data, estimate.effects)
             fitter, estimate = renewed(
-                data, uses, by_steps(alpha), estimate.support, errors, data.singles
+                data, uses, by_size(alpha), estimate.support, errors, data.singles
             )
             if len(unproven := doubtful(fitter, estimate, alpha)):
                 start = np.setdiff1d(estimate.support, unproven)
                 errors = residuals(fitter.data, fitter.refit(start, alpha).effects)
-                fit = by_steps(alpha, lambda data: ~is_rare(data, uses))
+                fit = by_size(alpha, lambda data: ~is_rare(data, uses))
                 fitter, estimate = renewed(fitter.data, uses, fit, start, errors, data.singles)
             data, (_, support, status) = fitter.data, estimate
             if (support >= len(self.base.library)).any():
@@ -223,8 +217,7 @@ class Models:
     def _scored(
         self, fitter: Fitter, support: Indices, status: Status, dense_singles: bool
     ) -> Fitted:
-        data, alpha = fitter.data, math.inf
-        score = Stepwise(Reduced(fitter.equations, support), data).log_evidence(support)
+        data, alpha, score = fitter.data, math.inf, fitter.log_evidence(support)
         if dense_singles:
             alpha, evidence = likeliest_shrinkage(fitter.equations, data.singles, support)
             # Of a factor one expects a value for every level, so there the margin is reversed.

@@ -18,34 +18,45 @@ from pcsg_jax.fitting.call import FitPlan
 from pcsg_jax.fitting.stages import fit_one
 from pcsg_jax.fitting.tuning import path_of
 from pcsg_jax.learning.fit.candidates import FEWEST_COLUMNS
-from pcsg_jax.learning.fit.data import Floats
+from pcsg_jax.learning.fit.data import Data, Floats, Indices
 from pcsg_jax.learning.fit.equations import Reduced, square_root
 from pcsg_jax.model.storage import Dense, Design, Padded
 
 _SAME_COLUMN = 1 - 1e-9
+_ROUNDING = 1e-9
 _ONE = np.zeros(1, np.int32)
 
 
 class Posed(NamedTuple):
     """`prior` has each column's probability, where they are not all alike."""
 
-    X: Design | Standardized
+    X: Design | Standardized | Floats
     payoffs: Any
     prior: Any = None
 
     @classmethod
     def of(
-        cls, reduced: Reduced, candidates: int, keeps_twins: bool, prior: Floats | None = None
+        cls,
+        reduced: Reduced,
+        candidates: int,
+        keeps_twins: bool,
+        prior: Floats | None = None,
+        among: Any = True,
+        size: int = 0,
     ) -> "Posed":
         """A regression with these equations, among so many `candidates` in all.
 
-        Of identical columns only the first is left, unless `keeps_twins`.
+        It has the columns flagged in `among`, padded to at least this `size`. Of identical ones
+        only the first is left, unless `keeps_twins`.
         """
-        count, size = len(reduced.pool), bucket_size(len(reduced.pool) + 1, FEWEST_COLUMNS)
+        count, size = (
+            len(reduced.pool),
+            max(bucket_size(len(reduced.pool) + 1, FEWEST_COLUMNS), size),
+        )
         correlations, root = reduced.correlations[:-1, :-1], square_root(reduced.gram)
-        usable = reduced.norms[:-1] > 0
+        usable = (reduced.norms[:-1] > 0) & among
         if not keeps_twins:
-            usable &= ~np.triu(np.abs(correlations) > _SAME_COLUMN, 1).any(axis=0)
+            usable &= ~np.triu(np.abs(correlations) > _SAME_COLUMN, 1)[usable].any(axis=0)
 
         def padded(array: Any) -> Any:
             return np.pad(array, [(0, size - each) for each in array.shape]).astype(float_type())
@@ -70,6 +81,17 @@ class Posed(NamedTuple):
         """For the dense methods, where the equations would be too large."""
         return cls(design.scale_rows(by_row(design, np.sqrt(weights))), by_row(design, payoffs))
 
+    @classmethod
+    def by_episode(cls, data: Data, pool: Indices, uses: Floats) -> "Posed":
+        """The weighted rows, less what the fixed terms explain. Rows not in use are zeros."""
+        weights = uses * data.weights
+        roots = np.sqrt(weights / weights.mean())[:, None]
+        columns = data.candidates.take(pool).sparse_matrix().toarray()
+        both, fixed = np.column_stack([columns, data.payoffs]) * roots, data.fixed.toarray() * roots
+        left = both - fixed @ np.linalg.lstsq(fixed, both)[0]
+        left *= np.linalg.norm(left, axis=0) > _ROUNDING * np.linalg.norm(both, axis=0)
+        return cls(left[:, :-1].astype(float_type()), left[:, -1].astype(float_type()))
+
     def fit(self, plan: FitPlan, options: dict[str, Any]) -> Fit:
         if self.prior is not None:
             options = options | {str(plan.estimator.column_prior): self.prior}
@@ -81,6 +103,8 @@ class Posed(NamedTuple):
         call = plan.stages[0]
         if call.tuning is None:
             return [{}]
+        if not callable(call.tuning.path):
+            return [{call.tuning.argument: value} for value in call.tuning.path]
         values = np.asarray(program("the path")(path_of)(call, self.X, self.payoffs))
         return [{call.tuning.argument: np.array(value)} for value in dict.fromkeys(values)]
 

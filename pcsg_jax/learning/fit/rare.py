@@ -12,7 +12,7 @@ from pcsg_jax.learning.fit.candidates import DEFAULT_MAX_SIZE
 from pcsg_jax.learning.fit.data import Data, Flags, Floats, Indices
 from pcsg_jax.learning.fit.equations import NONE, inverse, residuals
 from pcsg_jax.learning.fit.fitter import Estimate, Fitter
-from pcsg_jax.learning.fit.screening import by_steps
+from pcsg_jax.learning.fit.screening import by_size
 from pcsg_jax.learning.fit.unlisted import prior_of
 from pcsg_jax.learning.fit.validation import INNER_FOLDS, Folds
 
@@ -33,8 +33,8 @@ def beats_pairs(fitter: Fitter, alpha: float) -> bool:
 
     def both(fold: int) -> Floats:
         part = Fitter(fitter.terms, fitter.pool, folds.uses(fold))
-        pairs = by_steps(alpha, lambda data: data.library.sizes <= DEFAULT_MAX_SIZE)(part, NONE)
-        larger = by_steps(alpha)(part, pairs.support)
+        pairs = by_size(alpha, lambda data: data.library.sizes <= DEFAULT_MAX_SIZE)(part, NONE)
+        larger = by_size(alpha)(part, pairs.support)
         return np.array([part.terms.residuals(each.effects) for each in (larger, pairs)])
 
     return folds.beats(*folds.held_out(both))

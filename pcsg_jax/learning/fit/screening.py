@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from pcsg_jax.device.programs import program
+from pcsg_jax.estimators.bayes import BAYES
 from pcsg_jax.estimators.result import Status
+from pcsg_jax.fitting.search.rounds import MOST_ROUNDS, grow_working_set
 from pcsg_jax.learning.fit import unlisted
 from pcsg_jax.learning.fit.data import Data, Flags, Floats, Indices
 from pcsg_jax.learning.fit.equations import NONE, residuals
 from pcsg_jax.learning.fit.fitter import Estimate, Fitter, Model
 from pcsg_jax.learning.fit.posed import by_row
 from pcsg_jax.learning.fit.selectors import MOST_IN_POOL, Selector, selector_for
-from pcsg_jax.learning.fit.stepwise import Stepwise
 from pcsg_jax.model.storage import Design
 
-# One scan finds all that a residual wants, and one beam search only the strongest.
-_MOST_SCANS, _MOST_SEARCHES = 8, 64
+_MOST_SCANS = 8  # one finds all that a residual wants, and a beam search only the strongest
 
 Allowed = Callable[[Data], Flags]  # which of the library may be added
 Fit = Callable[[Fitter, Indices], Estimate]  # from the pool's fitter, and the support so far
@@ -41,32 +41,32 @@ def renewed(
     The loop ends when the support repeats. A fit that `starts_anew` ignores the last support and
     may never repeat it, so there the loop also ends once the support lies within the previous pool.
     """
-    before = NONE
-    for _ in range(_MOST_SEARCHES if data.is_open else _MOST_SCANS):
-        if data.is_open:
-            data, offered = unlisted.offered(data, uses, errors, support)
-        else:
-            offered = _scanned(data, uses * errors)
-        fitter = Fitter.among(data, _pool(support, kept, offered), uses)
+
+    def admit(working_set: tuple[Data, Indices], last: Any) -> tuple[Data, Indices]:
+        (data, _), (fitter, (effects, support, _)) = working_set, last
+        left = residuals(data, effects) if fitter else errors
+        if not data.is_open:
+            return data, _pool(support, kept, _scanned(data, uses * left))
+        data, offered = unlisted.offered(data, uses, left, support)
+        return data, _pool(support, kept, offered)
+
+    def refit(working_set: tuple[Data, Indices], last: Any) -> tuple[Any, bool]:
+        fitter, (before, (_, support, _)) = Fitter.among(*working_set, uses), last
         estimate = fit(fitter, support)
-        selects_nothing_new = starts_anew and np.isin(estimate.support, before).all()
-        if selects_nothing_new or np.array_equal(estimate.support, support):
-            return fitter, estimate
-        before, support, errors = fitter.pool, estimate.support, residuals(data, estimate.effects)
-    return fitter, estimate._replace(status=Status.ITERATION_LIMIT) if data.is_open else estimate
+        is_known = starts_anew and np.isin(estimate.support, before.pool if before else NONE).all()
+        return (fitter, estimate), not (is_known or np.array_equal(estimate.support, support))
+
+    first, most = (None, (None, support, None)), MOST_ROUNDS if data.is_open else _MOST_SCANS
+    _, (fitter, estimate), _, goes_on = grow_working_set(
+        admit, refit, (data, NONE), first, most, on_host=True
+    )
+    is_cut_short = goes_on and data.is_open
+    return fitter, estimate._replace(status=Status.ITERATION_LIMIT) if is_cut_short else estimate
 
 
-def by_steps(alpha: float, allowed: Allowed | None = None) -> Fit:
-    """The stepwise search, from the support so far. `alpha` is a penalty for the singles."""
-
-    def fit(fitter: Fitter, start: Indices) -> Estimate:
-        search = Stepwise(fitter.reduced(alpha), fitter.data, allowed and allowed(fitter.data))
-        support = search.search(start)
-        is_full = fitter.data.is_open and len(support) >= search.capacity
-        status = Status.CAPACITY_REACHED if is_full else Status.OK
-        return fitter.refit(support, alpha)._replace(status=status)
-
-    return fit
+def by_size(alpha: float, allowed: Allowed | None = None) -> Fit:
+    """`alpha` is a penalty for the singles."""
+    return lambda fitter, start: fitter.pursue(start, alpha, allowed and allowed(fitter.data))
 
 
 def fitter_for(data: Data, selector: Selector, uses: Floats, alpha: float) -> Fitter:
@@ -79,12 +79,12 @@ def fitter_for(data: Data, selector: Selector, uses: Floats, alpha: float) -> Fi
     empty = Fitter.among(data, NONE, uses)
     errors = residuals(data, empty.refit(NONE, alpha).effects)
     if data.is_open:
-        fitter, estimate = renewed(data, uses, by_steps(alpha), NONE, errors, NONE)
+        fitter, estimate = renewed(data, uses, by_size(alpha), NONE, errors, NONE)
         return with_rivals(fitter.data, uses, estimate)
     by_fit = _scanned(data, uses * residuals(data, empty.refit(NONE, np.inf).effects))
     singles = by_fit[np.isin(by_fit, data.singles)][: MOST_IN_POOL // 2]
     kept = np.concatenate([singles, by_fit[: MOST_IN_POOL // 8]])
-    pursuit = Model(selector_for("bayes", data), {}, alpha)
+    pursuit = Model(selector_for(BAYES, data), {}, alpha)
     return renewed(
         data, uses, lambda fitter, _: fitter.fit(pursuit), NONE, errors, kept, starts_anew=True
     )[0]

@@ -12,9 +12,10 @@ from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.padding import ROW_UNIT, bucket_size
 from pcsg_jax.device.programs import program
 from pcsg_jax.fitting.search.beam import wanted_by
-from pcsg_jax.learning.fit.candidates import FEWEST_COLUMNS, Candidates
+from pcsg_jax.learning.fit.candidates import DEFAULT_MAX_SIZE, FEWEST_COLUMNS, Candidates
 from pcsg_jax.learning.fit.data import Data, Effects, Floats, Indices
 from pcsg_jax.learning.fit.equations import residuals
+from pcsg_jax.learning.fit.selectors import MOST_BY_SIZE
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.storage import Packed
 from pcsg_jax.model.storage.packed import WORD
@@ -22,7 +23,6 @@ from pcsg_jax.model.unlisted import log_size_prior
 
 Members = Any  # a NumPy row of flags for each coalition, and a column for each agent
 
-_MOST_CHOSEN = 128  # whose neighbours one search tries
 _LEAST_PRIOR = 1e-37  # which float32 still holds
 
 
@@ -35,6 +35,19 @@ def prior_of(data: Data, indices: Indices) -> Floats:
     """Each one's share of the prior over all coalitions."""
     by_size = np.exp(log_size_prior(len(data.library.agents)))
     return np.maximum(by_size[data.library.sizes[indices]], _LEAST_PRIOR)
+
+
+def size_totals(data: Data) -> Floats:
+    """How many candidates of each size share the prior of that size.
+
+    Among all coalitions, the prior of a size halves with each member beyond a pair. Listed singles
+    and pairs count as they do alone, so that the scores of the two libraries can be compared.
+    """
+    if data.listed is None:
+        return np.bincount(data.library.sizes).astype(float)
+    shares = np.exp(log_size_prior(len(data.library.agents))).clip(_LEAST_PRIOR)
+    listed = size_totals(data.listed)[: DEFAULT_MAX_SIZE + 1]
+    return np.append(listed, (1 / shares[len(listed) :] / 2**DEFAULT_MAX_SIZE).round())
 
 
 def members_of(data: Data, indices: Indices) -> Members:
@@ -98,8 +111,8 @@ class LogSearch:
         found, gains = program("the search")(wanted_by)(
             (weighted / (np.abs(weighted).max() or 1)).astype(float_type()),
             self._present,
-            _padded(chosen[:_MOST_CHOSEN], _MOST_CHOSEN, self._present.shape[1]),
-            np.int32(min(len(chosen), _MOST_CHOSEN)),
+            _padded(chosen[:MOST_BY_SIZE], MOST_BY_SIZE, self._present.shape[1]),
+            np.int32(min(len(chosen), MOST_BY_SIZE)),
             centred=True,
         )
         gains = np.asarray(gains)

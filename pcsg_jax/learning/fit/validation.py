@@ -5,13 +5,14 @@ Repeats of one group are near copies. Split across folds, they would reward memo
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
 from pcsg_jax.csg.game import incidence
 from pcsg_jax.device.pool import map_in_order
-from pcsg_jax.fitting.tuning import PATIENCE
+from pcsg_jax.fitting.patience import LEVEL, PATIENCE
 from pcsg_jax.learning.fit.data import MOST_DENSE_SINGLES, Data, Floats, Indices
 from pcsg_jax.learning.fit.equations import (
     NONE,
@@ -67,6 +68,9 @@ class Folds:
         self._data, self._fold_of = data, assign_folds(data, folds, seed)
         self._weights, self._uses = shares * data.weights, uses
 
+    def __len__(self) -> int:
+        return int(self._fold_of.max()) + 1
+
     def uses(self, fold: int) -> Floats:
         """How often each episode counts, in the fit that this fold tests."""
         return self._uses * (self._fold_of != fold)
@@ -77,13 +81,21 @@ class Folds:
         def of_fold(fold: int) -> Floats:
             return np.where(self._fold_of == fold, residuals_of(fold), 0)
 
-        return np.sum(map_in_order(of_fold, range(self._fold_of.max() + 1)), axis=0)
+        return np.sum(map_in_order(of_fold, range(len(self))), axis=0)
+
+    def advantage(
+        self, residuals: Floats, rival: Floats, without: int | None = None
+    ) -> tuple[float, float]:
+        """Their gain in R², and in standard errors: over all folds, or all but one."""
+        weights, units = self._weights * (self._fold_of != without), units_of(self._data)
+        gains = np.bincount(units, weights * (rival**2 - residuals**2))
+        gains, total = gains[np.unique(units[weights > 0])], weights @ self._data.payoffs**2
+        error = math.sqrt(len(gains)) * gains.std() + 1e-9 * weights @ rival**2
+        return (gains.sum() / total, gains.sum() / error) if total and error else (0.0, 0.0)
 
     def beats(self, residuals: Floats, rival: Floats) -> bool:
         """Whether their squares are smaller by more than a standard error."""
-        gains = np.bincount(units_of(self._data), self._weights * (rival**2 - residuals**2))
-        margin = math.sqrt(len(gains)) * gains.std() + 1e-9 * self._weights @ rival**2
-        return bool(gains.sum() > margin)
+        return bool(self.advantage(residuals, rival)[1] > 1)
 
     def r_squared(self, residuals: Floats) -> float:
         payoffs = self._data.payoffs
@@ -91,24 +103,25 @@ class Folds:
         return float(1 - self._weights @ residuals**2 / total) if total > 0 else math.nan
 
     def tune(
-        self, models: Sequence[Model], held_out: Callable[[Model], Floats]
+        self, models: Sequence[Model], held_out: Callable[[Model], Floats], may_give_up: bool
     ) -> tuple[Model, Floats]:
-        """The first model within one standard error of the best, and its residuals."""
-        tried: list[Floats] = []
-        losses: list[float] = []
-        best = 0
-        for position, model in enumerate(models):
+        """The model with the least error, as in a study; and each fold's residuals under the one
+        that the other folds would choose."""
+        tried, by_fold = [], np.zeros((0, len(self)))
+        for model in models:
             tried.append(held_out(model))
-            losses.append(float(self._weights @ tried[-1] ** 2))
-            if not losses[position] > losses[best]:  # on a level stretch, keep going
-                best = position if np.isfinite(losses[position]) else best
-            elif position - best >= PATIENCE:
+            squares = np.bincount(self._fold_of, self._weights * tried[-1] ** 2)
+            by_fold = np.vstack([by_fold, np.nan_to_num(squares, nan=np.inf, posinf=np.inf)])
+            best = (losses := by_fold.sum(axis=1)).argmin()
+            if may_give_up and np.sum(losses[best:] > (1 + LEVEL) * losses[best]) >= PATIENCE:
                 break
-        is_as_good = [bool(np.isfinite(r).all()) and not self.beats(tried[best], r) for r in tried]
-        chosen = int(np.argmax(is_as_good))
-        return models[chosen], tried[chosen]
+        return models[best], self.held_out(
+            lambda fold: tried[np.delete(by_fold, fold, axis=1).sum(axis=1).argmin()]
+        )
 
-    def controls_only(self) -> Floats:
+    @cached_property
+    def baseline(self) -> Floats:
+        """The held-out residuals of the intercept and the controls."""
         return self.held_out(lambda fold: controls_only(self._data, self.uses(fold)))
 
     def singles_only(self) -> Floats:
