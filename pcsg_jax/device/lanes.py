@@ -48,35 +48,37 @@ def while_loop_in_lanes(
     state: State,
     steps_per_check: int,
 ) -> State:
-    # A Python number in the state takes the type that a step gives it.
-    step = jax.jit(lambda state, step=step: step(state))
-    state = jax.tree.map(
-        lambda leaf, like: jnp.asarray(leaf, like.dtype), state, jax.eval_shape(step, state)
-    )
-    (asks, asked_of, _), (steps, stepped_on, has_effects) = (
-        _with_constants(function, state) for function in (unfinished, step)
-    )
-    if has_effects:  # such as a virtual design's references, which no lane could take with it
-        loop = Loop(lambda _, s: unfinished(s), lambda _, s: step(s), steps_per_check)
-        return loop.run(None, state)
+    asks, steps = _Traced.of(unfinished, state), _Traced.of(step, state)
+    if any(jax.tree.leaves(jax.tree.map(_differs, state, steps.shapes))):
+        # A Python number in the state takes the type that a step gives it.
+        state = jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), state, steps.shapes)
+        asks, steps = _Traced.of(unfinished, state), _Traced.of(step, state)
     loop = Loop(lambda c, s: asks(c[0], s), lambda c, s: steps(c[1], s), steps_per_check)
+    constants = list(asks.closed.consts), list(steps.closed.consts)
+    if steps.closed.effects:  # such as a virtual design's references, which no lane could take
+        return loop.run(constants, state)
     run = custom_vmap(loop.run)
     run.def_vmap(partial(_run_batch, loop))
-    return run((asked_of, stepped_on), state)
+    return run(constants, state)
 
 
-def _with_constants(
-    function: Callable[[Any], Any], state: Any
-) -> tuple[Callable[[Any, Any], Any], list[Any], bool]:
-    """A function of its constants and the state; those constants; and whether it has effects."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(state)
-    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+def _differs(leaf: Any, like: Any) -> bool:
+    return bool(jax.typeof(leaf).dtype != like.dtype)
 
-    def explicit(constants: list[Any], state: Any) -> Any:
-        results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(state))
-        return jax.tree.unflatten(structure, results)
 
-    return explicit, list(traced.consts), bool(traced.effects)
+class _Traced(NamedTuple):
+    """A function of the state, with the arrays that it closes over as a further argument."""
+
+    closed: Any
+    shapes: Any
+
+    @classmethod
+    def of(cls, function: Callable[[Any], Any], state: Any) -> "_Traced":
+        return cls(*jax.make_jaxpr(lambda s: function(s), return_shape=True)(state))
+
+    def __call__(self, constants: list[Any], state: Any) -> Any:
+        results = jax.core.eval_jaxpr(self.closed.jaxpr, constants, *jax.tree.leaves(state))
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
 
 
 def _run_batch(loop: Loop, size: int, is_batched: Any, constants: Any, state: Any) -> Any:

@@ -176,12 +176,18 @@ def random_order(key: Key, population: int, count: Index, slots: int) -> Int[Arr
     """The first `count` numbers of a Fisher-Yates shuffle; the other slots mean nothing."""
     words = random_words(key, (slots,))
 
-    def swap(turn: Array, deck: Array) -> Array:
+    def pair_at(turn: Index, deck: Array) -> tuple[Array, Array, Array]:
         place = turn + random_below(take(words, turn), jnp.maximum(population - turn, 1))
-        return put(put(deck, place, take(deck, turn)), turn, take(deck, place))
+        return place, take(deck, turn), take(deck, place)
+
+    # Each turn reads the next one's pair after it has written, or XLA would copy the deck.
+    def swap(turn: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
+        deck, (place, first, second) = state
+        deck = put(put(deck, place, first), turn, second)
+        return deck, pair_at(jnp.int32(turn + 1), deck)
 
     deck = jnp.arange(max(population, slots), dtype=jnp.int32) % population
-    return repeat(count, slots, swap, deck)[:slots]
+    return repeat(count, slots, swap, (deck, pair_at(0, deck)))[0][:slots]
 
 
 def random_subsets(

@@ -74,17 +74,26 @@ class RandomSupport:
             column = jnp.where(take(theta, offer) != 0, newest, offer)
             return put(theta, column, self.value(magnitude))
 
-        def by_shuffle(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            theta, deck = state
-            turn = jnp.int32(turn)
+        def pick_at(turn: Array, deck: Array) -> tuple[Array, Array, Array, Array]:
             place, magnitude = random_words(key, (1, 2), turn)[0]
             place = turn + random_below(place, jnp.maximum(self.coalitions - turn, 1))
-            theta = put(theta, take(deck, place), self.value(magnitude))
-            return theta, put(deck, place, take(deck, turn))
+            return place, take(deck, place), take(deck, turn), magnitude
+
+        # Each turn reads the next one's pick after it has written, or XLA would copy the deck.
+        def by_shuffle(turn: Array, state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+            theta, deck, (place, column, spare, magnitude) = state
+            deck = put(deck, place, spare)
+            return (
+                put(theta, column, self.value(magnitude)),
+                deck,
+                pick_at(jnp.int32(turn + 1), deck),
+            )
 
         if nested:
             deck = jnp.arange(self.coalitions, dtype=jnp.int32)
-            return repeat(self.k, self.most, by_shuffle, (zeros, deck))[0]
+            return repeat(
+                self.k, self.most, by_shuffle, (zeros, deck, pick_at(jnp.int32(0), deck))
+            )[0]
         return repeat(self.k, self.most, by_floyd, zeros)
 
     def typical_size(self) -> int:
