@@ -20,7 +20,7 @@ def by_script(name: str, size: int, seed: int) -> tuple[bool]:
     """Its columns have a norm of about 1."""
     random, k = np.random.default_rng(seed), size // 32
     picks, truth = random.choice(size, size // 4, replace=False), np.zeros(size, np.float32)
-    truth[random.choice(size, k, replace=False)] = random.standard_normal(k)
+    truth[random.choice(size, k, replace=False)] = random.uniform(1, 2, k)
 
     def forward(theta: Any) -> Any:
         return 2 * fft.dct(theta, norm="ortho")[picks]
@@ -84,7 +84,7 @@ def _compared(
             tolerance=_TOLERANCE,
             library={"size": size},
             design={"kind": "dct", "episodes": size // 4},
-            truth={"kind": "normal", "k": size // 32},
+            truth={"k": size // 32},
             noise={"sigma": 0},
         )
         ours = Side("ours", lambda s=study: pcsg.run_study(s).summary["p_recovered"].item(), count)

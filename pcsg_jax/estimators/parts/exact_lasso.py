@@ -144,5 +144,8 @@ def _least_l1(
     begin = Descending(first, start, start.coefficients, jnp.bool(False), steps)
     end = while_loop(unfinished, lower, begin, steps_per_check=1)
     iterate = choose(end.is_certified, Iterate(end.perfect, 0 * end.perfect), end.iterate)
-    status = jnp.where(end.is_certified, Status.OK, Status.CAPACITY_REACHED)
+    # In float32, rounding ends the steps long before such a λ is solved for.
+    is_double = first.dtype == jnp.float64
+    otherwise = Status.CAPACITY_REACHED if is_double else Status.PRECISION_LIMIT
+    status = jnp.where(end.is_certified, Status.OK, otherwise)
     return iterate, jnp.int32(status), end.steps

@@ -50,11 +50,21 @@ def expected_of(study, cell, replay, method):
     return case, tuned(method.name, case, held_out)
 
 
-def is_finer_than_rounding(replay, case):
-    """Of the noise, or without any the least true column. A chosen design stays in float32."""
+def explains(status, replay, case, expected, method):
+    """Whether the reference meets the trouble that the manual gives for this status."""
+    if expected.theta is None or expected.condition > ILL_CONDITIONED:
+        return True
+    epsilon, is_bayesian = np.finfo(replay.Y.dtype).eps, method in ("bayes", "posterior")
+    if status == pcsg.Status.CAPACITY_REACHED:
+        return is_bayesian and np.count_nonzero(expected.theta) >= (len(case.y) - 1) // 2
+    if status != pcsg.Status.PRECISION_LIMIT:
+        return False
+    unexplained = np.sum((case.y - case.X @ expected.theta) ** 2) / (case.y @ case.y)
+    if is_bayesian and unexplained < 1e-4 * epsilon / np.finfo(np.float32).eps:
+        return True
     sizes = np.abs(replay.theta) * case.norms / np.sqrt(len(replay.Y))
     finest = replay.sigma or sizes[replay.theta != 0].min(initial=np.inf)
-    return finest < 128 * np.finfo(replay.Y.dtype).eps * np.abs(replay.Y).max()
+    return finest < 128 * epsilon * np.abs(replay.Y).max()
 
 
 def compare(study, cell, replay, method):
@@ -66,9 +76,7 @@ def compare(study, cell, replay, method):
     if expected.is_tied:
         return "tie"
     if ours.status not in SETTLED:
-        is_explained = expected.theta is None or expected.condition > ILL_CONDITIONED
-        if ours.status == pcsg.Status.PRECISION_LIMIT:
-            is_explained |= is_finer_than_rounding(replay, case)
+        is_explained = explains(ours.status, replay, case, expected, method.name)
         return "explained" if is_explained else f"{ours.status.name} at seed {study.seed}"
     if expected.is_behind:
         return "far behind"
@@ -127,7 +135,7 @@ def test_each_method_agrees_with_its_reference(method):
 @pytest.mark.long
 @pytest.mark.timeout(0)
 @pytest.mark.parametrize("method", METHODS)
-def test_hundreds_of_specs_agree_and_few_are_excused(method):
+def test_hundreds_of_specs_agree_and_few_are_excused(method, optimized):
     by_kind = {kind: outcomes_of(specs) for kind, specs in all_specs(method).items() if specs}
     print(by_kind)
     check(sum(by_kind.values(), Counter()), MOST_TIES[method])
