@@ -60,7 +60,7 @@ def explains(status, replay, case, expected, method):
     if status != pcsg.Status.PRECISION_LIMIT:
         return False
     unexplained = np.sum((case.y - case.X @ expected.theta) ** 2) / (case.y @ case.y)
-    if is_bayesian and unexplained < 1e-4 * epsilon / np.finfo(np.float32).eps:
+    if is_bayesian and unexplained < 1024 * epsilon:  # about 1% of ‖y‖ in float32
         return True
     sizes = np.abs(replay.theta) * case.norms / np.sqrt(len(replay.Y))
     finest = replay.sigma or sizes[replay.theta != 0].min(initial=np.inf)
