@@ -46,7 +46,7 @@ DESIGNS: dict[str, dict[str, Any]] = {
     "virtual": {"kind": "gaussian", "virtual": True},
     "all": {"kind": "attendance"},  # of all coalitions
 }
-OPEN_LOOPS = {"lars": 2, "basis_pursuit": 2} | dict.fromkeys(
+OPEN_LOOPS = {"lars": 3, "basis_pursuit": 3} | dict.fromkeys(
     ("bayes", "fista", "ista", "amp", "niht", "htp", "subspace_pursuit", "cosamp"), 1
 )  # every other method may have none
 UNLISTED_LOOPS = {"virtual": 3, "all": 2}  # more, for every method

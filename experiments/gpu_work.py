@@ -19,7 +19,7 @@ from pcsg_jax.device.simulated import DeviceCall, simulated_accelerator
 MOST_FITS_RUN, MOST_STEPS_RUN = 1.3, 3
 # K at which each recovers about half of the replicates, at T = 50 and m = 100 without noise.
 HALFWAY = {
-    "amp": 16,
+    "amp": 18,
     "basis_pursuit": 19,
     "bayes": 13,
     "cosamp": 13,
@@ -112,7 +112,7 @@ def steps_table() -> Iterator[tuple[str, bool]]:
     for method, k in HALFWAY.items():
         study = pcsg.Study(
             methods=[method],
-            replicates=1024,
+            replicates=512,
             tolerance=0.01,
             library={"size": 100},
             design={"kind": "gaussian", "episodes": 50},

@@ -102,8 +102,14 @@ def while_loop(
 
 
 def rarely(condition: Array, change: Callable[[State], State], state: State) -> State:
-    """As `when`, for a long change: an accelerator asks whether any replicate needs it."""
-    return lax.fori_loop(0, condition.astype(int), lambda _, state: change(state), state)
+    """As `when`, for a long change: an accelerator spends it only on replicates that need it."""
+    if not on_accelerator():
+        return when(condition, change, state)
+
+    def once(pair: tuple[Array, State]) -> tuple[Array, State]:
+        return jnp.bool(False), change(pair[1])
+
+    return while_loop(lambda pair: pair[0], once, (condition, state), steps_per_check=1)[1]
 
 
 def materialized(

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from pcsg_jax.device.arrays import divide_or_zero, dot, epsilon, first_largest, put, take
-from pcsg_jax.device.loops import when, while_loop
+from pcsg_jax.device.loops import rarely, when, while_loop
 from pcsg_jax.device.sparse import spread, sum_of_rows
 from pcsg_jax.estimators import lasso
 from pcsg_jax.estimators.base import Arguments, Setting, Stage, Tuning
@@ -240,7 +240,7 @@ def _lars(
         return last.members.scatter(last.coefficients, size), last.status
 
     status = jnp.int32(jnp.where(end.is_full, Status.CAPACITY_REACHED, Status.OK))
-    coefficients, status = when(~is_optimal & ~end.is_full, correct, (coefficients, status))
+    coefficients, status = rarely(~is_optimal & ~end.is_full, correct, (coefficients, status))
     gram_times, units = penalty.objective(problem, penalty.lam).gram_times, X.inverse_norms * y.norm
     coefficients, refitted = pruning.apply(gram_times, y.correlations, coefficients, units)
     status = jnp.where((status == Status.OK) & ~refitted, Status.PRECISION_LIMIT, status)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from pcsg_jax.device.arrays import choose, dot
-from pcsg_jax.device.loops import bounded_while_loop, when, while_loop
+from pcsg_jax.device.loops import bounded_while_loop, rarely, when, while_loop
 from pcsg_jax.estimators.parts.continuation import Continuation, Descent
 from pcsg_jax.estimators.parts.gram_cache import GramCache
 from pcsg_jax.estimators.parts.least_squares import by_gradients
@@ -81,7 +81,7 @@ def _on_whole_library(
     if capacity > min(X.shape) or capacity == X.shape[1]:
         return *when(has_converged, finish, (iterate, status)), steps
     may_fit = jnp.count_nonzero(iterate.coefficients) <= 2 * capacity
-    iterate, status = when(has_converged & may_fit, finish, (iterate, status))
+    iterate, status = rarely(has_converged & may_fit, finish, (iterate, status))
 
     # A support too large to factor gets more steps, until rounding stops them.
     objective = penalty.objective(problem, penalty.lam)
@@ -100,8 +100,8 @@ def _on_whole_library(
         return _least_l1(problem, penalty, iterate, steps, settings)
 
     is_open, state = status == Status.CAPACITY_REACHED, (iterate, status, steps)
-    return when(
-        is_open & (penalty.lam == 0), to_zero, when(is_open & (penalty.lam > 0), go_on, state)
+    return rarely(
+        is_open & (penalty.lam == 0), to_zero, rarely(is_open & (penalty.lam > 0), go_on, state)
     )
 
 
