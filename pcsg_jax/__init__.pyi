@@ -25,6 +25,8 @@ from .estimators.lars import lars as lars
 from .estimators.lasso import fista as fista
 from .estimators.lasso import ista as ista
 from .estimators.niht import niht as niht
+from .estimators.nonconvex import mcp as mcp
+from .estimators.nonconvex import scad as scad
 from .estimators.ols import ols as ols
 from .estimators.posterior import Samples as Samples
 from .estimators.posterior import sample_posterior as sample_posterior

@@ -7,9 +7,18 @@ runs on packed and sparse designs without a copy, and as fast as a built-in one.
 from pcsg_jax.device.arrays import Index, dot, epsilon, first_largest, put, take
 from pcsg_jax.device.loops import repeat, when, while_loop
 from pcsg_jax.device.padding import support_capacity
-from pcsg_jax.device.sparse import among_largest, spread
+from pcsg_jax.device.sparse import among_largest, nonzeros, spread
 from pcsg_jax.errors import InputError
-from pcsg_jax.estimators.base import Arguments, Estimator, Margin, Setting, Stage, Told, Tuning
+from pcsg_jax.estimators.base import (
+    Arguments,
+    Estimator,
+    Margin,
+    Setting,
+    Stage,
+    Told,
+    Tuning,
+    refuse_with_tuning,
+)
 from pcsg_jax.estimators.parts.checks import (
     Data,
     Matrix,
@@ -63,8 +72,10 @@ __all__ = [
     "first_largest",
     "greedy_fit",
     "make_fit",
+    "nonzeros",
     "pose",
     "put",
+    "refuse_with_tuning",
     "repeat",
     "spread",
     "support_capacity",

@@ -60,7 +60,7 @@ class Setting(NamedTuple):
         episodes: T.
         coalitions: m.
         zero_one: Whether the design holds only 0 and 1. Its columns then need centring.
-        tuned: Whether the tuned option will be chosen on held-out episodes.
+        tuned: Whether the tuned option will be chosen along its path.
         sigma: The noise's standard deviation, or None where it differs between replicates.
         k: The number of true values, or its mean where that varies.
         k_varies: Whether it differs between replicates.
@@ -68,6 +68,7 @@ class Setting(NamedTuple):
         mean_square: The mean of θ*_j² over the support.
         least_capacity: The smallest capacity worth trying, for a method that can grow its own.
         virtual: Whether the design is virtual.
+        criterion: If it is tuned, by which of "validation", "cv", "bic" and "ebic".
     """
 
     episodes: int
@@ -81,6 +82,12 @@ class Setting(NamedTuple):
     mean_square: float = 0.0
     least_capacity: int = 16
     virtual: bool = False
+    criterion: str = "validation"
+
+    @property
+    def counts_columns(self) -> bool:
+        """Whether it is tuned by BIC or EBIC, which try every fit of up to T/2 columns."""
+        return self.tuned and self.criterion in ("bic", "ebic")
 
     @property
     def affordable_columns(self) -> int:
@@ -116,17 +123,18 @@ class Stage(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """How to choose one argument by the error on held-out episodes.
+    """How to choose one argument from the data, by a spec's `tune`.
 
     Attributes:
         argument: Its name.
         path: Its values, from the simplest model to the richest, all of which are tried. A list
             of Python ints stays static. Or a function `(problem, arguments)` that returns them,
-            whose path is given up after 12 that do worse than the best. That problem is centred
-            if the fit's argument `intercept` is true.
+            whose path is given up after 12 that do worse than the best, or by BIC and EBIC past
+            T/2 columns. That problem is centred if the fit's argument `intercept` is true.
         warm_start: The argument, if any, that takes θ̂ from the value before.
         validation: The argument, if any, that takes the held-out (X, y), for a fit that can
-            score its whole path in one run.
+            score its whole path in one run. Only `tune = "validation"` uses it.
+        reported_in: The field of the `Fit`, if any, in which that run gives the value it chose.
 
     >>> Tuning("floor", [0.8, 0.4, 0.2]).argument
     'floor'
@@ -136,6 +144,7 @@ class Tuning(NamedTuple):
     path: Sequence[float] | Callable[[Problem, Arguments], Array]
     warm_start: str | None = None
     validation: str | None = None
+    reported_in: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,6 +222,8 @@ class Estimator:
                 raise InputError(f"An Estimator's {field} must be a function. See its docstring.")
         if not isinstance(self.tuning, Tuning | None):
             raise InputError("An Estimator's tuning must be a pcsg.Tuning(argument, values).")
+        if self.tuning and self.tuning.reported_in:
+            require_choice("value of reported_in", self.tuning.reported_in, Fit._fields[2:])
         if (self.virtual or self.column_prior) and self.takes != "standardized":
             raise InputError(
                 'An Estimator with virtual or column_prior needs takes="standardized".'
@@ -250,4 +261,4 @@ def refuse_with_tuning(setting: Setting, **options: object) -> None:
     """Refuse any of these options that has a value: it would settle what tuning is to find."""
     given = [name for name, value in options.items() if value is not None]
     if setting.tuned and given:
-        raise InputError(f'Give {given[0]} or tune = "validation", not both.')
+        raise InputError(f'Give {given[0]} or tune = "{setting.criterion}", not both.')

@@ -51,7 +51,7 @@ _ADVICE = {
     Status.RAISED: "An estimator on the host raised an exception. A replay has its traceback.",
     Status.CHAINS_DISAGREE: "The probabilities are rough. Raise sweeps, or add episodes.",
     Status.PRECISION_LIMIT: "Rounding errors may have decided the fit. Use float64.",
-    Status.PATH_EDGE: "The held-out error was still falling where the path ended. Extend it.",
+    Status.PATH_EDGE: "The tuning criterion was still falling where the path ended. Extend it.",
     Status.DIVERGED: "The iteration diverged, so θ̂ is the best iterate seen. Try another method.",
 }
 

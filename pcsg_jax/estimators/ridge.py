@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from pcsg_jax.device.arrays import divide_or_zero, dot, epsilon
 from pcsg_jax.device.padding import ROW_UNIT, bucket_size
-from pcsg_jax.errors import require_choice
+from pcsg_jax.errors import InputError, require_choice
 from pcsg_jax.estimators.base import (
     Arguments,
     Estimator,
@@ -136,6 +136,11 @@ def options(
 ) -> Arguments:
     """By default α is σ² over the variance of an entry of θ*."""
     refuse_with_tuning(setting, alpha=alpha)
+    if setting.counts_columns:
+        raise InputError(
+            f'tune = "{setting.criterion}" counts the columns of a fit, and ridge keeps them all. '
+            'Use "cv".'
+        )
     variance = setting.k * setting.mean_square / setting.coalitions
     default: float | Told = 1.0
     if variance and setting.sigma is not None:

@@ -32,6 +32,7 @@ class Call:
     factors_gram: bool = static()
     intercept_by_default: bool = static()
     tuning: Tuning | None = static()  # None unless this fit is tuned
+    criterion: str = static()  # by which it is
     fixed: Static = static()
     traced: dict[str, Any]
     max_support: Int[Any, ""]
@@ -127,6 +128,7 @@ def _call_of(estimator: Estimator, stage: Stage, setting: Setting) -> Call:
         bool(estimator.factors_gram and estimator.factors_gram(at_most)),
         _default_of(estimator.fit, "intercept") is True,
         tuning,
+        setting.criterion,
         *split_static(stage.arguments, Told),
         np.int32(_UNLIMITED if stage.max_support is None else stage.max_support),
     )

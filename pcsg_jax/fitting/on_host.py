@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pcsg_jax.errors import InputError
-from pcsg_jax.fitting.patience import LEVEL, PATIENCE
+from pcsg_jax.fitting.criteria import FOLDS, PathChoice, fold_of, information
 from pcsg_jax.markup import printable
 from pcsg_jax.processes import run_in_process
 from pcsg_jax.user_code import AsItIs, function_name, user_modules
@@ -31,26 +31,35 @@ class HostPath(NamedTuple):
     argument: str
     values: Sequence[float]
     warm_start: str | None
-    held_out: tuple[Floats, Floats]
+    criterion: str
+    held_out: tuple[Floats, Floats] | None
 
 
 class HostProblem(NamedTuple):
-    """A fit with more than `max_support` non-zeros has reached its capacity."""
+    """A fit with more than `max_support` non-zeros has reached its capacity.
+
+    `reported_in` is as in a `Tuning`, for a fit that scores its own path.
+    """
 
     X: Floats
     y: Floats
     arguments: dict[str, Any]
     max_support: int
     path: HostPath | None = None
+    reported_in: str | None = None
 
 
 class HostFit(NamedTuple):
-    """`status` is the name of a `Status`, and `error` the traceback if that is "RAISED"."""
+    """`status` is the name of a `Status`, and `error` the traceback if that is "RAISED".
+
+    `value` is the one that tuning chose.
+    """
 
     theta: Floats
     intercept: float = 0.0
     status: str = "OK"
     error: str | None = None
+    value: float = np.nan
 
 
 def on_host(estimator: Any, name: str | None = None) -> Any:
@@ -152,33 +161,59 @@ def _file_state(path: str) -> tuple[int, int] | None:
 
 
 def _best_fit(method: OnHost, problem: HostProblem) -> HostFit:
-    """By the rule of `tuning.tuned_fit`, where there is a path."""
+    """As `tuning.tuned_fit` finds it on the device, where there is a path."""
     if problem.path is None:
         return _fit(method, problem, {})
-    argument, values, warm_start, (X, y) = problem.path
-    fits: list[HostFit] = []
-    errors = []
-    for value in values:
-        start = fits[-1].theta.copy() if fits else np.zeros(X.shape[1])
-        fit = _fit(method, problem, {argument: value} | ({warm_start: start} if warm_start else {}))
-        if fit.error:
-            return fit
-        fits.append(fit)
-        errors.append(np.sum((y - X @ fit.theta - fit.intercept) ** 2))
+    argument, values, warm_start, criterion, held_out = problem.path
+    (episodes, columns), X, y = problem.X.shape, problem.X, problem.y
+    folds = [fold_of(number, episodes) for number in range(FOLDS * (criterion == "cv"))]
+    held = [slice(first, first + size) for first, size in folds]
+    parts = [problem._replace(X=np.delete(X, rows, 0), y=np.delete(y, rows)) for rows in held]
+    fits = [HostFit(np.zeros(columns))] * (1 + len(parts))
+    choice, best = PathChoice(), fits[0]
+    for position, value in enumerate(values):
+        starts = [{warm_start: fit.theta.copy()} if warm_start else {} for fit in fits]
+        pairs = zip([problem, *parts], starts, strict=True)
+        fit, *of_folds = fits = [_fit(method, p, {argument: value} | start) for p, start in pairs]
+        if raised := next((each for each in fits if each.error), None):
+            return raised
+        k = np.count_nonzero(fit.theta) if np.isfinite(fit.theta).all() else 0
+        if criterion == "cv":
+            residuals = map(_residual, of_folds, (X[r] for r in held), (y[r] for r in held))
+            score = np.mean([np.mean(each**2) for each in residuals]) + 0 * fit.theta.sum()
+            fit = _with_trouble_of(of_folds, fit)
+        elif held_out is not None:
+            score = np.sum(_residual(fit, *held_out) ** 2)
+        else:
+            score = information(criterion, _residual(fit, X, y), y, k, episodes, columns)
+        choice = choice.after(score, criterion)
+        best = fit._replace(value=value) if choice.best_at == position else best
         if fit.status == "CAPACITY_REACHED":
+            if choice.is_cut_short(criterion, k, episodes):
+                return best._replace(status="CAPACITY_REACHED")
             break
-    scores = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
-    best = int(np.argmin(scores))
-    last_usable = max(np.flatnonzero(scores < np.inf).tolist(), default=0)
-    worse_since = np.count_nonzero(scores[best:] > (1 + LEVEL) * scores[best])
-    if fits[-1].status == "CAPACITY_REACHED" and worse_since <= PATIENCE:
-        return fits[best]._replace(status="CAPACITY_REACHED")
-    on_edge = values[best] == values[last_usable] != 0 and fits[best].status == "OK"
-    return fits[best]._replace(status="PATH_EDGE") if on_edge else fits[best]
+    if np.isinf(choice.least) and np.isfinite(best.theta).all():
+        return HostFit(np.full(columns, np.nan), status="NOT_APPLICABLE")
+    on_edge = choice.is_on_edge(values, np.count_nonzero(best.theta), columns)
+    return best._replace(status="PATH_EDGE") if on_edge and best.status == "OK" else best
+
+
+def _residual(fit: HostFit, X: Floats, y: Floats) -> Floats:
+    return y - X @ fit.theta - fit.intercept
+
+
+def _with_trouble_of(folds: list[HostFit], fit: HostFit) -> HostFit:
+    """A fold that failed or diverged shows that in its error."""
+    statuses = [each.status for each in (fit, *folds) if np.isfinite(each.theta).all()]
+    if "CAPACITY_REACHED" in statuses:
+        return fit._replace(status="CAPACITY_REACHED")
+    doubts = (status for status in statuses if status not in ("OK", "DIVERGED"))
+    return fit._replace(status=next(doubts, "OK")) if fit.status == "OK" else fit
 
 
 def _fit(method: OnHost, problem: HostProblem, changes: dict[str, Any]) -> HostFit:
     X, y, status = problem.X.astype(float), problem.y.astype(float), "OK"
+    value = np.nan
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -186,6 +221,7 @@ def _fit(method: OnHost, problem: HostProblem, changes: dict[str, Any]) -> HostF
         if hasattr(theta, "status"):  # a `Fit`, so its code has imported JAX already
             from pcsg_jax.estimators.result import Status
 
+            value = float(getattr(theta, problem.reported_in)) if problem.reported_in else value
             theta, intercept, status = theta.theta, theta.intercept, Status(int(theta.status)).name
         theta = np.array(np.squeeze(theta), float, ndmin=1)
         if theta.shape != X.shape[1:]:
@@ -200,4 +236,4 @@ def _fit(method: OnHost, problem: HostProblem, changes: dict[str, Any]) -> HostF
             _warned.add(place)
             warnings.warn_explicit(each.message, each.category, *place)
     is_full = np.isfinite(theta).all() and np.count_nonzero(theta) > problem.max_support
-    return HostFit(theta, intercept, "CAPACITY_REACHED" if is_full else status)
+    return HostFit(theta, intercept, "CAPACITY_REACHED" if is_full else status, value=value)

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array, hstack
 
 from pcsg_jax.csg.game import incidence
 from pcsg_jax.device.pool import map_in_order
-from pcsg_jax.fitting.tuning import PATIENCE
+from pcsg_jax.fitting.patience import PATIENCE
 from pcsg_jax.learning.fit.data import MOST_DENSE_SINGLES, Data, Floats, Indices
 from pcsg_jax.learning.fit.equations import (
     NONE,

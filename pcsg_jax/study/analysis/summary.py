@@ -14,7 +14,13 @@ from numpy.typing import NDArray
 
 from pcsg_jax.study.analysis.intervals import Z, paired, wilson
 from pcsg_jax.study.spec.metrics import RECOVERED
-from pcsg_jax.study.store.blocks import STATUS_NAMES, UNSCORED, WELFARE_COLUMNS, Records
+from pcsg_jax.study.store.blocks import (
+    STATUS_NAMES,
+    TUNED_VALUE,
+    UNSCORED,
+    WELFARE_COLUMNS,
+    Records,
+)
 from pcsg_jax.study.store.folder import Store
 from pcsg_jax.study.store.manifest import Manifest
 
@@ -93,7 +99,7 @@ class Tally:
                 row |= {f"p_{key}": moments.mean, f"p_{key}_low": low, f"p_{key}_high": high}
             if _has_mean(key, self._manifest):
                 row |= {f"{key}_mean": moments.mean, f"{key}_se": moments.standard_error}
-            if key in self._manifest.metrics:
+            if key in (*self._manifest.metrics, TUNED_VALUE):
                 row[f"{key}_undefined"] = row["scored"] - moments.count
         return row | dict(zip(STATUS_NAMES[1:], self.statuses[1:].tolist(), strict=True))
 
@@ -174,8 +180,9 @@ def summarise(store: Store, manifest: Manifest) -> tuple[pd.DataFrame, pd.DataFr
     columns = ["method", "versus", *manifest.cells[0]["axes"], *PairTally(manifest).row()]
     declared = {status for method in methods for status in method["statuses"]}
     summary = pd.DataFrame(rows)
-    counts = [*_UNCOMMON_STATUSES, *(f"{name}_undefined" for name in manifest.metrics)]
-    absent = [key for key in counts if key not in declared and not summary[key].any()]
+    undefined = (f"{name}_undefined" for name in (*manifest.metrics, TUNED_VALUE))
+    counts = summary.filter([*_UNCOMMON_STATUSES, *undefined])
+    absent = [key for key in counts if key not in declared and not counts[key].any()]
     summary = summary.drop(columns=absent)
     return summary, pd.DataFrame(pair_rows, columns=columns)
 

@@ -133,7 +133,7 @@ class DirectFits:
         is_double = is_double if engine is None else bool(engine.in_float64[0])
         with on_plain_cpu(), jax.enable_x64(is_double):
             model, shared = self._simulator().model_of(cell.bucket_rows)
-            drawn = _draws(model, np.int32(number), shared, tuned=self._method.is_tuned)
+            drawn = _draws(model, np.int32(number), shared, tuned=self._method.holds_out)
             key, theta, sigma, *pairs = jax.device_get(drawn)
             if engine is not None:
                 simulator: Any = self._simulator()
@@ -144,7 +144,7 @@ class DirectFits:
             X = X[: cell.episodes].astype(float)
             return X, X @ theta if is_exact else y[: cell.episodes].astype(float)
 
-        held_out = whole(*pairs[1]) if self._method.is_tuned else None
+        held_out = whole(*pairs[1]) if self._method.holds_out else None
         return WholeData(*whole(*pairs[0]), theta, sigma.astype(float), key, held_out)
 
     def _fit(self, data: WholeData) -> tuple[Floats, NDArray[np.bool_]] | tuple[None, None]:
@@ -241,6 +241,4 @@ def _direct_call(call: Call, X: Array, y: Array, quantities: dict[str, Any], hel
         call.told(**quantities | {"key": key}),
         X if call.takes == "matrix" else as_design(X),
     )
-    if held_out is None:
-        return call(design, y)
-    return tuned_fit(call, design, y, HeldOut(as_design(held_out[0]), held_out[1]))
+    return tuned_fit(call, design, y, held_out and HeldOut(as_design(held_out[0]), held_out[1])).fit

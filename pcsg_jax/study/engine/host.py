@@ -39,11 +39,12 @@ class HostBatch:
         length = self.truth.number.shape[0]
         thetas = np.zeros((length, point.setting.coalitions), float_type())
         intercepts, statuses = np.zeros_like(thetas[:, 0]), np.zeros(length, np.int32)
+        values = np.zeros_like(intercepts)
         for row, fit in zip(rows, self._fits(point, call, rows), strict=True):
-            thetas[row], intercepts[row] = fit.theta, fit.intercept
+            thetas[row], intercepts[row], values[row] = fit.theta, fit.intercept, fit.value
             statuses[row] = Status[fit.status]
         as_fitted = BatchMap(SCORES, _as_fitted, None, thetas[0].nbytes)
-        fitted = as_fitted((thetas, intercepts, statuses), rows)
+        fitted = as_fitted((thetas, intercepts, statuses, call.tuning and values), rows)
         return fetch(point.programs(call).score((fitted, self.truth), rows), rows)
 
     def error_in(self, point: GridPoint, row: Rows) -> str | None:
@@ -72,12 +73,13 @@ def host_problem(
     max_support = min(int(call.max_support), call.max_nonzeros or X.shape[1])
     if call.tuning is None:
         return HostProblem(X, y, arguments, max_support)
-    argument, values, warm_start, validation = call.tuning
-    held_out = held_out[0].astype(float), held_out[1].astype(float)
-    if validation is not None:
-        return HostProblem(X, y, arguments | {validation: held_out}, max_support)
+    argument, values, warm_start, validation, reported_in = call.tuning
+    held_out = held_out and (held_out[0].astype(float), held_out[1].astype(float))
+    if held_out and validation is not None:
+        arguments |= {validation: held_out}
+        return HostProblem(X, y, arguments, max_support, reported_in=reported_in)
     assert not callable(values)
-    path = HostPath(argument, values, warm_start, held_out)
+    path = HostPath(argument, values, warm_start, call.criterion, held_out)
     return HostProblem(X, y, arguments, max_support, path)
 
 
@@ -86,5 +88,5 @@ def _as_matrices(shared: Design | None, observed: Observed) -> tuple[Any, ...]:
     return observed.quantities, *((design.to_matrix(), payoffs) for design, payoffs in sets)
 
 
-def _as_fitted(_: None, item: tuple[Any, Any, Any]) -> Fitted:
-    return Fitted(make_fit(*item))
+def _as_fitted(_: None, item: tuple[Any, Any, Any, Any]) -> Fitted:
+    return Fitted(make_fit(*item[:3]), tuned_value=item[3])

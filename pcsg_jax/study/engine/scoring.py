@@ -14,7 +14,7 @@ from pcsg_jax.estimators.result import Fit, has_estimate
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.unlisted import listed
 from pcsg_jax.study.spec.cell import Cell
-from pcsg_jax.study.store.blocks import WELFARE_COLUMNS, Records
+from pcsg_jax.study.store.blocks import TUNED_VALUE, WELFARE_COLUMNS, Records
 
 _TIE = 2.0**-22  # true values are drawn in float32, so sums that should tie differ by this much
 _MEASURES = ("error_l1", "error_l2", "null_estimate", "false_positives", "false_negatives")
@@ -43,6 +43,7 @@ class Scores(NamedTuple):
     metrics: list[Column]
     members: Column = None
     revealed: Column = None
+    tuned_value: Column = None
 
     def estimates(self, size: int) -> Any:
         """θ̂ whole, and NaN where the fit failed."""
@@ -110,6 +111,8 @@ class Scorer:
         scores |= {
             name: each.astype(float) for name, each in zip(self._metrics, fits.metrics, strict=True)
         }
+        if fits.tuned_value is not None:
+            scores[TUNED_VALUE] = fits.tuned_value.astype(float)
         records = {
             "status": fits.status.astype(np.int8),
             **{name: np.where(scored, column, np.nan) for name, column in scores.items()},

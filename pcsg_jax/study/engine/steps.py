@@ -76,6 +76,7 @@ class Fitted(NamedTuple):
     fit: Fit
     revealed: Any = None
     members: Any = None
+    tuned_value: Any = None
 
 
 @pytree
@@ -111,7 +112,7 @@ class FitStep:
 
     def __call__(self, observed: Observed) -> Fitted:
         X = self.design_of(self.shared or observed.design)
-        return Fitted(self.estimate(X, observed.payoffs[: self.rows], observed))
+        return self.estimate(X, observed.payoffs[: self.rows], observed)
 
     def design_of(self, drawn: Any) -> Matrix:
         if isinstance(drawn, Standardized):
@@ -120,15 +121,12 @@ class FitStep:
             return drawn.to_matrix()[: self.rows]
         return drawn.shortened(self.rows).with_common_bounds()
 
-    def estimate(self, X: Matrix, y: Array, observed: Observed) -> Fit:
+    def estimate(self, X: Matrix, y: Array, observed: Observed) -> Fitted:
         """The fit of X and y, which are the data in the form that the method takes."""
-        told = observed.quantities.told_to(self.call)
-        if observed.held_out is None:
-            fit = told(X, y)
-        else:
-            design, payoffs = observed.held_out
-            fit = tuned_fit(told, X, y, HeldOut(design.with_common_bounds(), payoffs))
-        return self.call.checked_against(observed.quantities.k, fit)
+        told, held_out = observed.quantities.told_to(self.call), observed.held_out
+        held_out = held_out and HeldOut(held_out.design.with_common_bounds(), held_out.payoffs)
+        fit, value = tuned_fit(told, X, y, held_out)
+        return Fitted(self.call.checked_against(observed.quantities.k, fit), tuned_value=value)
 
 
 @pytree
@@ -143,7 +141,7 @@ class ScoreStep:
     slots: tuple[int | None, int | None] | None = static()
 
     def __call__(self, item: tuple[Fitted, GroundTruth]) -> Scores:
-        (fit, revealed, _), (number, data, by_rounding, _) = item
+        (fit, revealed, _, tuned_value), (number, data, by_rounding, _) = item
         data = data._replace(design=self.design or data.design)
         trial = Trial(self.model, number, data, fit, self.tolerance)
         if self.tolerance is not None:
@@ -152,7 +150,8 @@ class ScoreStep:
         by_rounding &= fit.status == Status.OK
         fit = fit._replace(status=jnp.where(by_rounding, Status.PRECISION_LIMIT, fit.status))
         measured = [metric(trial).astype(fit.theta.dtype) for _, metric in self.metrics]
-        return compare(fit, data.theta, self.slots, measured)._replace(revealed=revealed)
+        scores = compare(fit, data.theta, self.slots, measured)
+        return scores._replace(revealed=revealed, tuned_value=tuned_value)
 
 
 @pytree

@@ -60,7 +60,7 @@ class UnlistedFit(FitStep):
 @pytree
 class UnlistedScore(ScoreStep):
     def __call__(self, item: tuple[Fitted, GroundTruth]) -> Scores:
-        (fit, _, found), truth = item
+        (fit, _, found, _), truth = item
         # A true coalition that was found takes its estimate, and leaves the other slot empty.
         is_same = jnp.all(packed_members(truth.members)[:, None] == packed_members(found), axis=2)
         is_same &= fit.support

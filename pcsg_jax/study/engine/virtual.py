@@ -52,9 +52,9 @@ class VirtualFit(FitStep):
         assert observed.theta is not None and observed.revealed is not None
         episodes = largest_in_batch(jnp.sum(drawn.row_scale != 0, dtype=jnp.int32))
         X, y = Virtual.posed(drawn, observed.theta, payoffs, episodes, observed.revealed)
-        fit, known = self.estimate(X, y, observed), X.coordinates
-        status = jnp.where(known.has_overflowed, _OVERFLOWED, fit.status)
-        return Fitted(fit._replace(status=status), revealed=known.revealed)
+        fitted, known = self.estimate(X, y, observed), X.coordinates
+        status = jnp.where(known.has_overflowed, _OVERFLOWED, fitted.fit.status)
+        return fitted._replace(fit=fitted.fit._replace(status=status), revealed=known.revealed)
 
 
 class VirtualSimulator(Simulator):

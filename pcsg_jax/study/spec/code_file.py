@@ -11,10 +11,12 @@ from typing import Any
 
 from pcsg_jax.errors import InputError
 from pcsg_jax.study.spec.identity import describable
-from pcsg_jax.user_code import function_name
+from pcsg_jax.user_code import function_name, is_built_in
 
 Functions = dict[str, Callable[..., Any]]
 
+# Built in since 0.4.0. A file that has a function of such a name goes on using its own.
+_ADDED_LATER = {"mcp", "scad", "mse", "f1", "support_size", "duality_gap"}
 _MODULE = "pcsg_code"
 _DESCRIBED = re.compile(r"<function (.+) [0-9a-f]{16}>")  # as a result folder stores one
 
@@ -52,7 +54,8 @@ def with_functions(spec: dict[str, Any], functions: Functions) -> dict[str, Any]
     from pcsg_jax.study.spec.kinds import COMMON_KEYS, kind_names
     from pcsg_jax.study.spec.metrics import METRICS
 
-    methods = {*ESTIMATORS, *ALIASES} - (ALIASES.keys() & functions.keys())
+    own = {name for name, each in functions.items() if not is_built_in(each)}
+    methods = {*ESTIMATORS, *ALIASES} - (ALIASES.keys() & functions.keys()) - (own & _ADDED_LATER)
 
     def look_up(value: Any, built_in: Any) -> Any:
         if isinstance(value, list):
@@ -79,7 +82,7 @@ def with_functions(spec: dict[str, Any], functions: Functions) -> dict[str, Any]
             is_own = isinstance(entry, str) and entry not in methods
             if is_own and isinstance(table := options.get(name, {}), dict):
                 options[name] = {"method": entry} | table
-        for name in ESTIMATORS.keys() & functions.keys() & set(map(str, entries)):
+        for name in methods & functions.keys() & set(map(str, entries)):
             look_up(name, ESTIMATORS)
         spec["options"] = {
             name: table | {"method": look_up(table["method"], methods)}
@@ -91,7 +94,7 @@ def with_functions(spec: dict[str, Any], functions: Functions) -> dict[str, Any]
         metrics = spec["metrics"]
         if isinstance(metrics, list) and all(isinstance(each, str) for each in metrics):
             metrics = {_name_in(each): each for each in metrics}
-        spec["metrics"] = look_up(metrics, METRICS)
+        spec["metrics"] = look_up(metrics, METRICS.keys() - (own & _ADDED_LATER))
     for place in COMMON_KEYS:
         if isinstance(spec.get(place), dict) and "kind" in spec[place]:
             spec[place] = spec[place] | {"kind": look_up(spec[place]["kind"], kind_names(place))}

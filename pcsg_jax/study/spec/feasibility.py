@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable
 
 from pcsg_jax.errors import InputError
+from pcsg_jax.fitting.criteria import FOLDS
 from pcsg_jax.host import describe_bytes
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.kinds import COMMON_KEYS
@@ -15,6 +16,7 @@ MAX_REPLICATE_BYTES = 4 << 30
 TAKEN_NAMES = (
     *("method", "replicate", "status", "support", "optimal", "gap", "best_welfare", "iterations"),
     *("error_l1", "error_l2", "null_estimate", "false_positives", "false_negatives"),
+    "tuned_value",
 )
 
 
@@ -55,6 +57,8 @@ def check_feasible(cells: list[Cell], methods: list[Method], recorded: Recorded)
     for cell in cells:
         _check_values(cell, recorded)
         cell.check(methods, recorded)
+        if cell.episodes < FOLDS and any(method.criterion == "cv" for method in methods):
+            raise InputError(f'tune = "cv" needs design.episodes of at least {FOLDS}, one a fold.')
     if taken := sorted({name for name, _ in recorded.metrics} & {*TAKEN_NAMES, *cells[0].axes}):
         raise InputError(f"metrics: the results have a column {taken[0]!r} already. Rename it.")
 

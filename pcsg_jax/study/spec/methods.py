@@ -11,6 +11,7 @@ from typing import Any, Literal
 from pcsg_jax.errors import InputError, require_choice, suggest
 from pcsg_jax.estimators.base import TOLD, Estimator, Setting, Told
 from pcsg_jax.fitting.call import FitPlan
+from pcsg_jax.fitting.criteria import CRITERIA, Criterion
 from pcsg_jax.fitting.on_host import OnHost
 from pcsg_jax.fitting.registry import ALIASES, ESTIMATORS
 from pcsg_jax.study.spec.grid import axes_of, expand
@@ -46,13 +47,19 @@ class Method:
         return isinstance(self.estimator.fit, OnHost)
 
     @property
+    def criterion(self) -> str | None:
+        """By which it is tuned, if it is."""
+        tune = self.options.get("tune") if self.estimator.tuning else None
+        return tune if tune in CRITERIA else None
+
+    @property
     def is_tuned(self) -> bool:
-        return self.estimator.tuning is not None and self.options.get("tune") == "validation"
+        return self.criterion is not None
 
     @property
     def holds_out(self) -> bool:
         """Whether it is tuned on further episodes."""
-        return self.is_tuned
+        return self.criterion == "validation"
 
     @property
     def option_names(self) -> list[str]:
@@ -63,6 +70,7 @@ class Method:
 
     def plan(self, setting: Setting) -> FitPlan:
         estimator, setting = self.estimator, setting._replace(tuned=self.is_tuned)
+        setting = setting._replace(criterion=self.criterion or setting.criterion)
         given = {k: v for k, v in self.options.items() if k != "tune" or estimator.tuning is None}
         try:
             arguments = dict(estimator.options(setting, **given)) if estimator.options else given
@@ -115,8 +123,9 @@ def methods_of(name: str, table: dict[str, Any]) -> list[Method]:
     """One method for each point of the grid over its options."""
     place, kind = f"options.{name}", table["method"]
     kind = ALIASES.get(kind, kind) if isinstance(kind, str) else kind
-    estimator = _estimator_of(kind)
     given = {key: value for key, value in table.items() if key != "method"}
+    kind = _name_if_needed(kind, given, place)
+    estimator = _estimator_of(kind)
     methods = []
     for point in expand(given, place):
         if isinstance(kind, str) or estimator.options:
@@ -129,6 +138,18 @@ def methods_of(name: str, table: dict[str, Any]) -> list[Method]:
         settings = describable({"method": kind, **settings})
         methods.append(Method(name, kind, estimator, options, axes, settings))
     return methods
+
+
+def _name_if_needed(kind: Any, options: dict[str, Any], place: str) -> Any:
+    """A built-in function is called as it is, if the options make a call. Else it is its name."""
+    record = next((each for each in ESTIMATORS.values() if each.fit is kind), None)
+    if record is None:
+        return kind
+    try:
+        _checked(Estimator(kind), options, place)
+    except InputError:
+        return record.name
+    return kind
 
 
 def _estimator_of(kind: Any) -> Estimator:
@@ -146,7 +167,7 @@ def _estimator_of(kind: Any) -> Estimator:
 
 
 class _Tunable(Section):
-    tune: Literal["validation", "none"] | None = None
+    tune: Literal[Criterion, "none"] | None = None
 
 
 @cache
@@ -182,10 +203,10 @@ def _checked(estimator: Estimator, options: dict[str, Any], place: str) -> dict[
     keys, supplied = set(options), {*options, *TOLD}
     if estimator.tuning is not None:
         keys.discard("tune")
-        require_choice(f"{place}.tune", options.get("tune", "none"), ("validation", "none"))
-        if options.get("tune") == "validation":
+        require_choice(f"{place}.tune", options.get("tune", "none"), (*CRITERIA, "none"))
+        if (tune := options.get("tune")) in CRITERIA:
             if (tuned := estimator.tuning.argument) in keys:
-                raise InputError(f'In [{place}]: give {tuned} or tune = "validation", not both.')
+                raise InputError(f'In [{place}]: give {tuned} or tune = "{tune}", not both.')
             supplied.add(tuned)
     parameters = _parameters(estimator)
     if parameters is not None and not any(each.kind is each.VAR_KEYWORD for each in parameters):

@@ -63,6 +63,23 @@ def normalized_squared_error(trial: Trial) -> Array:
     return relative_error(trial) ** 2
 
 
+def mean_squared_error(trial: Trial) -> Array:
+    return jnp.mean((trial.fit.theta - trial.data.theta) ** 2)
+
+
+def f1_score(trial: Trial) -> Array:
+    chosen, is_true = trial.fit.support, trial.data.theta != 0
+    return 2 * jnp.sum(chosen & is_true) / (jnp.sum(chosen) + jnp.sum(is_true))
+
+
+def support_size(trial: Trial) -> Array:
+    return jnp.sum(trial.fit.support)
+
+
+def duality_gap(trial: Trial) -> Array:
+    return trial.fit.gap
+
+
 def is_recovered(trial: Trial) -> Array:
     assert trial.tolerance is not None
     return (relative_error(trial) <= trial.tolerance) | jnp.all(trial.fit.theta == trial.data.theta)
@@ -70,9 +87,13 @@ def is_recovered(trial: Trial) -> Array:
 
 YES_OR_NO = signs_are_right, is_recovered
 METRICS: dict[str, Metric] = {
+    "duality_gap": duality_gap,
+    "f1": f1_score,
     "fdp": false_discovery_share,
+    "mse": mean_squared_error,
     "nmse": normalized_squared_error,
     "sign": signs_are_right,
+    "support_size": support_size,
     "test_error": relative_test_error,
     "tpr": true_positive_rate,
 }

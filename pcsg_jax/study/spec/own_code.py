@@ -114,7 +114,7 @@ def _key() -> Any:
 def _fit(call: Call, design: Design, y: Array, sigma: Array, key: Array) -> Fit:
     call = call.told(k=np.int32(1), sigma=sigma, key=key)
     X = design.to_matrix() if call.takes == "matrix" else design
-    return call(X, y) if call.tuning is None else tuned_fit(call, X, y, HeldOut(design, y))
+    return tuned_fit(call, X, y, HeldOut(design, y)).fit
 
 
 def _fit_virtual(call: Call, model: DataModel) -> Fit:

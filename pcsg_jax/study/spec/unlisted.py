@@ -14,7 +14,7 @@ from pcsg_jax.model.unlisted import check_agent_count
 from pcsg_jax.model.unlisted_truths import FixedCoalitions, RandomCoalitions
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.methods import Method
-from pcsg_jax.study.spec.metrics import Recorded
+from pcsg_jax.study.spec.metrics import METRICS, Recorded
 
 _DEFAULT_MAX_SIZE = 4
 
@@ -63,6 +63,8 @@ class UnlistedCell(Cell):
                 _refuse(f"options.{method.name}.tune", "Use bayes, which finds K by itself.")
         if recorded.diagnostics:
             _refuse(f"The diagnostic {recorded.diagnostics[0]}", "It needs a listed library.")
+        if any(metric is METRICS["mse"] for _, metric in recorded.metrics):
+            _refuse("The metric mse", "It is a mean over all columns. Use nmse.")
         if recorded.has_own_code:
             _refuse("A metric of your own", "It needs a listed library.")
 

@@ -97,6 +97,8 @@ def _obstacle(cell: Cell, methods: Iterable[Method], recorded: Recorded) -> str 
         if not method.estimator.virtual or method.is_on_host:
             able = [name for name, record in ESTIMATORS.items() if record.virtual]
             return refusal(f"The method {method.name}", f"those that can are {listing(able)}")
+        if method.criterion == "cv":
+            return refusal(f'options.{method.name}.tune = "cv"', "it has no episodes to leave out")
     if recorded.diagnostics:
         from pcsg_jax.study.spec.diagnostics import OF_THE_SUPPORT
 

@@ -30,6 +30,7 @@ STATUS_NAMES = (
 )
 UNSCORED = slice(STATUS_NAMES.index("not_applicable"), STATUS_NAMES.index("raised") + 1)
 WELFARE_COLUMNS = ("optimal", "gap", "best_welfare")  # which a study of plain columns lacks
+TUNED_VALUE = "tuned_value"  # which only a tuned method has, and not in blocks before 0.4.0
 
 _COLUMN_TYPES = {
     "support": pa.bool_(),

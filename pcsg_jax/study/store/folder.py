@@ -126,7 +126,13 @@ class Store:
                 wanted = slice(max(reached - name.start, 0), stop - name.start)
                 parts.append({key: column[wanted] for key, column in decode(content).items()})
                 reached = name.stop
-        return {key: np.concatenate([part[key] for part in parts]) for key in (parts or [{}])[0]}
+        # An earlier release may have recorded fewer columns.
+        return {
+            key: np.concatenate(
+                [part[key] if key in part else np.nan * part["replicate"] for part in parts]
+            )
+            for key in max(parts, key=len, default={})
+        }
 
     def add(self, name: BlockName, content: bytes, durable: bool = False) -> None:
         # By default no flush to the disk: after a power cut the checksum finds what was lost.
