@@ -69,6 +69,7 @@ class Setting(NamedTuple):
         least_capacity: The smallest capacity worth trying, for a method that can grow its own.
         virtual: Whether the design is virtual.
         criterion: If it is tuned, by which of "validation", "cv", "bic" and "ebic".
+        tune_up_to: The most columns in a fit that BIC or EBIC may choose. It is 0 for the others.
     """
 
     episodes: int
@@ -83,10 +84,11 @@ class Setting(NamedTuple):
     least_capacity: int = 16
     virtual: bool = False
     criterion: str = "validation"
+    tune_up_to: int = 0
 
     @property
     def counts_columns(self) -> bool:
-        """Whether it is tuned by BIC or EBIC, which try every fit of up to T/2 columns."""
+        """Whether it is tuned by BIC or EBIC, which try every fit of up to `tune_up_to` columns."""
         return self.tuned and self.criterion in ("bic", "ebic")
 
     @property
@@ -130,11 +132,12 @@ class Tuning(NamedTuple):
         path: Its values, from the simplest model to the richest, all of which are tried. A list
             of Python ints stays static. Or a function `(problem, arguments)` that returns them,
             whose path is given up after 12 that do worse than the best, or by BIC and EBIC past
-            T/2 columns. That problem is centred if the fit's argument `intercept` is true.
+            `up_to` columns. That problem is centred if the fit's argument `intercept` is true.
         warm_start: The argument, if any, that takes θ̂ from the value before.
         validation: The argument, if any, that takes the held-out (X, y), for a fit that can
             score its whole path in one run. Only `tune = "validation"` uses it.
         reported_in: The field of the `Fit`, if any, in which that run gives the value it chose.
+        up_to: From the `Setting`, the default of the spec's `tune_up_to`. Without it, that is T/2.
 
     >>> Tuning("floor", [0.8, 0.4, 0.2]).argument
     'floor'
@@ -145,6 +148,7 @@ class Tuning(NamedTuple):
     warm_start: str | None = None
     validation: str | None = None
     reported_in: str | None = None
+    up_to: Callable[[Setting], int] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -177,11 +177,11 @@ def stages(arguments: Arguments, setting: Setting) -> list[Stage]:
     def up_to(steps: int) -> Arguments:
         return {**arguments, "k_max": support_capacity(steps), "steps": setting.traced_count(steps)}
 
-    half = setting.episodes // 2
     if setting.counts_columns:
-        return [Stage(up_to(min(half, setting.coalitions)))]
+        return [Stage(up_to(min(setting.tune_up_to, setting.coalitions)))]
     if setting.coalitions < setting.episodes:
         return [Stage(up_to(setting.coalitions))]
+    half = setting.episodes // 2
     return [Stage(up_to(half), max_support=3 * half // 4), Stage(up_to(setting.episodes))]
 
 

@@ -314,10 +314,10 @@ def _options_of(default: MCP | SCAD) -> Any:
 
 
 def stages(arguments: Arguments, setting: Setting) -> list[Stage]:
-    """Growing working sets. A criterion follows the path up to T/2 columns."""
+    """Growing working sets."""
     if arguments.get("working_set") is not None:
         return [Stage(arguments)]
-    tuned = setting.episodes // 2 if setting.counts_columns else _WORKING_SETS[0]
+    tuned = setting.tune_up_to if setting.counts_columns else _WORKING_SETS[0]
     enough = _enough_slots(setting.episodes, setting.coalitions)
     most = next(size for size in _WORKING_SETS if size >= enough)
     least = min((tuned if setting.tuned else setting.k) + _ENTERING, most)
@@ -331,6 +331,11 @@ def path(problem: Problem, arguments: Arguments) -> Array:
     return jnp.max(jnp.abs(y.correlations)) * y.norm / jnp.sqrt(X.episodes) * _PATH
 
 
+def tune_up_to(setting: Setting) -> int:
+    """Unshrunk values on T/2 of many columns fit noise so well that even EBIC prefers them."""
+    return setting.episodes // (4 if setting.coalitions >= setting.episodes else 2)
+
+
 def scratch(arguments: Arguments, rows: int, coalitions: int) -> int:
     slots = arguments.get("working_set") or _enough_slots(rows, coalitions)
     return int(slots * (rows + 2 * slots))
@@ -342,7 +347,7 @@ MCP_RECORD = toolkit.Estimator(
     options=_options_of(MCP(3.0)),
     max_nonzeros=lambda arguments: arguments.get("working_set"),
     stages=stages,
-    tuning=toolkit.Tuning("lam", path, warm_start="start"),
+    tuning=toolkit.Tuning("lam", path, warm_start="start", up_to=tune_up_to),
     scratch=scratch,
     virtual=True,
     colour="#882255",

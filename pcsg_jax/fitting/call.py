@@ -36,6 +36,7 @@ class Call:
     fixed: Static = static()
     traced: dict[str, Any]
     max_support: Int[Any, ""]
+    tune_up_to: Int[Any, ""] | None  # for BIC and EBIC
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -119,7 +120,7 @@ def _call_of(estimator: Estimator, stage: Stage, setting: Setting) -> Call:
     tuning = estimator.tuning if setting.tuned else None
     if tuning is not None:
         path = as_static(tuning.path) if callable(tuning.path) else np.asarray(tuning.path).tolist()
-        tuning = tuning._replace(path=path if callable(path) else tuple(path))
+        tuning = tuning._replace(path=path if callable(path) else tuple(path), up_to=None)
     return Call(
         as_static(estimator.fit),
         estimator.name,
@@ -131,6 +132,7 @@ def _call_of(estimator: Estimator, stage: Stage, setting: Setting) -> Call:
         setting.criterion,
         *split_static(stage.arguments, Told),
         np.int32(_UNLIMITED if stage.max_support is None else stage.max_support),
+        np.int32(setting.tune_up_to) if setting.counts_columns else None,
     )
 
 

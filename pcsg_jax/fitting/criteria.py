@@ -16,10 +16,6 @@ FOLDS = 5
 _PERFECT = 32  # times ε: a residual below this share of ‖y‖ is rounding
 
 
-def counts_columns(criterion: str | None) -> bool:
-    return criterion in ("bic", "ebic")
-
-
 def fold_of(number: Any, episodes: Any, xp: Any = np) -> tuple[Any, Any]:
     """Its first episode and its size, as scikit-learn's `KFold` has them."""
     size, longer = episodes // FOLDS, episodes % FOLDS
@@ -29,7 +25,7 @@ def fold_of(number: Any, episodes: Any, xp: Any = np) -> tuple[Any, Any]:
 def information(
     criterion: str, residual: Any, y: Any, k: Any, episodes: Any, columns: Any, xp: Any = np
 ) -> Any:
-    """exp(BIC/T) or exp(EBIC/T), over ‖y‖²/T. It is infinite where k is above T/2.
+    """exp(BIC/T) or exp(EBIC/T), over ‖y‖²/T.
 
     It orders fits as the criterion does, and is on the scale of a squared error.
     """
@@ -41,8 +37,7 @@ def information(
         # log C(m, k) as a sum: a difference of log gammas would lose its digits at a large m.
         below = xp.arange(len(y))
         penalty += 2 * xp.sum(xp.log(xp.where(below < k, (columns - below) / (below + 1), 1)))
-    score = xp.maximum(share, rounding**2) * xp.exp(xp.minimum(penalty / episodes, 80))
-    return xp.where(2 * k <= episodes, score, xp.inf)
+    return xp.maximum(share, rounding**2) * xp.exp(penalty / episodes)
 
 
 class PathChoice(NamedTuple):
@@ -71,16 +66,17 @@ class PathChoice(NamedTuple):
             last_usable=xp.where(score < xp.inf, self.visited, self.last_usable),
         )
 
-    def may_stop(self, criterion: str, k: Any, episodes: Any) -> Any:
+    def may_stop(self, k: Any, up_to: Any) -> Any:
         """Whether nothing beyond the latest fit, of k columns, need be tried.
 
-        BIC and EBIC can rise for long and then fall, so patience would miss their least.
+        BIC and EBIC go `up_to` some columns, which is None for the others. They can rise for long
+        and then fall, so patience would miss their least.
         """
-        return 2 * k > episodes if counts_columns(criterion) else self.worse_since >= PATIENCE
+        return self.worse_since >= PATIENCE if up_to is None else k > up_to
 
-    def is_cut_short(self, criterion: str, k: Any, episodes: Any) -> Any:
+    def is_cut_short(self, k: Any, up_to: Any) -> Any:
         """Whether it matters that the latest fit reached its capacity: it is no evidence itself."""
-        return 2 * k <= episodes if counts_columns(criterion) else self.worse_since <= PATIENCE
+        return self.worse_since <= PATIENCE if up_to is None else k <= up_to
 
     def is_on_edge(self, values: Any, k: Any, columns: Any) -> Any:
         """Whether the best fit, of k columns, is the last that could be tried.

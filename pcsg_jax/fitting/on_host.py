@@ -32,6 +32,7 @@ class HostPath(NamedTuple):
     values: Sequence[float]
     warm_start: str | None
     criterion: str
+    up_to: int | None
     held_out: tuple[Floats, Floats] | None
 
 
@@ -164,7 +165,7 @@ def _best_fit(method: OnHost, problem: HostProblem) -> HostFit:
     """As `tuning.tuned_fit` finds it on the device, where there is a path."""
     if problem.path is None:
         return _fit(method, problem, {})
-    argument, values, warm_start, criterion, held_out = problem.path
+    argument, values, warm_start, criterion, up_to, held_out = problem.path
     (episodes, columns), X, y = problem.X.shape, problem.X, problem.y
     folds = [fold_of(number, episodes) for number in range(FOLDS * (criterion == "cv"))]
     held = [slice(first, first + size) for first, size in folds]
@@ -184,12 +185,14 @@ def _best_fit(method: OnHost, problem: HostProblem) -> HostFit:
             fit = _with_trouble_of(of_folds, fit)
         elif held_out is not None:
             score = np.sum(_residual(fit, *held_out) ** 2)
+        elif k > (up_to or 0):
+            score = np.inf
         else:
             score = information(criterion, _residual(fit, X, y), y, k, episodes, columns)
         choice = choice.after(score, criterion)
         best = fit._replace(value=value) if choice.best_at == position else best
         if fit.status == "CAPACITY_REACHED":
-            if choice.is_cut_short(criterion, k, episodes):
+            if choice.is_cut_short(k, up_to):
                 return best._replace(status="CAPACITY_REACHED")
             break
     if np.isinf(choice.least) and np.isfinite(best.theta).all():

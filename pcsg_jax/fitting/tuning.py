@@ -75,13 +75,13 @@ def tuned_fit(call: Call, X: Matrix, y: Vector, held_out: HeldOut | None) -> Tun
             return Tried(fit, held_out.error(fit))
         residual, payoffs = _residual(design, y, fit), design.scaled_payoffs(y)
         score = information(criterion, residual, payoffs, _size(fit), episodes, columns, jnp)
-        return Tried(fit, score)
+        return Tried(fit, jnp.where(_size(fit) <= call.tune_up_to, score, jnp.inf))
 
     def is_full(state: PathState) -> Bool[Array, ""]:
         return state.latest.fit.status == Status.CAPACITY_REACHED
 
     def unfinished(state: PathState) -> Bool[Array, ""]:
-        may_stop = state.choice.may_stop(criterion, _size(state.latest.fit), episodes)
+        may_stop = state.choice.may_stop(_size(state.latest.fit), call.tune_up_to)
         is_given_up = callable(tuning.path) & may_stop
         return (state.choice.visited < len(values)) & ~is_given_up & ~is_full(state)
 
@@ -103,7 +103,7 @@ def tuned_fit(call: Call, X: Matrix, y: Vector, held_out: HeldOut | None) -> Tun
     status = jnp.where(
         jnp.isinf(choice.least) & has_estimate(status), Status.NOT_APPLICABLE, status
     )
-    is_cut_short = is_full(end) & choice.is_cut_short(criterion, _size(latest.fit), episodes)
+    is_cut_short = is_full(end) & choice.is_cut_short(_size(latest.fit), call.tune_up_to)
     status = jnp.where(is_cut_short, Status.CAPACITY_REACHED, status)
     failed = make_fit(best.theta, status=status)
     fit = choose(has_estimate(status), best._replace(status=status), failed)

@@ -73,13 +73,14 @@ def host_problem(
     max_support = min(int(call.max_support), call.max_nonzeros or X.shape[1])
     if call.tuning is None:
         return HostProblem(X, y, arguments, max_support)
-    argument, values, warm_start, validation, reported_in = call.tuning
+    argument, values, warm_start, validation, reported_in, _ = call.tuning
     held_out = held_out and (held_out[0].astype(float), held_out[1].astype(float))
     if held_out and validation is not None:
         arguments |= {validation: held_out}
         return HostProblem(X, y, arguments, max_support, reported_in=reported_in)
     assert not callable(values)
-    path = HostPath(argument, values, warm_start, call.criterion, held_out)
+    up_to = None if call.tune_up_to is None else int(call.tune_up_to)
+    path = HostPath(argument, values, warm_start, call.criterion, up_to, held_out)
     return HostProblem(X, y, arguments, max_support, path)
 
 

@@ -14,6 +14,7 @@ from pcsg_jax.fitting.call import FitPlan
 from pcsg_jax.fitting.criteria import CRITERIA, Criterion
 from pcsg_jax.fitting.on_host import OnHost
 from pcsg_jax.fitting.registry import ALIASES, ESTIMATORS
+from pcsg_jax.ranges import Positive
 from pcsg_jax.study.spec.grid import axes_of, expand
 from pcsg_jax.study.spec.identity import describable, digest
 from pcsg_jax.study.spec.metrics import Recorded
@@ -69,9 +70,12 @@ class Method:
         return [each.name for each in _parameters(self.estimator) or ()]
 
     def plan(self, setting: Setting) -> FitPlan:
-        estimator, setting = self.estimator, setting._replace(tuned=self.is_tuned)
-        setting = setting._replace(criterion=self.criterion or setting.criterion)
-        given = {k: v for k, v in self.options.items() if k != "tune" or estimator.tuning is None}
+        estimator, setting = self.estimator, self._tuned(setting)
+        given = {
+            key: value
+            for key, value in self.options.items()
+            if key not in _Tunable.model_fields or estimator.tuning is None
+        }
         try:
             arguments = dict(estimator.options(setting, **given)) if estimator.options else given
         except InputError as error:
@@ -85,6 +89,14 @@ class Method:
             is_known = is_static and not setting.k_varies
             arguments[quantity] = setting.k if is_known else Told(quantity, as_int=is_static)
         return FitPlan.of(estimator, arguments, setting)
+
+    def _tuned(self, setting: Setting) -> Setting:
+        tuning, half = self.estimator.tuning, setting.episodes // 2
+        if tuning is None or self.criterion is None:
+            return setting._replace(tuned=False)
+        setting = setting._replace(tuned=True, criterion=self.criterion)
+        up_to = self.options.get("tune_up_to") or (tuning.up_to(setting) if tuning.up_to else half)
+        return setting._replace(tune_up_to=min(up_to, half)) if setting.counts_columns else setting
 
 
 def method_tables(entries: Any, options: dict[str, Any]) -> dict[str, dict[str, Any]]:
@@ -137,6 +149,9 @@ def methods_of(name: str, table: dict[str, Any]) -> list[Method]:
         axes = {key: options[key] for key in axes_of(given, place)}
         settings = describable({"method": kind, **settings})
         methods.append(Method(name, kind, estimator, options, axes, settings))
+    counts_columns = any(method.criterion in ("bic", "ebic") for method in methods)
+    if estimator.tuning and "tune_up_to" in given and not counts_columns:
+        raise InputError(f'{place}.tune_up_to needs tune = "bic" or "ebic".')
     return methods
 
 
@@ -168,6 +183,7 @@ def _estimator_of(kind: Any) -> Estimator:
 
 class _Tunable(Section):
     tune: Literal[Criterion, "none"] | None = None
+    tune_up_to: Positive | None = None
 
 
 @cache
@@ -202,7 +218,8 @@ def _checked(estimator: Estimator, options: dict[str, Any], place: str) -> dict[
     """The options of a function that declares none: any that its signature takes."""
     keys, supplied = set(options), {*options, *TOLD}
     if estimator.tuning is not None:
-        keys.discard("tune")
+        keys -= _Tunable.model_fields.keys()
+        validated(_Tunable, {"tune_up_to": options.get("tune_up_to")}, place)
         require_choice(f"{place}.tune", options.get("tune", "none"), (*CRITERIA, "none"))
         if (tune := options.get("tune")) in CRITERIA:
             if (tuned := estimator.tuning.argument) in keys:
