@@ -21,6 +21,7 @@ def main() -> int:
         designs,
         learning,
         limits,
+        nonconvex,
         own_copy,
         posterior,
         rare,
@@ -39,7 +40,17 @@ def main() -> int:
     parser.add_argument(
         "names",
         nargs="*",
-        default=[*"ABCDEFG", "H1", "H2", "H3", *"IJKLMNOPQRSTU", "pairs", "ridge", "best-team"],
+        default=[
+            *"ABCDEFG",
+            "H1",
+            "H2",
+            "H3",
+            *"IJKLMNOPQRSTU",
+            "MCP",
+            "pairs",
+            "ridge",
+            "best-team",
+        ],
     )
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument(
@@ -60,6 +71,7 @@ def main() -> int:
         "O": sparse_recovery.workload_o,
         "P": sparse_recovery.workload_p,
         "Q": own_copy.workload_q,
+        "MCP": nonconvex.workload_mcp,
         "pairs": partial(solvers.pair_games, folder=arguments.data),
         "complete": solvers.complete_games,
         "files": partial(solvers.public_files, folder=arguments.data / "csg"),

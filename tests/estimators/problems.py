@@ -26,6 +26,8 @@ ESTIMATORS = {
     "htp": partial(pcsg.htp, k=3),
     "subspace_pursuit": partial(pcsg.subspace_pursuit, k=3),
     "cosamp": partial(pcsg.cosamp, k=3),
+    "mcp": partial(pcsg.mcp, lam=0.02),
+    "scad": partial(pcsg.scad, lam=0.02),
     "amp": partial(pcsg.amp, alpha=1.0),
 }
 WITH_INTERCEPT = {

@@ -16,6 +16,8 @@ from scipy.optimize import linprog
 from scipy.stats import norm
 from sklearn.linear_model import lars_path
 
+from tests.study.differential.nonconvex import solutions
+
 TIE = 2e-4  # as a share of the larger of two rivals
 FAR_BEHIND = 20  # in the logarithm of a posterior
 
@@ -337,12 +339,30 @@ def amp(case):
     return Expected(beta, is_tied=True)
 
 
+def nonconvex(case, is_scad):
+    """It is tied where the order of the columns decides which local minimum is found."""
+    (T, m), X, gamma = case.X.shape, case.unit, case.options["gamma"]
+    lam = case.options.get("lam", case.sigma * np.sqrt(2 * np.log(m) / T)) * np.sqrt(T)
+    found = solutions(X, case.y, lam, gamma, is_scad)
+    beta = found[0][0] * (np.abs(found[0][0]) > case.rounding / 100)
+    sizes, active = np.abs(beta), beta != 0
+    curvature = ((sizes > is_scad * lam) & (sizes < gamma * lam)) / (gamma - is_scad)
+    hessian = (X.T @ X - np.diag(curvature))[active][:, active]
+    condition = 1 / max(np.linalg.eigvalsh(hessian).min(initial=1), 1e-12)
+    blur = condition * case.rounding
+    is_tied = any(not done or np.abs(each - beta).max() > 4 * case.rounding for each, done in found)
+    undecided = np.where(active, sizes, lam - np.abs((case.y - X @ beta) @ X)) < 4 * blur
+    return Expected(case.in_units(beta), is_tied, undecided, condition)
+
+
 REFERENCES = {
     "amp": amp,
     "basis_pursuit": lambda case: lasso(replace(case, sigma=0)),
     "cosamp": thresholding("cosamp", 3),
     "htp": thresholding("htp", 1),
     "lars": lasso,
+    "mcp": partial(nonconvex, is_scad=False),
+    "scad": partial(nonconvex, is_scad=True),
     "niht": niht,
     "stepwise": lambda case: greedy(case, by_distance=True),
     "subspace_pursuit": thresholding("subspace_pursuit", 2),

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from tests.study.differential.nonconvex import SHARES
 from tests.study.differential.references import REFERENCES, TIE
 
 PATIENCE = 12
@@ -18,6 +19,9 @@ def path_of(name, case):
     if name in ("fista", "ista", "lars"):
         largest = np.abs(case.y @ case.unit).max() / np.sqrt(T)
         values = largest * (1e-4 if m < T else 1e-2) ** (np.arange(240) / 49)
+        return [{"options": options | {"lam": lam}} for lam in values]
+    if name in ("mcp", "scad"):
+        values = np.abs(case.y @ case.unit).max() / np.sqrt(T) * SHARES
         return [{"options": options | {"lam": lam}} for lam in values]
     most = min(T, m) if name in ("bgcp", "stepwise") else min(T // 2, m)
     return [{"k": k} for k in range(most + 1)]
@@ -39,4 +43,10 @@ def tuned(name, case, held_out):
         for fit, error in zip(fits, errors, strict=True)
         if error <= (1 + TIE) * errors[best] or (fit.is_tied and error <= 1.2 * errors[best])
     ]
-    return fits[best]._replace(is_tied=any(fit.is_tied for fit in rivals) or len(rivals) > 1)
+    # MCP and SCAD give one fit over a range of λ.
+    differ = (
+        not np.allclose(fit.theta, fits[best].theta, 0, 1e-8)
+        for fit in rivals
+        if fit is not fits[best]
+    )
+    return fits[best]._replace(is_tied=any(fit.is_tied for fit in rivals) or any(differ))
