@@ -49,6 +49,16 @@ def standard_methods(result: Any) -> Findings:
         )
 
 
+def told_nothing(result: Any) -> Findings:
+    yield result.plot()
+    for row in result.summary.to_dict("records"):
+        yield (
+            f"{row['kind']}, {row['method']}, {row['tune']}: exact support "
+            f"{estimate(row, 'p_support')}; error {estimate(row, 'error_l2')}; "
+            f"{row['path_edge']} on the path's edge"
+        )
+
+
 def _coherence_bound(episodes: int, size: int, k: int, sigma: float) -> float:
     """At the best μ: the chance that two ±1 columns pass it, plus that of too much noise."""
     agreements = np.arange(episodes // 2, episodes)

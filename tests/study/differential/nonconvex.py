@@ -30,9 +30,10 @@ def descend(gram, Xty, lams, gamma, is_scad, order, tolerance):
         for _ in range(5000):
             moved = 0.0
             for j in order:
-                if change := update(beta[j] + pull[j], lam, gamma, is_scad) - beta[j]:
+                change = update(beta[j] + pull[j], lam, gamma, is_scad) - beta[j]
+                if change != 0:
                     beta[j] += change
-                    pull -= change * gram[j]
+                    pull[:] = pull - change * gram[j]
                     moved = max(moved, abs(change))
             if moved <= tolerance:
                 break

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.linear_model import Lasso, Ridge, orthogonal_mp
+from sklearn.metrics import f1_score, mean_squared_error
 
 import pcsg_jax as pcsg
 from pcsg_jax.model.designs import DESIGNS
@@ -215,3 +216,44 @@ def test_the_default_penalty_follows_each_replicates_sigma():
     scales, lam = np.sqrt(np.mean(replay.X**2, axis=0)), replay.sigma * np.sqrt(2 * np.log(10) / 40)
     expected = Lasso(lam, fit_intercept=False).fit(replay.X / scales, replay.Y).coef_ / scales
     np.testing.assert_allclose(replay.methods["fista"].theta, expected, atol=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*duality_gap")
+def test_error_size_and_gap_metrics_follow_their_definitions():
+    textbook = {"textbook": True, "tol": 0, "max_iter": [1, 4], "standardize": False, "lam": 0.1}
+    metrics = ["mse", "f1", "support_size", "duality_gap"]
+    result = pcsg.run_study(
+        study(methods=["ista", "epc"], options={"ista": textbook}, metrics=metrics, replicates=3)
+    )
+    for number, records in result.replicates.groupby("replicate"):
+        replay = result.replay(number)
+        X, y, truth = replay.X.astype(float), replay.Y.astype(float), replay.theta
+        for record, fit in zip(records.itertuples(), replay.methods.values(), strict=True):
+            assert record.mse == pytest.approx(mean_squared_error(truth, fit.theta), rel=1e-5)
+            assert record.f1 == pytest.approx(f1_score(truth != 0, fit.theta != 0))
+            assert record.support_size == np.count_nonzero(fit.theta)
+            if record.method == "ista":
+                r = y - X @ fit.theta
+                dual = r * min(1, 0.1 * 40 / np.abs(r @ X).max())
+                gap = r @ r + 2 * 40 * 0.1 * np.abs(fit.theta).sum() - (2 * y - dual) @ dual
+                assert record.duality_gap == pytest.approx(gap / (y @ y), rel=1e-3)
+    assert result.summary["duality_gap_undefined"].tolist() == [0, 0, 3]
+
+
+def test_a_built_in_function_stands_for_its_name_unless_its_options_make_a_call():
+    def ids(methods, **options):
+        made = study(methods=methods, options=options)
+        return [method.id(made.recorded) for method in made.methods]
+
+    assert ids([pcsg.fista, pcsg.bgcp, pcsg.mcp]) == ids(["fista", "bgcp", "mcp"])
+    assert ids([pcsg.fista], fista={"tune": "cv"}) == ids(["fista"], fista={"tune": "cv"})
+    assert study(methods=[pcsg.bayes_pursuit]).methods[0].kind == "bayes"
+    assert study(methods=[pcsg.fista], options={"fista": {"lam": 1}}).methods[0].kind is pcsg.fista
+
+
+def test_a_code_file_keeps_its_own_function_under_a_name_that_is_now_built_in(tmp_path):
+    (tmp_path / "mine.py").write_text("mcp = lambda X, y: y @ X\nmse = lambda a, b: a @ b\n")
+    spec = SPEC | {"methods": ["mcp", "scad"], "metrics": ["mse"]}
+    made = pcsg.Study.from_dict(spec, code=tmp_path / "mine.py")
+    assert [method.is_built_in for method in made.methods] == [False, True]
+    assert made.recorded.has_own_code
