@@ -39,7 +39,10 @@ class MCP(NamedTuple):
     """Its slope falls from λ at 0, to 0 at γλ."""
 
     gamma: Any
-    gamma_above = 1  # type: ignore[misc]
+
+    @property
+    def gamma_above(self) -> int:
+        return 1
 
     def prox(self, size: Array, lam: Array) -> Array:
         """The b ≥ 0 that minimises (b - size)²/2 plus the penalty."""
@@ -50,7 +53,10 @@ class SCAD(NamedTuple):
     """Its slope is λ up to λ, and falls to 0 at γλ."""
 
     gamma: Any
-    gamma_above = 2  # type: ignore[misc]
+
+    @property
+    def gamma_above(self) -> int:
+        return 2
 
     def prox(self, size: Array, lam: Array) -> Array:
         """The b ≥ 0 that minimises (b - size)²/2 plus the penalty."""
@@ -149,7 +155,7 @@ def _enough_slots(rows: int, columns: int) -> int:
     return min(columns, 2 * rows + _ENTERING, _WORKING_SETS[-1])
 
 
-class Descent(NamedTuple):
+class PathPoint(NamedTuple):
     """A point on the path. Columns and payoffs have the norm 1."""
 
     beta: Float[Array, " m"]
@@ -184,7 +190,7 @@ def _solve(
     end = toolkit.while_loop(
         lambda state: ~state.is_finished,
         partial(_round, problem, penalty, lams, max_iter, slots),
-        Descent(beta, correlations, zero, zero, zero, jnp.int32(Status.OK), ~is_sound),
+        PathPoint(beta, correlations, zero, zero, zero, jnp.int32(Status.OK), ~is_sound),
         steps_per_check=1,
     )
     by_rounding = (lam > 0) & (lam < _CLEAR_OF_ROUNDING * _rounding(end.beta))
@@ -198,8 +204,8 @@ def _rounding(beta: Array) -> Float[Array, ""]:
 
 
 def _round(
-    problem: Problem, penalty: MCP | SCAD, lams: Array, max_iter: Array, slots: int, state: Descent
-) -> Descent:
+    problem: Problem, penalty: MCP | SCAD, lams: Array, max_iter: Array, slots: int, state: PathPoint
+) -> PathPoint:
     """Descend on the support and the columns that most want to join it. If no more do, lower λ."""
     X, y = problem
     lam, rounding = take(lams, state.position), _rounding(state.beta)
@@ -223,17 +229,17 @@ def _round(
     def gather(vector: Array) -> Array:
         return jnp.where(jnp.arange(slots) < count, vector[members], 0)
 
-    first = Sweep(gather(state.beta), gather(state.correlations), state.sweeps, jnp.bool(True))
+    first = Cycle(gather(state.beta), gather(state.correlations), state.sweeps, jnp.bool(True))
     last = toolkit.while_loop(
-        lambda sweep: sweep.has_moved & (sweep.number < max_iter),
-        partial(_sweep, update, gram, count),
+        lambda cycle: cycle.has_moved & (cycle.number < max_iter),
+        partial(_cycle, update, gram, count),
         first,
     )
     beta = jnp.where(is_full, state.beta, toolkit.spread(last.beta, members, X.shape[1]))
     correlations = X.rmatvec(y.unit - dot(last.beta, columns))
     is_over = last.has_moved | ~jnp.any(pull(beta, correlations) > 0)  # at this λ
     status = jnp.where(last.has_moved, Status.ITERATION_LIMIT, state.status)
-    return Descent(
+    return PathPoint(
         beta,
         correlations,
         position=state.position + is_over,
@@ -260,7 +266,7 @@ def _columns_and_gram(
     return columns, jnp.where(jnp.tri(slots, dtype=bool), lower, lower.T)
 
 
-class Sweep(NamedTuple):
+class Cycle(NamedTuple):
     """On the working set."""
 
     beta: Float[Array, " k"]
@@ -269,7 +275,7 @@ class Sweep(NamedTuple):
     has_moved: Bool[Array, ""]
 
 
-def _sweep(update: Any, gram: Float[Array, "k k"], count: Array, before: Sweep) -> Sweep:
+def _cycle(update: Any, gram: Float[Array, "k k"], count: Array, before: Cycle) -> Cycle:
     """Each member in turn takes its best value, given the others."""
 
     def visit(j: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -280,7 +286,7 @@ def _sweep(update: Any, gram: Float[Array, "k k"], count: Array, before: Sweep) 
 
     beta, correlations = toolkit.repeat(count, len(gram), visit, before[:2])
     has_moved = jnp.max(jnp.abs(beta - before.beta)) > _rounding(beta) / 4
-    return Sweep(beta, correlations, before.number + 1, has_moved)
+    return Cycle(beta, correlations, before.number + 1, has_moved)
 
 
 def _options_of(default: MCP | SCAD) -> Any:

@@ -73,6 +73,7 @@ def tuned_fit(call: Call, X: Matrix, y: Vector, held_out: HeldOut | None) -> Tun
         if criterion == "validation":
             assert held_out is not None
             return Tried(fit, held_out.error(fit))
+        assert call.tune_up_to is not None
         residual, payoffs = _residual(design, y, fit), design.scaled_payoffs(y)
         score = information(criterion, residual, payoffs, _size(fit), episodes, columns, jnp)
         return Tried(fit, jnp.where(_size(fit) <= call.tune_up_to, score, jnp.inf))

@@ -103,7 +103,7 @@ def repeats_in_float64(cell: Cell, method: Method, recorded: Recorded) -> bool:
     return True
 
 
-def _shapes_of(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+def _shapes_of(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
     return jax.eval_shape(afresh(function), *arguments, **options)
 
 
