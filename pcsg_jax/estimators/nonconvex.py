@@ -204,7 +204,12 @@ def _rounding(beta: Array) -> Float[Array, ""]:
 
 
 def _round(
-    problem: Problem, penalty: MCP | SCAD, lams: Array, max_iter: Array, slots: int, state: PathPoint
+    problem: Problem,
+    penalty: MCP | SCAD,
+    lams: Array,
+    max_iter: Array,
+    slots: int,
+    state: PathPoint,
 ) -> PathPoint:
     """Descend on the support and the columns that most want to join it. If no more do, lower λ."""
     X, y = problem
