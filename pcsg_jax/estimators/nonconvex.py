@@ -28,7 +28,6 @@ from pcsg_jax.toolkit import (
     take,
 )
 
-_PATH = np.append(10 ** (-np.arange(200) / 25), 0)  # λ, as a share of the least that gives θ̂ = 0
 _ENTERING = 8  # the most columns that join the working set at once
 _WORKING_SETS = (32, 64, 128, 512, 2048)
 _CLEAR_OF_ROUNDING = 64
@@ -181,7 +180,7 @@ def _solve(
     is_valid = (lam >= 0) & (penalty.gamma > penalty.gamma_above)
     lam = jnp.where(y.norm > 0, jnp.minimum(lam * jnp.sqrt(X.episodes) / y.norm, 1e9), 1)
     if start is None:
-        lams = jnp.maximum(jnp.max(jnp.abs(y.correlations)) * _PATH, lam)
+        lams = jnp.maximum(_unit_path(problem), lam)
         beta, correlations = jnp.zeros_like(y.correlations), y.correlations
     else:
         beta = jnp.nan_to_num(start / (X.inverse_norms * y.norm), posinf=0, neginf=0)
@@ -196,6 +195,13 @@ def _solve(
     by_rounding = (lam > 0) & (lam < _CLEAR_OF_ROUNDING * _rounding(end.beta))
     status = jnp.where(by_rounding & (end.status == Status.OK), Status.PRECISION_LIMIT, end.status)
     return problem.answer(end.beta, status, is_valid, iterations=end.all_sweeps)
+
+
+def _unit_path(problem: Problem) -> Float[Array, " n"]:
+    """λ on the standardised scale, from the least that gives θ̂ = 0."""
+    # Made anew: JAX would keep a shared array in the precision in which it first saw it.
+    shares = np.append(10 ** (-np.arange(200) / 25), 0)
+    return jnp.max(jnp.abs(problem.y.correlations)) * shares
 
 
 def _rounding(beta: Array) -> Float[Array, ""]:
@@ -339,7 +345,7 @@ def stages(arguments: Arguments, setting: Setting) -> list[Stage]:
 def path(problem: Problem, arguments: Arguments) -> Array:
     """The values that a direct call passes through."""
     X, y = problem
-    return jnp.max(jnp.abs(y.correlations)) * y.norm / jnp.sqrt(X.episodes) * _PATH
+    return _unit_path(problem) * y.norm / jnp.sqrt(X.episodes)
 
 
 def tune_up_to(setting: Setting) -> int:

@@ -81,6 +81,14 @@ def test_trouble_is_a_status_and_a_working_set_changes_no_fit():
     np.testing.assert_allclose(fits.theta, [pcsg.mcp(X, y, 0.05).theta for y in Y], atol=0.02)
 
 
+@pytest.mark.slow
+def test_a_study_fits_a_tiny_penalty_again_in_float64():
+    design, noise = {"kind": "gaussian", "episodes": 48}, {"sigma": 1e-5}
+    study = small_study(methods=["mcp"], replicates=4, design=design, noise=noise)
+    row = pcsg.run_study(study).summary.iloc[0]
+    assert row["precision_limit"] == 0 and row["error_l2_mean"] < 1e-5
+
+
 @pytest.mark.parametrize(("name", "gamma"), [("mcp", 1), ("mcp", 0.5), ("scad", 2.0)])
 def test_too_small_a_gamma_is_refused(name, gamma):
     with pytest.raises(pcsg.InputError, match="gamma above"):
