@@ -32,9 +32,11 @@ class Call:
     factors_gram: bool = static()
     intercept_by_default: bool = static()
     tuning: Tuning | None = static()  # None unless this fit is tuned
+    criterion: str = static()  # by which it is
     fixed: Static = static()
     traced: dict[str, Any]
     max_support: Int[Any, ""]
+    tune_up_to: Int[Any, ""] | None  # for BIC and EBIC
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -118,7 +120,7 @@ def _call_of(estimator: Estimator, stage: Stage, setting: Setting) -> Call:
     tuning = estimator.tuning if setting.tuned else None
     if tuning is not None:
         path = as_static(tuning.path) if callable(tuning.path) else np.asarray(tuning.path).tolist()
-        tuning = tuning._replace(path=path if callable(path) else tuple(path))
+        tuning = tuning._replace(path=path if callable(path) else tuple(path), up_to=None)
     return Call(
         as_static(estimator.fit),
         estimator.name,
@@ -127,8 +129,10 @@ def _call_of(estimator: Estimator, stage: Stage, setting: Setting) -> Call:
         bool(estimator.factors_gram and estimator.factors_gram(at_most)),
         _default_of(estimator.fit, "intercept") is True,
         tuning,
+        setting.criterion,
         *split_static(stage.arguments, Told),
         np.int32(_UNLIMITED if stage.max_support is None else stage.max_support),
+        np.int32(setting.tune_up_to) if setting.counts_columns else None,
     )
 
 

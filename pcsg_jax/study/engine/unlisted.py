@@ -24,8 +24,8 @@ from pcsg_jax.study.engine.scoring import Scores
 from pcsg_jax.study.engine.simulator import Floats, ReplayData, Simulator, matrix_of
 from pcsg_jax.study.engine.steps import (
     DrawStep,
+    FitOutput,
     FitStep,
-    Fitted,
     GroundTruth,
     Observed,
     ScoreStep,
@@ -50,17 +50,17 @@ class UnlistedDraw(DrawStep):
 class UnlistedFit(FitStep):
     column_prior: str = static()
 
-    def __call__(self, observed: Observed) -> Fitted:
+    def __call__(self, observed: Observed) -> FitOutput:
         drawn: Any = self.shared or observed.design
         present, call = self.design_of(drawn.storage), observed.quantities.told_to(self.call)
         found, fit = search(call, self.column_prior, present, observed.payoffs[: self.rows])
-        return Fitted(fit, members=found)
+        return FitOutput(fit, members=found)
 
 
 @pytree
 class UnlistedScore(ScoreStep):
-    def __call__(self, item: tuple[Fitted, GroundTruth]) -> Scores:
-        (fit, _, found), truth = item
+    def __call__(self, item: tuple[FitOutput, GroundTruth]) -> Scores:
+        (fit, _, found, _), truth = item
         # A true coalition that was found takes its estimate, and leaves the other slot empty.
         is_same = jnp.all(packed_members(truth.members)[:, None] == packed_members(found), axis=2)
         is_same &= fit.support
@@ -73,7 +73,7 @@ class UnlistedScore(ScoreStep):
         data = truth.data._replace(theta=jnp.pad(truth.data.theta, (0, len(found))))
         model, slots = self.model and _on(self.model, members), self.slots and (None, None)
         listed_step = ScoreStep(model, None, self.tolerance, self.metrics, slots)
-        scores = listed_step((Fitted(fit), truth._replace(data=data)))
+        scores = listed_step((FitOutput(fit), truth._replace(data=data)))
 
         share = 2.0 ** -members.shape[1]  # of one coalition: m itself may overflow
         is_null = data.theta == 0

@@ -30,7 +30,7 @@ from pcsg_jax.model.virtual.design import Virtual
 from pcsg_jax.study.engine.program import DRAWS, Batch, DrawnBatch, GridPoint
 from pcsg_jax.study.engine.scoring import Scores
 from pcsg_jax.study.engine.simulator import Floats, ReplayData, Simulator
-from pcsg_jax.study.engine.steps import DrawStep, FitStep, Fitted, GroundTruth, Observed, Steps
+from pcsg_jax.study.engine.steps import DrawStep, FitOutput, FitStep, GroundTruth, Observed, Steps
 from pcsg_jax.study.spec.methods import Method
 from pcsg_jax.study.spec.virtual import VirtualCell
 
@@ -47,14 +47,14 @@ class VirtualDraw(DrawStep):
 
 @pytree
 class VirtualFit(FitStep):
-    def __call__(self, observed: Observed) -> Fitted:
+    def __call__(self, observed: Observed) -> FitOutput:
         drawn, payoffs = self.design_of(observed.design), observed.payoffs[: self.rows]
         assert observed.theta is not None and observed.revealed is not None
         episodes = largest_in_batch(jnp.sum(drawn.row_scale != 0, dtype=jnp.int32))
         X, y = Virtual.posed(drawn, observed.theta, payoffs, episodes, observed.revealed)
-        fit, known = self.estimate(X, y, observed), X.coordinates
-        status = jnp.where(known.has_overflowed, _OVERFLOWED, fit.status)
-        return Fitted(fit._replace(status=status), revealed=known.revealed)
+        fitted, known = self.estimate(X, y, observed), X.coordinates
+        status = jnp.where(known.has_overflowed, _OVERFLOWED, fitted.fit.status)
+        return fitted._replace(fit=fitted.fit._replace(status=status), revealed=known.revealed)
 
 
 class VirtualSimulator(Simulator):

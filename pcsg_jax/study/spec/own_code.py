@@ -103,7 +103,7 @@ def repeats_in_float64(cell: Cell, method: Method, recorded: Recorded) -> bool:
     return True
 
 
-def _shapes_of(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+def _shapes_of(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
     return jax.eval_shape(afresh(function), *arguments, **options)
 
 
@@ -114,7 +114,7 @@ def _key() -> Any:
 def _fit(call: Call, design: Design, y: Array, sigma: Array, key: Array) -> Fit:
     call = call.told(k=np.int32(1), sigma=sigma, key=key)
     X = design.to_matrix() if call.takes == "matrix" else design
-    return call(X, y) if call.tuning is None else tuned_fit(call, X, y, HeldOut(design, y))
+    return tuned_fit(call, X, y, HeldOut(design, y)).fit
 
 
 def _fit_virtual(call: Call, model: DataModel) -> Fit:
