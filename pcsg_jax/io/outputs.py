@@ -3,6 +3,7 @@
 import json
 import re
 import zipfile
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from pcsg_jax.io.writing import FileKind
 # By this metadata a later run knows a picture as its own.
 STUDY_PLOT_MARK = {"Software": "pcsg-jax", "Title": "study"}
 COALITIONS_PLOT_MARK = {"Software": "pcsg-jax", "Title": "coalitions"}
+FIGURE_MARK = "pcsg-jax figure"
 
 _HEAD_BYTES = 1 << 16
 _UNMARKED_DOTS_PER_INCH = 130
@@ -59,6 +61,21 @@ def _is_plot(mark: dict[str, str], unmarked_inches: list[float]) -> Callable[[Pa
     return matches
 
 
+def _is_figure(pattern: str) -> Callable[[Path], bool]:
+    return lambda path: bool(re.search(pattern.encode(), path.read_bytes()))
+
+
+def signed_latex(table: str) -> str:
+    """With a checksum above it, since people edit their tables, and then those are theirs."""
+    checksum = zlib.crc32(table.encode())
+    return f"% A table of pcsg-jax ({checksum:08x}). It needs the package booktabs.\n{table}"
+
+
+def _is_latex_table(path: Path) -> bool:
+    text = path.read_text("utf-8")
+    return text == signed_latex(text.partition("\n")[2])
+
+
 _PAIRED = r"pairs,p_support_diff,p_support_diff_low,(.*_diff_high)"
 
 MANIFEST_FILE = FileKind(
@@ -81,6 +98,15 @@ STUDY_PLOT = FileKind(
     ".png",
     _is_plot(STUDY_PLOT_MARK, [0.4 + rows * each for rows in range(1, 13) for each in (3, 3.3)]),
 )
+FIGURES = {
+    suffix: FileKind("a figure of pcsg", suffix, _is_figure(pattern))
+    for suffix, pattern in {
+        ".pdf": rf"(?s)\A%PDF.*/Creator \({FIGURE_MARK}\)",
+        ".svg": rf"(?s)\A<\?xml(?!.*inkscape:).*<dc:title>{FIGURE_MARK}</dc:title>",
+        ".png": rf"(?s)\A.PNG.*tEXtSoftware\x00{FIGURE_MARK}",
+    }.items()
+}
+LATEX_TABLE = FileKind("an unedited table of pcsg", ".tex", _is_latex_table)
 REPORT = FileKind(
     "a page of pcsg report",
     ".html",

@@ -73,3 +73,17 @@ def unscored_caveats(summary: pd.DataFrame) -> Iterator[str]:
             f"{rows['scored'].sum():,} of {rows['replicates'].sum():,}. Its threshold is for the "
             "scored fits alone."
         )
+
+
+def left_out_caveats(summary: pd.DataFrame, names: pd.Series) -> Iterator[str]:
+    """A sentence for each method whose figures, in the rows named, leave out some replicates."""
+    if "scored" not in summary or "replicates" not in summary:
+        return
+    shown = summary.loc[names.index]
+    is_partial = (shown["scored"] > 0) & (shown["scored"] < shown["replicates"])
+    for method, rows in shown[is_partial].groupby(names[is_partial], sort=False):
+        total = rows["replicates"].sum()
+        yield (
+            f"In {len(rows):,} cell(s), {total - rows['scored'].sum():,} of the {total:,} fits of "
+            f"{method} gave no estimate, and are left out."
+        )

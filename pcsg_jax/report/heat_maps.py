@@ -1,42 +1,50 @@
-"""Phase diagrams: a study's measures over two axes."""
+"""Phase diagrams: a measure over two axes."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patheffects import withStroke
 from numpy.typing import NDArray
 
-from pcsg_jax.report.style import (
-    Picture,
-    add_warnings,
-    literal,
-    mark_doubts,
-    method_styles,
-    panels,
-    spread_over,
-    title_of,
-)
-from pcsg_jax.report.tables import Overview, bounds_of, grid_share_text, number_text, value_text
+from pcsg_jax.errors import InputError
+from pcsg_jax.report.request import Request
+from pcsg_jax.report.sheet import FONT_SIZES, Sheet
+from pcsg_jax.report.style import is_geometric, literal, mark_doubts, spread_over
+from pcsg_jax.report.tables import Curve, grid_share_text, number_text
+from pcsg_jax.report.tidy import Measure, Tidy, groups
 
-_MOST_MAPS = 12  # for each measure
-_MOST_ACROSS = 3
-_LABELLED_UP_TO = 120
+_MOST_OVERLAYS = 3
+_MOST_TICKS, _MOST_NUMBERED_ROWS = 8, 12
+_NUMBER_POINTS, _NUMBER_INCHES, _COLOUR_BAR_INCHES = 6.5, 0.27, 0.55
 _CONTOUR = "#E8391D"
 _THEORY_DASHES = "--", ":"
+_OUTLINE = [withStroke(linewidth=2.6, foreground="white")]
 
 
 class Scale(NamedTuple):
     """An axis of a map. Numbers stand to scale, and any other values side by side."""
 
+    key: str
     labels: pd.Index
-    codes: NDArray[np.intp]  # of the rows
+    is_logarithmic: bool = False
 
     @classmethod
-    def of(cls, values: pd.Series) -> "Scale":
-        codes, labels = pd.factorize(values, sort=True, use_na_sentinel=False)
-        return cls(labels, codes)
+    def of(cls, values: pd.Series, is_logarithmic: bool | None) -> "Scale":
+        labels = pd.Index(values.unique()).infer_objects()
+        scale = cls(
+            str(values.name), labels.sort_values() if labels.dtype.kind in "iuf" else labels
+        )
+        if is_logarithmic is None:
+            is_logarithmic = scale.is_numeric and is_geometric(scale.centres)
+        if is_logarithmic and not (scale.is_numeric and scale.centres[0] > 0):
+            raise InputError(f"A logarithmic axis of a map needs positive values of {scale.key}.")
+        return scale._replace(is_logarithmic=is_logarithmic)
+
+    def codes(self, rows: pd.DataFrame) -> Any:
+        return self.labels.get_indexer(rows[self.key])
 
     @property
     def is_numeric(self) -> bool:
@@ -49,141 +57,201 @@ class Scale(NamedTuple):
         return np.asarray(self.labels if self.is_numeric else range(len(self.labels)), float)
 
     @property
-    def is_logarithmic(self) -> bool:
-        """Whether the values are spaced by ratios, over a wide range."""
-        x = self.centres
-        if not (self.is_numeric and len(x) > 2 and 0 < 8 * x[0] <= x[-1]):
-            return False
-        steps, ratios = np.diff(x), np.diff(np.log(x))
-        return bool(ratios.max() / ratios.min() < steps.max() / steps.min())
-
-    @property
     def edges(self) -> NDArray[np.float64]:
         x = np.log(self.centres) if self.is_logarithmic else self.centres
         halves = np.diff(x) / 2 if len(x) > 1 else np.array([0.5])
         edges = np.concatenate([[x[0] - halves[0]], x + np.append(halves, halves[-1])[-len(x) :]])
         return np.exp(edges) if self.is_logarithmic else edges
 
+    @property
+    def narrowest(self) -> float:
+        """Of its cells, as a share of the whole axis."""
+        widths = np.diff(np.log(self.edges) if self.is_logarithmic else self.edges)
+        return float(widths.min() / widths.sum())
 
-def plot_heat_maps(overview: Overview) -> Picture | None:
-    """A map per method, measure and setting of any further axes; None unless two axes vary.
+
+class Plane(NamedTuple):
+    across: Scale
+    up: Scale
+
+    def values(self, rows: pd.DataFrame, measure: Measure) -> NDArray[np.float64]:
+        values = np.full((len(self.up.labels), len(self.across.labels)), np.nan)
+        values[self.up.codes(rows), self.across.codes(rows)] = measure.bounds(rows)[0]
+        return values
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.across.is_numeric and self.up.is_numeric
+
+
+def map_axes(tidy: Tidy) -> list[str]:
+    """Those that a map could have, the best first."""
+    varying = [axis for axis in tidy.axes if tidy.frame[axis].nunique() > 1]
+    return list(dict.fromkeys([*tidy.sweeps(), *(a for a in varying if a not in tidy.method_axes)]))
+
+
+def plot_heat_maps(
+    request: Request, y: str | None, measures: list[Measure]
+) -> tuple[Sheet, list[str]]:
+    """A map per method, measure and setting. Also returns the axes of the maps.
 
     With several methods, a last panel lays their 50% contours over each other.
     """
-    if len(overview.varying_axes) < 2:
-        return None
-    x, y, *others = overview.varying_axes
-    facets, measures = overview.facets(others), overview.plotted_measures
+    tidy, wording = request.tidy, request.wording
+    along = _choose_axes(request, y)
+    apart = [*(request.panels or ()), *tidy.unplaced(along, request.panels or ())]
+    methods = [axis for axis in tidy.method_axes if axis not in along]
+    others = [axis for axis in apart if axis not in methods]
+    frame = tidy.spread([*along, *(request.panels or ())])
+    plane = Plane(Scale.of(frame[along[0]], request.logx), Scale.of(frame[along[1]], request.logy))
     maps = [
-        (", ".join(filter(None, [name, setting])), rows)
-        for setting, facet in facets
-        for name, rows in facet.groupby("method", sort=False)
+        (values, rows, measure)
+        for values, rows in request.settings(frame, [*others, *methods], measures)
+        for measure in measures
+        if measure.has_something_in(rows)
     ]
-    shown = spread_over(maps, _MOST_MAPS)
-    wanted = [(*each, measure) for each in shown for measure in measures]
-    compares = len(overview.kinds) > 1 and overview.is_numeric(x) and overview.is_numeric(y)
-    overlays = spread_over(facets, _MOST_ACROSS) if compares else []
-    count, across = len(wanted) + len(overlays), len(measures)
-    if across == 1:
-        across = 2 if count == 4 else min(count, _MOST_ACROSS)
-    figure, grid = panels(-(-count // across), across, width=4.4, height=3.3)
-    free, in_doubt = iter(grid.flat), overview.in_doubt
-    for (title, rows, measure), panel in zip(wanted, free, strict=False):
-        values = bounds_of(overview.summary, measure)[0]
-        limits = (0, 1) if measure.startswith("p_") else (values.min(), values.max())
-        image = draw_heat_map(panel, rows, x, y, measure, limits, in_doubt[rows.index])
-        figure.colorbar(image, ax=panel, label=title_of(measure))
-        panel.set_title(literal(title), fontsize=10)
-        _draw_theory(panel, overview, x, y)
-    for (setting, facet), panel in zip(overlays, free, strict=False):
-        _draw_contours(panel, overview, facet, x, y)
-        title = f"{title_of(measures[0])} = 50%"
-        panel.set_title(literal(", ".join(filter(None, [title, setting]))), fontsize=10)
-    for panel in free:
-        panel.set_visible(False)
-    share, low, high = bounds_of(overview.summary, measures[0])
-    notes = ["red line: 50%", f"shares within ±{np.fmax(high - share, share - low).max():.2f}"]
-    if curves := overview.curves_over(x, y):
-        notes.insert(1, f"dashed: {curves[0].name}")
-    if len(shown) < len(maps):
-        notes.append(f"{len(shown)} of {len(maps)} settings shown")
-    figure.suptitle("; ".join(notes), fontsize=8)
-    add_warnings(figure, overview.warnings)
-    return figure
+    compares = measures[0].is_share and plane.is_numeric and len(groups(frame, methods)) > 1
+    overlays = [
+        (values, rows)
+        for values, rows in (groups(frame, others) if compares else [])
+        if any(_crosses(plane.values(each, measures[0])) for _, each in groups(rows, methods))
+    ]
+    overlays = overlays and spread_over(overlays, _MOST_OVERLAYS)
+    if request.ax is not None:
+        overlays = overlays[: max(np.size(np.asarray(request.ax, object)) - len(maps), 0)]
+    across = len(measures) if len(measures) > 1 else None
+    sheet = Sheet(len(maps) + len(overlays), across, request.size, request.ax)
+    for panel, (values, rows, measure) in zip(sheet.panels, maps, strict=False):
+        _set_axes(request, panel, plane, sheet.panel_inches - _COLOUR_BAR_INCHES)
+        _draw_map(request, panel, plane, rows, measure, sheet.panel_inches - _COLOUR_BAR_INCHES)
+        sheet.set_title(panel, wording.setting(values))
+    for panel, (values, rows) in zip(sheet.panels[len(maps) :], overlays, strict=True):
+        _set_axes(request, panel, plane, sheet.panel_inches - _COLOUR_BAR_INCHES)
+        _draw_contours(request, panel, plane, rows, methods, measures[0])
+        title = f"{wording.title(measures[0].name)} = 50%"
+        sheet.set_title(panel, ", ".join(filter(None, [title, wording.setting(values)])))
+    for curve, name in zip(_theory(tidy, plane), ("Dashed", "Dotted"), strict=False):
+        request.key.append(f"{name}: {curve.name}.")
+    if measures[0].is_share:
+        share, low, high = measures[0].bounds(frame)
+        reach = np.fmax.reduce(np.fmax(high - share, share - low))
+        request.key.append(f"Shares are within ±{reach:.2g}.")
+    return sheet, along
 
 
-def draw_heat_map(
-    panel: Axes,
-    rows: pd.DataFrame,
-    x: str,
-    y: str,
-    measure: str,
-    limits: tuple[float, float] = (0, 1),
-    in_doubt: pd.Series | None = None,
-) -> Any:
-    across, up, values = _grid(panel, rows, x, y, measure)
-    image = panel.pcolormesh(across.edges, up.edges, values, cmap="viridis")
-    image.set_clim(*np.nan_to_num(limits))
-    if measure.startswith("p_"):
-        _draw_contour(panel, across, up, values, colors=_CONTOUR)
-    if values.size <= _LABELLED_UP_TO and len(across.labels) <= 8:
-        for (line, column), value in np.ndenumerate(values):
-            # The outline, in the cell's colour, keeps a number readable where the contour passes.
-            outline = [withStroke(linewidth=2, foreground=image.to_rgba(np.array(value)))]
-            colour = "white" if value < 0.4 * limits[0] + 0.6 * limits[1] else "black"
-            style: dict[str, Any] = {"fontsize": 7, "color": colour, "path_effects": outline}
-            place = float(across.centres[column]), float(up.centres[line])
-            text = grid_share_text(value) if measure.startswith("p_") else number_text(value)
-            panel.text(*place, text, ha="center", va="center", **style)
-    if in_doubt is not None:
-        mark_doubts(panel, across.centres[across.codes[in_doubt]], up.centres[up.codes[in_doubt]])
-    panel.grid(False)
-    return image
+def _choose_axes(request: Request, y: str | None) -> list[str]:
+    tidy, panels = request.tidy, request.panels or []
+    given = [axis for axis in (request.x, y) if axis]
+    if stranger := [axis for axis in given if axis not in tidy.axes]:
+        choices = ", ".join(tidy.axes)
+        raise InputError(
+            f"{stranger[0]} is no axis, so a map cannot have it. Choose from: {choices}."
+        )
+    if len({*given, *panels}) < len(given) + len(panels):
+        raise InputError("A phase diagram needs different axes for x, y and the panels.")
+    free = [axis for axis in map_axes(tidy) if axis not in (*given, *panels)]
+    if len(given) + len(free) < 2:
+        raise InputError("A phase diagram needs two axes that vary.")
+    return [request.x or free.pop(0), y or free.pop(0)]
 
 
-def _grid(
-    panel: Axes, rows: pd.DataFrame, x: str, y: str, measure: str
-) -> tuple[Scale, Scale, NDArray[np.float64]]:
-    """Set the panel's axes, and arrange the measure's values by them."""
-    across, up = Scale.of(rows[x]), Scale.of(rows[y])
-    values = np.full((len(up.labels), len(across.labels)), np.nan)
-    values[up.codes, across.codes] = bounds_of(rows, measure)[0]
-    for name, axis, scale in (("x", panel.xaxis, across), ("y", panel.yaxis, up)):
+def _set_axes(request: Request, panel: Axes, plane: Plane, inches: float) -> None:
+    for name, axis, scale in (("x", panel.xaxis, plane.across), ("y", panel.yaxis, plane.up)):
         kind = "log" if scale.is_logarithmic else "linear"
         panel.set(**{f"{name}scale": kind, f"{name}lim": scale.edges[[0, -1]]})
-        if scale.is_logarithmic or not scale.is_numeric or len(scale.labels) <= 8:
-            ticks = slice(None, None, -(-len(scale.labels) // 8))
-            texts = [literal(value_text(label)) for label in scale.labels[ticks]]
-            axis.set_ticks(scale.centres[ticks], texts)
+        if scale.is_logarithmic or not scale.is_numeric or len(scale.labels) <= _MOST_TICKS:
+            texts = [request.wording.value(label) for label in scale.labels]
+            most = _MOST_TICKS
+            if name == "x":
+                most = min(max(int(15 * inches / (max(map(len, texts)) + 1)), 1), most)
+            ticks = slice(None, None, -(-len(texts) // most) if scale.is_numeric else 1)
+            axis.set_ticks(scale.centres[ticks], texts[ticks])
             axis.set_ticks([], minor=True)
-    panel.set(xlabel=title_of(x), ylabel=title_of(y))
-    return across, up, values
+        axis.set_label_text(request.wording.title(scale.key))
 
 
-def _draw_contour(
-    panel: Axes, across: Scale, up: Scale, shares: NDArray[np.float64], **style: Any
+def _draw_map(
+    request: Request, panel: Axes, plane: Plane, rows: pd.DataFrame, measure: Measure, inches: float
 ) -> None:
+    (across, up), values = plane, plane.values(rows, measure)
+    norm = _colour_scale(request.tidy, measure)
+    image = panel.pcolormesh(across.edges, up.edges, values, cmap="viridis", norm=norm)
+    bar = panel.figure.colorbar(image, ax=panel, label=request.wording.title(measure.name))
+    if request.ax is None:
+        bar.ax.tick_params(which="both", labelsize=FONT_SIZES["ytick.labelsize"])
+    if measure.is_share and plane.is_numeric and _crosses(values):
+        # The outline keeps it visible in grey, where its red is the colour of one half.
+        _draw_contour(panel, plane, values, colors=_CONTOUR).set_path_effects(_OUTLINE)
+        request.key.append("Solid line: 50%.")
+    _draw_theory(panel, request.tidy, plane)
+    texts = np.vectorize(grid_share_text if measure.is_share else _short_text)(values)
+    needed = _NUMBER_INCHES * max(map(len, texts.flat)) / 4
+    if inches * across.narrowest >= needed and up.narrowest * _MOST_NUMBERED_ROWS >= 0.999:
+        for (line, column), value in np.ndenumerate(values):
+            is_coloured = np.isfinite(value) and not np.ma.is_masked(shade := norm(value))
+            # A box in the cell's colour lets the lines pass behind the number.
+            fill = image.cmap(shade) if is_coloured else "white"
+            style: dict[str, Any] = {
+                "bbox": {"boxstyle": "square,pad=0.12", "facecolor": fill, "linewidth": 0},
+                "color": "white" if is_coloured and shade < 0.55 else "black",
+                "fontsize": _NUMBER_POINTS,
+            }
+            place = float(across.centres[column]), float(up.centres[line])
+            panel.text(*place, texts[line, column], ha="center", va="center", zorder=4, **style)
+    marked = rows[rows.index.isin(request.tidy.in_doubt)]
+    mark_doubts(panel, across.centres[across.codes(marked)], up.centres[up.codes(marked)], (7, 2))
+    panel.grid(False)
+
+
+def _short_text(value: float) -> str:
+    """A small value must not read as 0."""
+    return f"{value:.0e}".replace("e-0", "e-") if 0 < abs(value) < 0.005 else number_text(value)
+
+
+def _colour_scale(tidy: Tidy, measure: Measure) -> Normalize:
+    """The same in every map of a measure."""
+    values = measure.bounds(tidy.frame)[0]
+    values = values[np.isfinite(values)]
+    if tidy.logy and (values > 0).any():
+        return LogNorm(values[values > 0].min(), values.max())
+    return Normalize(0, 1) if measure.is_share else Normalize(values.min(), values.max())
+
+
+def _crosses(shares: NDArray[np.float64]) -> bool:
     """A method that does not apply in a cell has failed there."""
-    shares = np.nan_to_num(shares)
-    if across.is_numeric and up.is_numeric and shares.min() < 0.5 < shares.max():
-        panel.contour(across.centres, up.centres, shares, [0.5], linewidths=1.8, **style)
+    return bool(np.nan_to_num(shares).min() < 0.5 < np.nan_to_num(shares).max())
 
 
-def _draw_contours(panel: Axes, overview: Overview, rows: pd.DataFrame, x: str, y: str) -> None:
-    styles = method_styles(overview)
-    for name, style in styles.items():
-        grid = _grid(panel, rows[rows["method"] == name], x, y, overview.plotted_measures[0])
-        _draw_contour(panel, *grid, colors=style["color"], linestyles=style["linestyle"])
-        panel.plot([], [], color=style["color"], linestyle=style["linestyle"], label=literal(name))
-    _draw_theory(panel, overview, x, y)
-    some = (
-        f"{len(styles)} of {len(overview.kinds):,}" if len(styles) < len(overview.kinds) else None
-    )
-    panel.legend(fontsize=7, frameon=False, title=some, title_fontsize=7)
+def _draw_contour(panel: Axes, plane: Plane, shares: NDArray[np.float64], **style: Any) -> Any:
+    centres = plane.across.centres, plane.up.centres
+    return panel.contour(*centres, np.nan_to_num(shares), [0.5], linewidths=1.4, **style)
 
 
-def _draw_theory(panel: Axes, overview: Overview, x: str, y: str) -> None:
-    outline = [withStroke(linewidth=2.6, foreground="white")]
-    for curve, dashes in zip(overview.curves_over(x, y), _THEORY_DASHES, strict=False):
-        style: dict[str, Any] = {"color": "black", "linewidth": 1.2, "path_effects": outline}
-        panel.plot(curve.points[x], curve.points[y], dashes, label=curve.name, **style)
+def _draw_contours(
+    request: Request,
+    panel: Axes,
+    plane: Plane,
+    rows: pd.DataFrame,
+    methods: list[str],
+    measure: Measure,
+) -> None:
+    found = groups(request.tidy.frame.loc[rows.index.unique()], methods)
+    for line in request.styled(request.thinned(found)):
+        shares = plane.values(rows[rows.index.isin(line.rows)], measure)
+        colour, dashes = line.style["color"], line.style["linestyle"]
+        if _crosses(shares):
+            _draw_contour(panel, plane, shares, colors=colour, linestyles=[dashes])
+            panel.plot([], [], color=colour, linestyle=dashes, label=line.label)
+    _draw_theory(panel, request.tidy, plane)
+    panel.legend(fontsize=_NUMBER_POINTS, frameon=False, handlelength=2.8)
+
+
+def _theory(tidy: Tidy, plane: Plane) -> list[Curve]:
+    return [c for c in tidy.theory if {plane.across.key, plane.up.key} <= c.points.keys()]
+
+
+def _draw_theory(panel: Axes, tidy: Tidy, plane: Plane) -> None:
+    style: dict[str, Any] = {"color": "black", "linewidth": 1.2, "path_effects": _OUTLINE}
+    for curve, dashes in zip(_theory(tidy, plane), _THEORY_DASHES, strict=False):
+        points = curve.points[plane.across.key], curve.points[plane.up.key]
+        panel.plot(*points, dashes, label=literal(curve.name), **style)

@@ -7,25 +7,32 @@ from typing import Any
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from pcsg_jax.report.curves import plot_curves
-from pcsg_jax.report.heat_maps import plot_heat_maps
+from pcsg_jax.report.figures import draw, has_phase
+from pcsg_jax.report.heat_maps import map_axes
 from pcsg_jax.report.tables import TITLES, Overview, interval_text, readable_summary, value_text
+from pcsg_jax.report.tidy import Tidy
 
 _MOST_ROWS = 2000
+
+
+def usual_pictures(tidy: Tidy) -> dict[str, Any]:
+    """By title. A folder that has no estimate yet has none."""
+    if not any(each.has_something_in(tidy.frame) for each in tidy.choose_measures(None)):
+        return {}
+    if has_phase(tidy, []):
+        return {"Phase diagrams": draw(tidy)}
+    has_two = len([axis for axis in map_axes(tidy) if axis not in tidy.options]) == 2
+    return {"Curves": draw(tidy)} | ({"Heat maps": draw(tidy, "phase")} if has_two else {})
 
 
 def render_page(
     title: str,
     overview: Overview,
+    pictures: dict[str, Any],
     differences: pd.DataFrame,
     spec: dict[str, Any],
     facts: dict[str, Any],
 ) -> str:
-    if overview.phase_axes:
-        pictures = {"Phase diagrams": plot_heat_maps(overview)}
-    else:
-        maps = plot_heat_maps(overview) if len(overview.varying_axes) == 2 else None
-        pictures = {"Curves": plot_curves(overview), "Heat maps": maps}
     counts = overview.summary.groupby("method", sort=False)[
         ["replicates", *overview.failures]
     ].sum()
@@ -43,7 +50,7 @@ def render_page(
     return template.render(
         title=title,
         spec="\n".join(_toml_lines(spec)).strip(),
-        pictures={name: base64.b64encode(p.png()).decode() for name, p in pictures.items() if p},
+        pictures={name: base64.b64encode(p.png()).decode() for name, p in pictures.items()},
         tables={name: table for name, table in tables.items() if len(table)},
         warnings=overview.warnings,
         most_rows=_MOST_ROWS,

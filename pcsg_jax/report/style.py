@@ -1,52 +1,44 @@
-"""One look for every plot: a fixed colour-blind-safe colour per method, and text as text."""
+"""One look for every plot: lines that differ in grey too, and text that stays text."""
 
+import contextlib
 import io
-import textwrap
 import warnings
-from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patheffects import withStroke
 
-from pcsg_jax.report.tables import DOUBT_MARK, Overview, bounds_of
+from pcsg_jax.markup import printable
+from pcsg_jax.report.tables import DOUBT_MARK
 
+WARNING_COLOUR = "#B3261E"
 # For methods that declare none. They are Tol's, and the built-in methods mostly Okabe and Ito's.
-_OTHER_COLOURS = ("#882255", "#8C6D31", "#AA4499", "#225522")
-_MARKERS = "osD^vP<X"
-_DASHES = ("-", "--", ":", "-.")
-_DOTS_PER_INCH = 130
-_WARNING = "#B3261E"
-_CHARACTERS_PER_INCH = 16
-_LEGEND_HANDLE_INCHES, _LEGEND_CHARACTER_INCHES = 0.7, 0.08
-_MOST_WARNINGS = 4
-_MOST_METHODS = 20
+OTHER_COLOURS = ("#882255", "#8C6D31", "#AA4499", "#225522")
+# For the lines of one method.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#332288", "#E69F00", "#555555", "#56B4E9")
 
-AXIS_TITLES = {
-    "episodes": "episodes T",
-    "k": "support size K",
-    "sigma": "noise σ",
-    "size": "library size m",
-    "p_support": "P(exact support)",
-    "p_optimal": "P(optimal structure)",
-    "gap": "mean welfare gap",
-    "snr": "signal-to-noise ratio",
-    "rho": "correlation ρ",
-    "test_error": "test error / σ²",
-    "p_recovered": "P(recovered)",
-    "undersampling": "undersampling T/m",
-    "sparsity": "sparsity K/T",
-    "nmse": "normalised squared error",
-    "p_sign": "P(all signs right)",
-    "fdp": "false share of the chosen",
-    "tpr": "found share of the true",
-}
+# The counts share no factor, so the first 40 lines differ in dash or marker.
+_MARKERS = "osD^vP<X"
+_DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)), (0, (3, 1, 1, 1, 1, 1)))
+_DOTS_PER_INCH = 150
+
+
+@contextlib.contextmanager
+def real_text() -> Iterator[None]:
+    """While a figure is saved. Publishers refuse Matplotlib's Type 3 fonts."""
+    with rc_context({"pdf.fonttype": 42, "ps.fonttype": 42, "svg.fonttype": "none"}):
+        yield
 
 
 class Picture(Figure):
-    """A figure that shows itself in a notebook, without pyplot."""
+    """A figure that shows itself in a notebook, without pyplot, and is saved with real text."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with real_text():
+            super().savefig(*arguments, **options)
 
     def png(self, metadata: dict[str, str] | None = None) -> bytes:
         buffer = io.BytesIO()
@@ -64,105 +56,46 @@ def panels(
     figure = Picture(figsize=(max(width * columns, 5.5), height * rows + 0.4), layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False, **options)
     for axes in grid.flat:
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.grid(color="#e8e8e8", linewidth=0.7)
-        axes.set_axisbelow(True)
+        lighten(axes)
     return figure, grid
+
+
+def lighten(axes: Axes) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="#e8e8e8", linewidth=0.7)
+    axes.set_axisbelow(True)
 
 
 def literal(text: object) -> str:
     """Matplotlib reads $...$ as mathematics, and hides a label that starts with _."""
-    escaped = str(text).replace("$", r"\$")
+    escaped = printable(text).replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
-def title_of(key: str) -> str:
-    return AXIS_TITLES.get(key, literal(key))
-
-
-def line_style(colour: str, variant: int = 0) -> dict[str, Any]:
+def line_style(colour: str, position: int) -> dict[str, Any]:
     return {
         "color": colour,
-        "linestyle": _DASHES[variant % len(_DASHES)],
-        "marker": _MARKERS[variant % len(_MARKERS)],
+        "linestyle": _DASHES[position % len(_DASHES)],
+        "marker": _MARKERS[position % len(_MARKERS)],
         "markersize": 3.5,
-        "linewidth": 1.5,
+        "linewidth": 1.2,
     }
 
 
-def method_styles(overview: Overview) -> dict[str, dict[str, Any]]:
-    """Variants of one method share its colour, and differ in dash. Neighbours differ in marker."""
-    styles, used = {}, Counter[str | None]()
-    for position, name in enumerate(_methods_to_draw(overview)):
-        declared = overview.colours.get(name)
-        colour = declared or _OTHER_COLOURS[used[None] % len(_OTHER_COLOURS)]
-        styles[name] = line_style(colour, used[declared]) | {
-            "marker": _MARKERS[position % len(_MARKERS)]
-        }
-        used[declared] += 1
-    return styles
-
-
-def _methods_to_draw(overview: Overview) -> list[str]:
-    """Of too many, an even choice from the variants of each kind."""
-    if len(overview.kinds) <= _MOST_METHODS:
-        return list(overview.kinds)
-    variants: dict[str | None, list[str]] = {}
-    for name, kind in overview.kinds.items():
-        variants.setdefault(kind, []).append(name)
-    share = min(max(_MOST_METHODS // len(variants), 1), len(_MARKERS))
-    return [name for names in variants.values() for name in spread_over(names, share)]
-
-
-def mark_doubts(axes: Axes, x: Any, y: Any) -> None:
-    style: dict[str, Any] = {"color": _WARNING, "fontweight": "bold", "textcoords": "offset points"}
+def mark_doubts(axes: Axes, x: Any, y: Any, offset: tuple[float, float] = (3, 2)) -> None:
+    style: dict[str, Any] = {"color": WARNING_COLOUR, "fontweight": "bold", "zorder": 5}
+    # A box, since text with an outline would be saved as shapes.
+    box = {"boxstyle": "square,pad=0", "color": "white", "alpha": 0.8, "linewidth": 0}
     for point in zip(x, y, strict=True):
-        axes.annotate(
-            DOUBT_MARK,
-            point,
-            (4, 2),
-            path_effects=[withStroke(linewidth=2, foreground="white")],
-            **style,
-        )
+        axes.annotate(DOUBT_MARK, point, offset, textcoords="offset points", bbox=box, **style)
 
 
-def add_warnings(figure: Figure, warnings: list[str]) -> None:
-    """Under the panels, so that a picture that is passed on takes them along."""
-    width, shown = int(_CHARACTERS_PER_INCH * figure.get_figwidth()), warnings[:_MOST_WARNINGS]
-    if len(warnings) > len(shown):
-        shown.append(f"And {len(warnings) - len(shown):,} more such warnings: see the report.")
-    if lines := [line for warning in shown for line in textwrap.wrap(warning, width)]:
-        figure.set_figheight(figure.get_figheight() + 0.14 * len(lines))
-        figure.supxlabel(literal("\n".join(lines)), x=0.01, ha="left", fontsize=8, color=_WARNING)
-
-
-def legend_columns(figure: Figure, labels: list[str]) -> int:
-    """As many as fit across the figure."""
-    inches = _LEGEND_HANDLE_INCHES + _LEGEND_CHARACTER_INCHES * max(map(len, labels))
-    return min(len(labels), max(int(figure.get_figwidth() / inches), 1))
-
-
-def draw_curve(
-    axes: Axes, x: Any, frame: Any, measure: str, label: str, style: dict[str, Any]
-) -> None:
-    value, low, high = (np.asarray(column, float) for column in bounds_of(frame, measure))
-    axes.plot(x, value, label=literal(label), **style)
-    axes.fill_between(x, low, high, color=style["color"], alpha=0.18, linewidth=0)
-    axes.vlines(x, low, high, color=style["color"], linewidth=1)
-
-
-def scale_x(axes: Axes, values: Any) -> None:
-    """Logarithmic where the values span a wide range, with ticks at the values."""
-    distinct = np.unique(np.asarray(values, float))
-    if distinct[0] > 0 and distinct[-1] >= 8 * distinct[0]:
-        axes.set_xscale("log")
-        # From the top down, skipping values too close to the last tick to be read.
-        least_ratio, ticks = (distinct[-1] / distinct[0]) ** (1 / 10), [distinct[-1]]
-        for value in distinct[::-1]:
-            if value * least_ratio <= ticks[-1]:
-                ticks.append(value)
-        axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-        axes.xaxis.set_tick_params(which="minor", bottom=False, labelbottom=False)
+def is_geometric(values: Any) -> bool:
+    """Whether these sorted values are spaced by ratios rather than by steps, over a wide range."""
+    if len(values) < 3 or not 0 < 8 * values[0] <= values[-1] < np.inf:
+        return False
+    steps, ratios = np.diff(values), np.diff(np.log(values))
+    return bool(ratios.max() / ratios.min() < steps.max() / steps.min())
 
 
 def spread_over(items: list[Any], most: int) -> list[Any]:

@@ -1,7 +1,7 @@
 """Tables for people and for CSV files."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -33,7 +33,7 @@ _FAILURES = (
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _HARMLESS = ("+1", "-1", "+", "-")
-_Z = 1.96
+Z = 1.96
 _FEWEST_FOR_A_PHASE = 4
 _MOST_ACROSS = 12
 _MOST_DECIMALS = 10
@@ -62,9 +62,6 @@ class Overview(NamedTuple):
     derived: Sequence[str] = ()  # the columns with the sizes that ratios came to
     options: Mapping[str, Sequence[str]] = MappingProxyType({})  # those that each method has
 
-    def curves_over(self, x: str, y: str) -> list[Curve]:
-        return [curve for curve in self.curves if {x, y} <= curve.points.keys()]
-
     @property
     def in_doubt(self) -> pd.Series:
         """Marks the rows whose inexact fits could move a share by more than its interval."""
@@ -74,17 +71,22 @@ class Overview(NamedTuple):
 
     @property
     def warnings(self) -> list[str]:
-        rows = self.summary[self.in_doubt].groupby("method", sort=False)
+        return self.warnings_about(self.summary["method"], self.metrics)
+
+    def warnings_about(self, names: pd.Series, measures: Collection[str]) -> list[str]:
+        """Of some measures, in the rows that have a name here. Each method goes by that name."""
+        shown, in_doubt = self.summary.loc[names.index], self.in_doubt[names.index]
         caveats = (
             caveat(
                 name,
-                self.options.get(name, ()),
+                self.options.get(part["method"].iloc[0], ()),
                 part[self.failures].sum(),
                 f"in {len(part):,} cell(s), marked {DOUBT_MARK},",
             )
-            for name, part in rows
+            for name, part in shown[in_doubt].groupby(names[in_doubt], sort=False)
         )
-        return [*self.notes, *caveats, *metric_caveats(self.summary, self.metrics)]
+        metrics = [metric for metric in self.metrics if metric in measures]
+        return [*self.notes, *caveats, *metric_caveats(shown.assign(method=names), metrics)]
 
     @property
     def failures(self) -> list[str]:
@@ -110,7 +112,7 @@ class Overview(NamedTuple):
         return sorted(
             varying,
             key=lambda a: (
-                not self._is_long(a),
+                not is_long(self.summary[a]),
                 a not in ("episodes", "undersampling"),
                 not self.is_numeric(a),
             ),
@@ -119,7 +121,7 @@ class Overview(NamedTuple):
     @property
     def phase_axes(self) -> list[str]:
         """The two axes of a phase diagram, or none."""
-        long = [axis for axis in self.varying_axes if self._is_long(axis)]
+        long = [axis for axis in self.varying_axes if is_long(self.summary[axis])]
         return long[:2] if len(long) >= 2 else []
 
     def is_numeric(self, axis: str) -> bool:
@@ -136,8 +138,11 @@ class Overview(NamedTuple):
 
         return [(text(v), rows) for v, rows in self.summary.groupby(axes, sort=False, dropna=False)]
 
-    def _is_long(self, axis: str) -> bool:
-        return self.is_numeric(axis) and self.summary[axis].nunique() >= _FEWEST_FOR_A_PHASE
+
+def is_long(axis: pd.Series) -> bool:
+    """Whether it has numbers throughout, and enough of them for a phase diagram."""
+    is_numeric = axis.dtype.kind in "iuf" and axis.notna().all()
+    return bool(is_numeric and axis.nunique() >= _FEWEST_FOR_A_PHASE)
 
 
 def to_csv(frame: pd.DataFrame, delimiter: str = ",") -> bytes:
@@ -184,7 +189,7 @@ def bounds_of(frame: Any, measure: str) -> tuple[Any, Any, Any]:
     """A summary's estimate of a share or a mean, with its 95% interval."""
     if f"{measure}_low" in frame:
         return frame[measure], frame[f"{measure}_low"], frame[f"{measure}_high"]
-    mean, reach = frame[f"{measure}_mean"], _Z * frame[f"{measure}_se"]
+    mean, reach = frame[f"{measure}_mean"], Z * frame[f"{measure}_se"]
     return mean, mean - reach, mean + reach
 
 

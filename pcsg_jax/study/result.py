@@ -17,9 +17,18 @@ from pcsg_jax.io.outputs import MANIFEST_FILE
 from pcsg_jax.io.retrying import retrying
 from pcsg_jax.markup import printable, without_maths
 from pcsg_jax.report.caveats import unscored_caveats
+from pcsg_jax.report.presentable import Presentable
 from pcsg_jax.report.tables import Overview, readable_tables
+from pcsg_jax.report.tidy import Measure, Tidy
 from pcsg_jax.study.analysis.crossings import crossings
-from pcsg_jax.study.analysis.summary import chunks, compare_cells, method_label, summarise
+from pcsg_jax.study.analysis.summary import (
+    Moments,
+    PairTally,
+    chunks,
+    compare_cells,
+    method_label,
+    summarise,
+)
 from pcsg_jax.study.analysis.transitions import theory_curves
 from pcsg_jax.study.spec.grid import choose_cell
 from pcsg_jax.study.spec.inputs import Inputs
@@ -33,7 +42,6 @@ from pcsg_jax.study.store.shards import describe_missing, is_complete, missing_s
 if TYPE_CHECKING:
     from xarray import Dataset
 
-    from pcsg_jax.report.style import Picture
     from pcsg_jax.study.audit.result import Audit
     from pcsg_jax.study.replay import Replay
 
@@ -90,7 +98,7 @@ def load(
     return result
 
 
-class StudyResult:
+class StudyResult(Presentable):
     """What `run_study` and `load` return. Only they make one.
 
     `summary`, `differences` and `replicates` are data frames, made when first asked for.
@@ -232,35 +240,51 @@ class StudyResult:
             report(line)
         return found
 
-    def plot(self, kind: str | None = None) -> Picture:
-        """`"curves"` with 95% intervals, or a `"phase"` diagram with its 50% contour.
+    def _tidy(self) -> Tidy:
+        overview, manifest = self.overview, self.manifest
+        axes = list(manifest.labels(manifest.cells[0], manifest.methods[0]))
+        return Tidy(
+            self.summary,
+            axes,
+            overview.plotted_measures,
+            options=[axis for axis in axes[1:] if axis not in self.axes],
+            colours={method["name"]: method["colour"] for method in manifest.methods},
+            theory=overview.curves,
+            in_doubt=self.summary.index[overview.in_doubt],
+            warnings=overview.warnings_about,
+            paired=self._paired,
+        )
 
-        The default is the latter where two numeric axes have four or more values.
-        """
-        from pcsg_jax.report.curves import plot_curves
-        from pcsg_jax.report.heat_maps import plot_heat_maps
+    def _paired(self, first: int, second: int, measure: Measure) -> tuple[float, float]:
+        """`differences` lacks some measures, and among many methods most pairs."""
+        cells, methods = self.manifest.cells, self.manifest.methods
+        places = [divmod(row, len(methods)) for row in (first, second)]
+        count = min(cells[cell]["replicates"] for cell, _ in places)
+        streams = (
+            chunks(self._store, cells[cell]["id"], [methods[method]["id"]], 0, count)
+            for cell, method in places
+        )
+        key = measure.name.removeprefix("p_") if measure.is_share else measure.name
+        tally = PairTally(self.manifest)
+        tally.differences.setdefault(key, Moments())
+        for (ours,), (theirs,) in zip(*streams, strict=True):
+            tally.add(ours, theirs)
+        row, name = tally.row(), f"p_{key}" if key in self.manifest.shares else key
+        return row[f"{name}_diff_low"], row[f"{name}_diff_high"]
 
-        overview = self.overview
-        kind = kind or ("phase" if overview.phase_axes else "curves")
-        require_choice("kind of plot", kind, ("curves", "phase"))
-        picture = plot_curves(overview) if kind == "curves" else plot_heat_maps(overview)
-        if picture is None:
-            raise InputError("A phase diagram needs two axes that vary.")
-        return picture
+    def to_html(self, **plot: Any) -> str:
+        """One self-contained page. With arguments of `plot`, it shows that figure."""
+        from pcsg_jax.report.page import render_page, usual_pictures
 
-    def to_html(self) -> str:
-        """One self-contained page."""
-        from pcsg_jax.report.page import render_page
-
+        pictures = {"Figure": self.plot(**plot)} if plot else usual_pictures(self._tidy())
         manifest = self.manifest
         facts = {
             "dtype": manifest.dtype,
             "finished": self.finished,
             "environments": manifest.environments,
         }
-        return render_page(
-            self.folder.resolve().name, self.overview, self.differences, manifest.spec, facts
-        )
+        title = self.folder.resolve().name
+        return render_page(title, self.overview, pictures, self.differences, manifest.spec, facts)
 
     @property
     def study(self) -> Study:

@@ -20,7 +20,9 @@ from pcsg_jax.io.writing import OverwriteRule
 from pcsg_jax.markup import printable, without_maths
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.storage import Dense
+from pcsg_jax.report.presentable import Presentable
 from pcsg_jax.report.tables import to_csv, value_text
+from pcsg_jax.report.tidy import Tidy
 from pcsg_jax.study.replay import MethodReplay, Replay
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.grid import choose_cell
@@ -74,7 +76,7 @@ class Origin(NamedTuple):
 
 
 @dataclass
-class RareResult:
+class RareResult(Presentable):
     """`summary` is a data frame, with a row per cell and method.
 
     Only `rare` and `load` make one.
@@ -157,6 +159,17 @@ class RareResult:
             | {"plain Monte Carlo": f"{row['plain_fits']:.2g}" if row["status"] == "ok" else "–"}
             for row in self.rows
         )
+
+    def _tidy(self) -> Tidy:
+        notes = [*self.corrections, *self.doubts]
+        if not self.finished:
+            notes.append(f"Only {len(self.rows):,} of the {len(self.wanted):,} rows are done.")
+        if not self.rows:
+            raise InputError("There is nothing to show: no row is done yet. Run rare again.")
+        columns = list(self.rows[0])
+        axes = columns[: columns.index("p_fail")]
+        options = axes[axes.index("method") + 1 :]
+        return Tidy.of(self.summary, axes, notes, options=options, logy=True)
 
     def replay(self, replicate: int = 0, **cell: Any) -> Replay:
         """One of the failing cases kept for the cell with these axis values, numbered from 0."""

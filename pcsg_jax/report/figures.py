@@ -1,0 +1,108 @@
+"""From the arguments of `plot` to a figure, and from a figure to a file."""
+
+import io
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from pcsg_jax.errors import InputError, require_choice
+from pcsg_jax.io.outputs import FIGURE_MARK, FIGURES
+from pcsg_jax.io.writing import FileKind
+from pcsg_jax.report.curves import plot_curves
+from pcsg_jax.report.heat_maps import plot_heat_maps
+from pcsg_jax.report.request import Request
+from pcsg_jax.report.sheet import FONT_SIZES
+from pcsg_jax.report.style import literal, real_text
+from pcsg_jax.report.tables import is_long
+from pcsg_jax.report.tidy import Names, Tidy
+from pcsg_jax.report.wording import Wording
+
+_PRINT_DOTS_PER_INCH = 300
+# Without a date, the same figure is the same file.
+_METADATA: dict[str, dict[str, Any]] = {
+    ".pdf": {"Creator": FIGURE_MARK, "CreationDate": None},
+    ".svg": {"Creator": FIGURE_MARK, "Date": None},
+    ".png": {"Software": FIGURE_MARK},
+}
+
+
+def draw(
+    tidy: Tidy,
+    kind: str | None = None,
+    *,
+    x: str | None = None,
+    y: Names | None = None,
+    z: Names | None = None,
+    lines: Names | None = None,
+    panels: Names | None = None,
+    where: Mapping[str, Any] | None = None,
+    logx: bool | None = None,
+    logy: bool | None = None,
+    labels: Mapping[str, str] | None = None,
+    escape: bool = True,
+    notes: bool = True,
+    size: Any = None,
+    ax: Any = None,
+) -> Any:
+    """`Presentable.plot` describes the arguments."""
+    whole, tidy = tidy.frame, tidy.subset(where)
+    if not isinstance(x, str | None):
+        raise InputError(f"x is the name of one axis, not {x!r}.")
+    if x is not None and not tidy.is_measure(x):
+        tidy.choose_axes(x)
+    wording = Wording(tidy, labels or {}, literal, escape)
+    apart = tidy.choose_axes(lines), tidy.choose_axes(panels)
+    request = Request(tidy, whole, wording, x, *apart, logx, logy, size, ax)
+    up = y if isinstance(y, str) and y in tidy.axes and not tidy.is_measure(y) else None
+    if kind is None:
+        is_free = x is None and y is None and lines is None and not (logy or request.has_one_panel)
+        is_map = up or z is not None or (is_free and has_phase(tidy, request.panels or []))
+        kind = "phase" if is_map else "curves"
+    require_choice("kind of plot", kind, ("curves", "phase"))
+    if kind == "curves" and (up or z is not None):
+        raise InputError(
+            "Curves have a measure as y, and no z. An axis as y makes a phase diagram."
+        )
+    if kind == "phase" and (lines is not None or (z is not None and y is not None and not up)):
+        raise InputError("A phase diagram has axes as x and y, a measure as z, and no lines.")
+    wanted = z if up or y is None else y
+    measures = request.default_measures() if wanted is None else tidy.choose_measures(wanted)
+    # The user's own axes keep the user's fonts.
+    with rc_context(FONT_SIZES if ax is None else None):  # type: ignore[arg-type]
+        if kind == "curves":
+            request.logy = tidy.logy if logy is None else logy
+            sheet, along = plot_curves(request, measures)
+        else:
+            sheet, along = plot_heat_maps(request, up, measures)
+        cautions = tidy.warnings(wording.method_names(along), [each.name for each in measures])
+        if notes and sheet.is_ours:
+            sheet.add_notes([*request.key, *request.omissions], cautions)
+        else:
+            sheet.warn(list(dict.fromkeys([*request.omissions, *cautions])))
+    return sheet.figure
+
+
+def has_phase(tidy: Tidy, taken: list[str]) -> bool:
+    """Whether a share spans two long axes of the cells."""
+    free = (axis for axis in tidy.axes if axis not in (*tidy.method_axes, *taken))
+    has_two = sum(is_long(tidy.frame[axis]) for axis in free) >= 2
+    return has_two and tidy.choose_measures(None)[0].is_share and not tidy.logy
+
+
+def figure_kind(path: Path) -> FileKind:
+    if path.suffix.lower() not in FIGURES:
+        raise InputError(
+            f"A figure cannot be written as {path}. End its name in .pdf, .svg or .png."
+        )
+    return FIGURES[path.suffix.lower()]
+
+
+def figure_bytes(figure: Figure, kind: FileKind) -> bytes:
+    buffer = io.BytesIO()
+    with real_text(), rc_context({"svg.hashsalt": FIGURE_MARK}):
+        metadata = _METADATA[kind.suffix]
+        figure.savefig(buffer, format=kind.suffix[1:], dpi=_PRINT_DOTS_PER_INCH, metadata=metadata)
+    return buffer.getvalue()
