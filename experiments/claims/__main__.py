@@ -14,6 +14,7 @@ HERE = Path(__file__).parent
 FIGURES = HERE.parent.parent / "docs" / "figures"
 
 _QUICK_REPLICATES = 8
+_DOTS_PER_INCH = 150
 _RUN_THEMSELVES = (
     estimation.costs,
     regression.rare_failures,
@@ -54,7 +55,7 @@ def run(name: str, quick: bool, results: Path, figures: Path) -> None:
         if isinstance(finding, str):
             print(f"  {finding}")
         else:
-            (figures / f"{name}.png").write_bytes(finding.png())
+            finding.savefig(figures / f"{name}.png", dpi=_DOTS_PER_INCH)
     print(f"  ({time.perf_counter() - began:.0f} s)", flush=True)
 
 

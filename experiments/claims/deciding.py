@@ -2,15 +2,11 @@
 
 from typing import Any
 
-from experiments.claims.drawing import Findings, curves, estimate
-from pcsg_jax.report.style import panels
+from experiments.claims.drawing import Findings, estimate
 
 
 def _support_and_gap(result: Any, by: str) -> Findings:
-    figure, (row,) = panels(1, 2, height=3.2)
-    for panel, measure in zip(row, ("p_support", "gap"), strict=True):
-        curves(panel, result.summary, "episodes", measure, [by])
-    yield figure
+    yield result.plot(y=["p_support", "gap"], lines=by)
     for _, each in result.summary.iterrows():
         found = f"exact support {estimate(each, 'p_support')}, gap {estimate(each, 'gap')}"
         yield f"{each[by]}, T = {each['episodes']}: {found}; {each['chains_disagree']} disagree"

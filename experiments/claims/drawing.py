@@ -1,56 +1,42 @@
 """What the figures and findings share."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from scipy.optimize import minimize
 from scipy.special import expit, log_expit
 
-from pcsg_jax.fitting.registry import ESTIMATORS
-from pcsg_jax.report.style import (
-    Picture,
-    draw_curve,
-    line_style,
-    scale_x,
-    title_of,
-)
+import pcsg_jax as pcsg
 from pcsg_jax.report.tables import bounds_of
 from pcsg_jax.study.analysis.intervals import Z, wilson
 
-Findings = Iterator[str | Picture]
-Analysis = Callable[[Any], Findings]
+Findings = Iterator[str | Figure]
 
-COLOURS: dict[str, Any] = {name: record.colour for name, record in ESTIMATORS.items()}
+WIDTH = 5  # of a figure with one panel, in inches
 REFERENCE = {"color": "black", "linewidth": 0.9, "linestyle": "--"}
 
 
-def curves(
-    panel: Any,
-    rows: pd.DataFrame,
-    x: str,
-    measure: str,
-    by: list[str],
-    y_title: str = "",
-    log_y: bool = False,
-) -> None:
-    """A curve per value of `by`. Colour is the method's; the rest shows in dashes and markers."""
-    variants: dict[str, int] = {}
-    for values, group in rows.groupby(by, sort=False):
-        method, group = group["method"].iloc[0], group.sort_values(x)
-        variants[method] = variants.get(method, -1) + 1
-        pairs = zip(by, values, strict=True)
-        label = ", ".join(v if isinstance(v, str) else f"{key} = {v:g}" for key, v in pairs)
-        draw_curve(
-            panel, group[x], group, measure, label, line_style(COLOURS[method], variants[method])
-        )
-    if rows[x].nunique() <= 16:
-        scale_x(panel, rows[x])
-    panel.set(xlabel=title_of(x), ylabel=y_title or title_of(measure))
-    if log_y:
-        panel.set_yscale("log")
-    panel.legend(frameon=False, fontsize=8)
+def own_axes(rows: int, columns: int) -> tuple[Figure, Any]:
+    """For a figure whose panels come from several calls."""
+    figure = Figure((3.9 * columns, 3 * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns)
+
+
+def curves(panel: Any, rows: pd.DataFrame, x: str, y: str, by: list[str], y_title: str) -> None:
+    pcsg.Estimates(rows, [*by, x]).plot(x=x, y=y, lines=by, labels={y: y_title}, ax=panel)
+
+
+def side_by_side(rows: pd.DataFrame, axes: list[str], shares: dict[str, str]) -> pcsg.Estimates:
+    """Several shares as one, `p_share`, with their names in the column `event`."""
+    ends = "", "_low", "_high"
+    parts = (
+        rows[axes].assign(event=name, **{f"p_share{end}": rows[key + end] for end in ends})
+        for key, name in shares.items()
+    )
+    return pcsg.Estimates(pd.concat(parts))
 
 
 def estimate(row: Any, measure: str, unit: float = 1) -> str:

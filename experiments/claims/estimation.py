@@ -8,19 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from experiments.claims.drawing import (
-    COLOURS,
-    REFERENCE,
-    Findings,
-    curves,
-    estimate,
-    exponent,
-    share,
-)
+import pcsg_jax as pcsg
+from experiments.claims.drawing import REFERENCE, WIDTH, Findings, estimate, exponent, share
 from pcsg_jax.device.pool import limit_native_threads
 from pcsg_jax.fitting.batch import fit_batch
 from pcsg_jax.fitting.many import GivenProblems
-from pcsg_jax.report.style import panels
 from pcsg_jax.study.engine.simulator import Simulator
 
 _ERRORS = {"prediction": "‖XΔ‖²/T", "support_l2": "‖Δ_S‖₂", "scaled_l1": "‖Δ‖₁"}
@@ -30,23 +22,21 @@ _TIMINGS = 7
 
 def lasso(result: Any) -> Findings:
     rows, each = result.summary, result.replicates
-    figure, grid = panels(2, 2)
+    titles = {f"{name}_error": title for name, title in _ERRORS.items()}
+    figure = result.plot(y=[*titles, "false_positives"], lines="c0", labels=titles)
     premise = each[(each["noise_event"] == 1) & (each["kappa_lower"] > 0)]
-    for panel, (name, title) in zip(grid.flat, _ERRORS.items(), strict=False):
-        curves(panel, rows, "episodes", f"{name}_error", ["c0"], title, log_y=True)
-        panel.plot(
-            premise.groupby("episodes")[f"{name}_bound"].median(),
-            label="bound at c0 = 3.5",
-            **REFERENCE,
+    for panel, (name, title) in zip(figure.axes, _ERRORS.items(), strict=False):
+        bounds = premise.groupby("episodes")[f"{name}_bound"].median()
+        panel.legend(
+            panel.plot(bounds, **REFERENCE), ["bound at c0 = 3.5"], frameon=False, fontsize=8
         )
-        panel.legend(frameon=False, fontsize=8)
+        panel.set_yscale("log")
         ratios = premise[f"{name}_error"] / premise[f"{name}_bound"]
         yield f"{title} within its bound: {share(ratios <= 1)}; at most {ratios.max():.3f} of it"
         yield (
             f"{title} falls as "
             f"T^{exponent(rows.query('c0 > 3 and episodes >= 128'), 'episodes', f'{name}_error')}"
         )
-    curves(grid[1, 1], rows, "episodes", "false_positives", ["c0"], "false positives")
     yield figure
     yield (
         "In the cone, given the noise event: "
@@ -76,10 +66,8 @@ def lasso(result: Any) -> Findings:
 
 
 def acceleration(result: Any) -> Findings:
-    figure, ((panel,),) = panels(1, 1)
-    curves(panel, result.summary, "tol", "iterations", ["method"], "iterations", log_y=True)
-    panel.set_xlabel("relative duality gap")
-    yield figure
+    labels = {"tol": "relative duality gap"}
+    yield result.plot(x="tol", y="iterations", logy=True, labels=labels, size=WIDTH)
     yield from (
         f"{r['method']}, gap {r['tol']}: {estimate(r, 'iterations')}"
         for r in result.summary.to_dict("records")
@@ -89,25 +77,26 @@ def acceleration(result: Any) -> Findings:
 def costs(study: Any) -> Findings:
     """Exponents from regressing log time on log T, log m and log K. The Lasso's is per step."""
     timings = pd.DataFrame([row for cell in study.cells for row in _timings(study, cell)])
-    figure, ((panel,),) = panels(1, 1, 6)
-    for place, (method, group) in enumerate(timings.groupby("method", sort=False)):
+    rows = []
+    for method, group in timings.groupby("method", sort=False):
         design = np.column_stack([np.ones(len(group)), np.log(group[["episodes", "agents", "k"]])])
         inverse, logs = np.linalg.pinv(design), np.log(group["seconds"])
         slopes = inverse @ logs
         reach = (
             2.78 * np.linalg.norm(inverse, axis=1) * np.linalg.norm(logs - design @ slopes) / 2
         )  # t, 4 degrees
-        at = np.arange(3) + 0.16 * (place - 1.5)
-        panel.errorbar(at, slopes[1:], reach[1:], fmt="o", color=COLOURS[method], label=method)
-        panel.plot(
-            at, _PAPERS_COSTS[method], "k_", markersize=14, label="paper" if place == 3 else None
-        )
+        rows += [
+            {"method": method, "of": n, "power": s, "power_low": s - r, "power_high": s + r}
+            for n, s, r in zip("TmK", slopes[1:], reach[1:], strict=True)
+        ]
         yield f"{method}: " + ", ".join(
             f"{n}^{s:.2f} ± {r:.2f}" for n, s, r in zip("TmK", slopes[1:], reach[1:], strict=True)
         )
-    panel.set_xticks(range(3), ["episodes T", "coalitions m", "true coalitions K"])
-    panel.set(xlabel="size", ylabel="exponent of run time")
-    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    labels = {"of": "size", "power": "exponent of run time"}
+    figure = pcsg.Estimates(pd.DataFrame(rows)).plot(x="of", panels="method", labels=labels)
+    for panel, method in zip(figure.axes, timings["method"].unique(), strict=True):
+        panel.plot(_PAPERS_COSTS[method], "k_", markersize=14)
+    figure.suptitle("Dashes: the paper's exponents", fontsize=8)
     yield figure
 
 

@@ -4,32 +4,31 @@ from typing import Any
 
 import numpy as np
 
+import pcsg_jax as pcsg
 from experiments.claims.drawing import (
-    COLOURS,
     REFERENCE,
+    WIDTH,
     Findings,
     crossing,
-    curves,
     estimate,
     exponent,
+    own_axes,
     share,
+    side_by_side,
     with_wilson,
 )
-from pcsg_jax.report.heat_maps import draw_heat_map
-from pcsg_jax.report.style import draw_curve, line_style, panels
 from pcsg_jax.theory import l1_transition
 
 
 def recovery(result: Any) -> Findings:
     rows = result.summary.rename(columns={"agents": "m", "k": "K"})
     rows["T / (K log m)"] = rows["episodes"] / (rows["K"] * np.log(rows["m"]))
-    sizes = rows["m"].unique()
-    figure, grid = panels(2, len(sizes), sharex="row")
-    for (above, below), size in zip(grid.T, sizes, strict=True):
-        curves(above, rows[rows["m"] == size], "episodes", "p_support", ["K"])
-        curves(below, rows[rows["m"] == size], "T / (K log m)", "p_support", ["K"])
-        above.set_title(f"BGCP, m = {size}")
-        below.set_xlim(0, 5)
+    figure, grid = own_axes(2, rows["m"].nunique())
+    for panels, x in zip(grid, ("episodes", "T / (K log m)"), strict=True):
+        pcsg.Estimates(rows).plot(x=x, lines="K", panels="m", logx=x == "episodes", ax=panels)
+    for panel in np.ravel(grid[1]):
+        panel.set_xlim(0, 5)
+    figure.suptitle("BGCP")
     yield figure
     for (size, k), group in rows.groupby(["m", "K"]):
         yield (
@@ -40,27 +39,19 @@ def recovery(result: Any) -> Findings:
 
 def phase(result: Any) -> Findings:
     titles = {"bgcp": "BGCP, told K", "bayes": "Bayesian pursuit", "fista": "the Lasso's K largest"}
-    figure, (row,) = panels(1, 3, 4, 3.4)
-    for panel, (method, group) in zip(
-        row, result.summary.groupby("method", sort=False), strict=True
-    ):
-        image = draw_heat_map(panel, group, "episodes", "k", "p_support")
-        panel.set_title(titles[method])
+    yield result.plot(x="episodes", y="k", z="p_support", labels=titles)
+    for method, group in result.summary.groupby("method", sort=False):
         yield (
             f"{method}: recovery of at least 0.9 in {(group['p_support'] >= 0.9).sum()} of "
             f"{len(group)} cells"
         )
-    widest = (result.summary["p_support_high"] - result.summary["p_support_low"]).max() / 2
-    figure.colorbar(image, ax=row, label=f"P(exact support), within ±{widest:.2f}")
-    yield figure
 
 
 def minimum_signal(result: Any) -> Findings:
     x, rows = "θ_min / (σ√(log m / T))", result.summary.rename(columns={"episodes": "T"})
     rows[x] = 1 / (rows["sigma"] * np.sqrt(np.log(256) / rows["T"]))
-    figure, ((panel,),) = panels(1, 1)
-    curves(panel, rows, x, "p_support", ["method", "T"])
-    panel.set_xlim(0.5, 5)
+    figure = pcsg.Estimates(rows).plot(x=x, lines=["method", "T"], logx=False, size=WIDTH)
+    figure.axes[0].set_xlim(0.5, 5)
     yield figure
     for episodes, group in rows.groupby("T"):
         yield f"T = {episodes}: recovery is 0.95 at C₀ = {crossing(group, x, 0.95)}"
@@ -73,26 +64,16 @@ def coherence(result: Any) -> Findings:
         "exact_recovery_holds": "Tropp's condition",
         "coherence_holds": "μ < 1/(2K − 1)",
     }
-    figure, (row,) = panels(1, rows["k"].nunique())
-    for panel, (k, group) in zip(row, rows.groupby("k"), strict=True):
-        for variant, (measure, label) in enumerate(measures.items()):
-            style = line_style("black" if variant else COLOURS["bgcp"], variant)
-            draw_curve(panel, group["episodes"], group, measure, label, style)
+    events = side_by_side(rows, ["k", "episodes"], measures)
+    labels = {"p_share": "share of replicates, at m = 128"}
+    yield events.plot(x="episodes", lines="event", labels=labels)
+    for k, group in rows.groupby("k"):
+        for measure, label in measures.items():
             reached = group[group[measure] >= 0.5].head(1)
             yield from (
                 f"K = {k}: {label} first in most at T = {r['episodes']}: {estimate(r, measure)}"
                 for r in reached.to_dict("records")
             )
-        panel.set(
-            xscale="log",
-            xlabel="episodes T",
-            ylabel="share of replicates",
-            title=f"K = {k}, m = 128",
-        )
-    figure.legend(
-        *row[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
-    )
-    yield figure
     each = result.replicates
     yield (
         "Exact support where the coherence condition holds: "
@@ -106,17 +87,12 @@ def coherence(result: Any) -> Findings:
 
 def gram(result: Any) -> Findings:
     rows = result.summary.rename(columns={"agents": "m"})
-    figure, ((panel,),) = panels(1, 1)
-    for variant, (size, group) in enumerate(rows.groupby("m")):
+    labels = {"agents": "m", "gram_deviation": "largest entry of |XᵀX/T − Σ|"}
+    figure = result.plot(
+        x="episodes", y="gram_deviation", lines="agents", logy=True, labels=labels, size=WIDTH
+    )
+    for size, group in rows.groupby("m"):
         rate = np.sqrt(np.log(size) / group["episodes"])
-        draw_curve(
-            panel,
-            group["episodes"],
-            group,
-            "gram_deviation",
-            f"m = {size}",
-            line_style("black", variant),
-        )
         yield f"m = {size}: deviation falls as T^{exponent(group, 'episodes', 'gram_deviation')}"
         last = group.iloc[-1]
         yield (
@@ -124,11 +100,8 @@ def gram(result: Any) -> Findings:
             f"{estimate(last, 'gram_deviation', rate.iloc[-1])} √(log m / T); noise "
             f"{estimate(last, 'noise_level')} σ√(log m / T)"
         )
-    panel.plot(group["episodes"], rate, color="#999999", label=f"√(log m / T), m = {size}")
-    panel.set(
-        xscale="log", yscale="log", xlabel="episodes T", ylabel="largest entry of |XᵀX/T − Σ|"
-    )
-    panel.legend(frameon=False)
+    line = figure.axes[0].plot(group["episodes"], rate, color="#999999")
+    figure.axes[0].legend(line, [f"√(log m / T), m = {size}"], frameon=False, fontsize=8)
     yield figure
     yield f"Noise below 2σ√(log m / T): {share(result.replicates['noise_level'] < 2)}"
 
@@ -139,9 +112,9 @@ def row_sparse(result: Any) -> Findings:
         result.summary.rename(columns={"agents": "m"}),
     )
     rows[x] = rows["episodes"] * rows["q"] / rows["m"]
-    figure, ((left, right),) = panels(1, 2)
-    curves(left, rows, "episodes", "p_support", ["m", "q"])
-    curves(right, rows, x, "p_support", ["m", "q"])
+    figure, panels = own_axes(1, 2)
+    for panel, along in zip(panels, ("episodes", x), strict=True):
+        pcsg.Estimates(rows).plot(x=along, lines=["m", "q"], logx=True, ax=panel)
     figure.suptitle("BGCP with at most q active coalitions per episode", fontsize=11)
     yield figure
     for (size, q), group in rows.groupby(["m", "q"]):
@@ -153,13 +126,9 @@ def row_sparse(result: Any) -> Findings:
 
 def designs(result: Any) -> Findings:
     rows = result.summary
-    figure, (row,) = panels(1, rows["kind"].nunique(), 4.4, 3.2)
-    for panel, (kind, group) in zip(row, rows.groupby("kind", sort=False), strict=True):
-        curves(panel, group, "episodes", "p_support", ["method"])
-        names = ["BGCP, told K", "Bayesian pursuit, told nothing", "the Lasso's K largest"]
-        panel.legend(panel.get_legend_handles_labels()[0], names, frameon=False, fontsize=8)
-        panel.set(title=f"{kind}: 6 of 469 coalitions matter", ylim=(-0.03, 1.03))
-    yield figure
+    labels = {"bgcp": "BGCP, told K", "bayes": "Bayesian pursuit, told nothing"}
+    labels |= {kind: f"{kind}: 6 of 469 coalitions matter" for kind in rows["kind"]}
+    yield result.plot(y="p_support", labels=labels | {"fista": "the Lasso's K largest"})
     yield from (
         f"{r['kind']}, {r['method']}, T = {r['episodes']}: {estimate(r, 'p_support')}"
         for r in rows.to_dict("records")
@@ -167,17 +136,14 @@ def designs(result: Any) -> Findings:
 
 
 def heavy_tails(result: Any) -> Findings:
-    figure, ((panel,),) = panels(1, 1)
     rows = result.summary
     misses = rows.assign(
         miss=1 - rows["p_support"],
         miss_low=1 - rows["p_support_high"],
         miss_high=1 - rows["p_support_low"],
     )
-    curves(panel, misses, "episodes", "miss", ["kind"], "P(BGCP misses the support)")
-    panel.set_yscale("symlog", linthresh=1e-3)
-    panel.set_ylim(0, 1)
-    yield figure
+    labels = {"miss": "P(BGCP misses the support)"}
+    yield pcsg.Estimates(misses).plot(y="miss", lines="kind", logy=True, labels=labels, size=WIDTH)
     yield from (
         f"{r['kind']}, T = {r['episodes']}: misses {estimate(r, 'miss')}"
         for r in misses.to_dict("records")
@@ -188,26 +154,27 @@ def donoho_tanner(result: Any) -> Findings:
     rows = result.summary.assign(
         **{"T / m": lambda f: f["episodes"] / 400, "K/m": lambda f: f["k"] / 400}
     )
-    figure, ((panel,),) = panels(1, 1, 7)
-    curves(panel, rows, "T / m", "p_support", ["K/m"], "P(ℓ1 finds the support)")
+    labels = {"p_support": "P(ℓ1 finds the support)"}
+    figure = pcsg.Estimates(rows).plot(x="T / m", lines="K/m", labels=labels, size=WIDTH)
+    (panel,) = figure.axes
     for k, group in rows.groupby("k"):
         panel.axvline(theory := l1_transition(k / 400), **REFERENCE)
         yield (
             f"K/m = {k / 400}: T/m = {crossing(group, 'T / m')}, against {theory:.4f}; "
             f"{group['iteration_limit'].sum()} at the iteration limit"
         )
-    panel.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-    panel.set_title("Vertical lines: the Donoho–Tanner transitions", fontsize=10)
+    panel.set_title("Vertical lines: the Donoho–Tanner transitions", fontsize=8)
     yield figure
 
 
 def wainwright(result: Any) -> Findings:
     x, rows = "T / (2K log(m − K))", result.summary.rename(columns={"agents": "m"})
     rows[x] = rows["episodes"] / (16 * np.log(rows["m"] - 8))
-    figure, ((panel,),) = panels(1, 1)
-    curves(panel, rows, x, "p_support", ["m"], "P(the Lasso finds the support)")
+    labels = {"p_support": "P(the Lasso finds the support)"}
+    figure = pcsg.Estimates(rows).plot(x=x, lines="m", labels=labels, size=WIDTH)
+    (panel,) = figure.axes
     panel.axvline(1, **REFERENCE)
-    panel.set_title("Vertical line: Wainwright's threshold", fontsize=10)
+    panel.set_title("Vertical line: Wainwright's threshold", fontsize=8)
     yield figure
     yield from (
         f"m = {size}: half recovery at {crossing(group, x)}" for size, group in rows.groupby("m")

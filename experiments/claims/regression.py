@@ -6,8 +6,7 @@ import numpy as np
 from scipy.stats import binom
 
 import pcsg_jax as pcsg
-from experiments.claims.drawing import COLOURS, REFERENCE, Findings, curves, estimate
-from pcsg_jax.report.style import draw_curve, line_style, panels, title_of
+from experiments.claims.drawing import REFERENCE, WIDTH, Findings, estimate
 
 _NAMES = {"stepwise": "forward stepwise", "bgcp": "BGCP", "fista": "the Lasso", "ols": "OLS"}
 _CR_SPARSE = {
@@ -18,9 +17,8 @@ _CR_SPARSE = {
 
 def hastie(result: Any) -> Findings:
     rows = result.summary
-    figure, ((panel,),) = panels(1, 1, height=3.4)
-    curves(panel, rows.assign(name=rows["method"].map(_NAMES)), "snr", "test_error", ["name"])
-    panel.axhline(1 + 10 / 89, **REFERENCE)
+    figure = result.plot(y="test_error", labels=_NAMES, size=WIDTH)
+    figure.axes[0].axhline(1 + 10 / 89, **REFERENCE)
     yield figure
     for _, row in result.differences.query("method == 'stepwise' and versus == 'fista'").iterrows():
         yield f"SNR {row['snr']}: stepwise minus Lasso is {estimate(row, 'test_error_diff')}"
@@ -30,13 +28,13 @@ def hastie(result: Any) -> Findings:
 
 
 def cr_sparse(result: Any) -> Findings:
-    figure, ((panel,),) = panels(1, 1)
-    curves(panel, result.summary, "k", "p_recovered", ["method"])
+    figure = result.plot(x="k", y="p_recovered", size=WIDTH)
+    (panel,) = figure.axes
     for row in result.summary.to_dict("records"):
         published = _CR_SPARSE[row["method"]][row["k"]]
         panel.plot(row["k"], published, "kx")
         yield f"{row['method']}, K = {row['k']}: {estimate(row, 'p_recovered')}; theirs {published}"
-    panel.set_title("Crosses: cr-sparse's 500 trials", fontsize=10)
+    panel.set_title("Crosses: cr-sparse's 500 trials", fontsize=8)
     yield figure
 
 
@@ -61,18 +59,16 @@ def _coherence_bound(episodes: int, size: int, k: int, sigma: float) -> float:
 
 
 def rare_failures(study: Any) -> Findings:
-    rows, cell = pcsg.rare(study).summary, study.cells[0]
+    result, cell = pcsg.rare(study), study.cells[0]
     setting = len(cell.library), cell.sections["truth"]["k"], cell.sigma
     episodes = np.arange(16, 2049, 2)
     bounds = np.array([_coherence_bound(int(each), *setting) for each in episodes])
-    figure, ((panel,),) = panels(1, 1, height=3.4)
-    style = line_style(COLOURS["bgcp"])
-    draw_curve(panel, rows["episodes"], rows, "p_fail", "BGCP, by splitting", style)
-    panel.plot(episodes, bounds, label="the coherence bound", **REFERENCE)
-    panel.set(xscale="log", yscale="log", ylim=(1e-11, 3))
-    panel.set(xlabel=title_of("episodes"), ylabel="P(missed support)")
-    panel.legend(frameon=False, fontsize=8, loc="lower left")
+    figure = result.plot(logx=True, labels={"bgcp": "BGCP, by splitting"}, size=WIDTH)
+    (panel,) = figure.axes
+    bound = panel.plot(episodes, bounds, **REFERENCE)
+    panel.legend(bound, ["the coherence bound"], frameon=False, fontsize=8, loc="lower left")
+    panel.set(xscale="log", ylim=(1e-11, 3))  # which also puts ticks along the bound
     yield figure
-    for _, row in rows.iterrows():
+    for _, row in result.summary.iterrows():
         promised = episodes[bounds <= row["p_fail"]][:1]
         yield f"T = {row['episodes']}: {estimate(row, 'p_fail')}; promised from T = {promised}"

@@ -2,25 +2,20 @@
 
 from typing import Any
 
+import pcsg_jax as pcsg
 from experiments.claims.drawing import (
-    COLOURS,
     REFERENCE,
+    WIDTH,
     Findings,
-    curves,
     estimate,
     exponent,
     share,
+    side_by_side,
 )
-from pcsg_jax.report.style import draw_curve, line_style, panels
 
 
 def _regime(result: Any, x: str) -> Findings:
-    figure, ((panel,),) = panels(1, 1, 6.5, 3.4)
-    curves(panel, result.summary, x, "gap", ["method"], log_y=True)
-    if result.summary["gap_mean"].min() == 0:
-        panel.set_yscale("symlog", linthresh=0.03, linscale=0.3)
-    panel.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-    yield figure
+    yield result.plot(x=x, y="gap", logy=True, size=WIDTH)
     for value, group in result.summary.groupby(x):
         yield f"{x} = {value}: " + "; ".join(
             f"{r['method']} {estimate(r, 'gap')}" for r in group.to_dict("records")
@@ -41,11 +36,12 @@ def dense_regime(result: Any) -> Findings:
 
 def ols_rate(result: Any) -> Findings:
     rows = result.summary.rename(columns={"agents": "size"})
-    figure, ((panel,),) = panels(1, 1)
-    curves(panel, rows, "size", "gap", ["method"], log_y=True)
+    labels = {"agents": "library size m"}
+    figure = result.plot(x="agents", y="gap", logy=True, labels=labels, size=WIDTH)
+    (panel,) = figure.axes
     growth, first = rows["size"] / rows["size"].min(), rows["gap_mean"].iloc[0]
-    panel.plot(rows["size"], first * growth**0.5, label="the paper's √m", **REFERENCE)
-    panel.legend(frameon=False)
+    rate = panel.plot(rows["size"], first * growth**0.5, **REFERENCE)
+    panel.legend(rate, ["the paper's √m"], frameon=False, fontsize=8)
     yield figure
     yield f"The gap grows as m^{exponent(rows, 'size', 'gap')}"
 
@@ -54,13 +50,11 @@ def epc_bias(result: Any) -> Findings:
     rows = result.summary.assign(
         library=lambda f: f["max_size"].map({1: "singles only", 2: "pairs and singles"})
     )
-    figure, ((left, right),) = panels(1, 2)
-    curves(
-        left, rows, "episodes", "null_estimate", ["library"], "EPC's mean value of a null coalition"
-    )
-    left.axhline(0.9, **REFERENCE)
-    left.set(ylim=(0, 1.1), title="Dashed line: p Σθ")
-    curves(right, rows, "episodes", "gap", ["library"])
+    labels = {"null_estimate": "EPC's mean value of a null coalition"}
+    figure = pcsg.Estimates(rows).plot(y=["null_estimate", "gap"], lines="library", labels=labels)
+    figure.axes[0].axhline(0.9, **REFERENCE)
+    figure.axes[0].set_ylim(0, 1.1)
+    figure.axes[0].set_title("Level line: p Σθ", fontsize=8)
     yield figure
     for row in rows.to_dict("records"):
         measures = (
@@ -71,18 +65,9 @@ def epc_bias(result: Any) -> Findings:
 
 def near_tie(result: Any) -> Findings:
     rows = result.summary
-    figure, ((panel,),) = panels(1, 1)
-    for variant, (measure, label) in enumerate(
-        {"p_support": "exact support", "p_optimal": "optimal structure"}.items()
-    ):
-        draw_curve(
-            panel, rows["episodes"], rows, measure, label, line_style(COLOURS["bgcp"], variant)
-        )
-    panel.set(
-        xscale="log", xlabel="episodes T", ylabel="share of BGCP's replicates", ylim=(0, 1.03)
-    )
-    panel.legend(frameon=False)
-    yield figure
+    events = {"p_support": "exact support", "p_optimal": "optimal structure"}
+    labels = {"p_share": "share of BGCP's replicates"}
+    yield side_by_side(rows, ["episodes"], events).plot(lines="event", labels=labels, size=WIDTH)
     yield from (
         f"T = {r['episodes']}: support {estimate(r, 'p_support')}, optimal "
         f"{estimate(r, 'p_optimal')}"

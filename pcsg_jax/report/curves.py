@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatterSciNotation, MaxNLocator
 
@@ -16,7 +17,8 @@ from pcsg_jax.report.tidy import METHOD, Measure, Tidy, groups
 
 _MOST_MARKERS = 16
 _MOST_MEASURES_ACROSS = 4
-_TICK_CHARACTERS_PER_INCH = 13
+_LONGEST_TICK = 6
+_CHARACTER_INCHES_PER_POINT = 0.0102
 
 
 class Abscissa(NamedTuple):
@@ -28,6 +30,20 @@ class Abscissa(NamedTuple):
     title: str
     axes: list[str]
     column: str | None
+
+
+class PlainLogFormatter(LogFormatterSciNotation):
+    """Over a narrow range it writes 0.2, and not 2 × 10⁻¹."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        text = super().__call__(x, pos)
+        low, high = sorted(self.axis.get_view_interval()) if self.axis else (0, 0)
+        return f"{x:g}" if text and low >= 1e-3 and high <= min(100 * low, 1e5) else text
+
+    @classmethod
+    def install(cls, axis: Axis) -> None:
+        axis.set_major_formatter(cls())
+        axis.set_minor_formatter(cls(minor_thresholds=(1, 0.4)))
 
 
 def plot_curves(request: Request, measures: list[Measure]) -> tuple[Sheet, list[str]]:
@@ -56,7 +72,7 @@ def plot_curves(request: Request, measures: list[Measure]) -> tuple[Sheet, list[
     for panel, (values, rows, measure) in zip(sheet.panels, wanted, strict=True):
         _draw_panel(request, panel, sheet.panel_inches, rows, along, measure, lines)
         sheet.set_title(panel, wording.setting(values))
-        panel.set(xlabel=wording.title(along.title), ylabel=wording.title(measure.name))
+        sheet.set_labels(panel, wording.title(along.title), wording.title(measure.name))
     named = [line for line in lines if line.label]
     if not set(line_axes) <= set(along.axes):
         style: dict[str, Any] = {} if along.column else {"linestyle": "none"}
@@ -108,7 +124,8 @@ def _arrange(request: Request, along: Abscissa) -> tuple[list[str], list[str]]:
     else:
         lines += methods
         panels += [axis for axis in left if axis not in methods]
-    if METHOD in tidy.axes and METHOD not in (*lines, *panels) and not request.lines:
+    is_shown = METHOD in (*lines, *panels) or (lines and METHOD in along.axes)
+    if METHOD in tidy.axes and not is_shown and not request.lines:
         lines.insert(0, METHOD)  # for its colour and its name
     return lines, panels
 
@@ -213,7 +230,7 @@ def _scale_y(
     positive = shown[(shown > 0) & np.isfinite(shown)]
     if (request.logy or panel.get_yscale() == "log") and len(positive):
         panel.set_yscale("log")
-        panel.yaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(1, 0.4)))
+        PlainLogFormatter.install(panel.yaxis)
         return float(positive.min() / 4)
     if measure.is_share:
         panel.set_ylim(-0.03, 1.03)
@@ -232,22 +249,25 @@ def _scale_x(panel: Axes, values: Any, is_log: bool | None, inches: float) -> No
     else:  # a linear stretch keeps 0 in the picture
         panel.set_xscale("symlog", linthresh=np.abs(values[values != 0]).min(), linscale=0.5)
     texts = [f"{value:,.0f}" if is_whole and value >= 1e4 else f"{value:g}" for value in values]
-    longest = max(map(len, texts))
-    if len(values) > _MOST_MARKERS or longest > 7:
-        if values[-1] >= 30 * values[0]:
-            return  # powers of ten read better
-        values = np.unique([float(f"{v:.2g}") for v in np.geomspace(values[0], values[-1], 5)])
-        texts = [f"{value:g}" for value in values]
-        longest = max(map(len, texts))
+    if len(values) > _MOST_MARKERS or max(map(len, texts)) > _LONGEST_TICK:
+        if values[0] > 0:
+            PlainLogFormatter.install(panel.xaxis)
+        return
     # Ticks at the values, from the top down, skipping those too close to the last to be read.
     places = panel.xaxis.get_transform().transform(values)
-    least = np.ptp(places) * (longest + 1) / (_TICK_CHARACTERS_PER_INCH * inches)
+    character = np.ptp(places) / _characters_across(panel, inches)
     kept = [len(values) - 1]
     for index in reversed(range(len(values) - 1)):
-        if places[kept[-1]] - places[index] >= least:
+        needed = (len(texts[index]) + len(texts[kept[-1]])) / 2 + 1
+        if places[kept[-1]] - places[index] >= needed * character:
             kept.append(index)
     panel.set_xticks(values[kept[::-1]], [texts[index] for index in kept[::-1]])
     panel.xaxis.set_tick_params(which="minor", bottom=False, labelbottom=False)
+
+
+def _characters_across(panel: Axes, inches: float) -> float:
+    points = float(panel.xaxis.get_major_ticks(1)[0].label1.get_fontsize())
+    return inches / (_CHARACTER_INCHES_PER_POINT * points)
 
 
 def _place_side_by_side(
@@ -256,7 +276,7 @@ def _place_side_by_side(
     """The rows in the order of their settings, and the place of each."""
     found = groups(rows, axes)
     texts = [request.wording.setting(values) or "–" for values, _ in found]
-    is_tight = len(texts) * (max(map(len, texts)) + 1) > _TICK_CHARACTERS_PER_INCH * inches
+    is_tight = len(texts) * (max(map(len, texts)) + 1) > _characters_across(panel, inches)
     slant: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
     panel.set_xticks(range(len(texts)), texts, **(slant if is_tight else {}))
     panel.set_xlim(-0.5, len(texts) - 0.5)

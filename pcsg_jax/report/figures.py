@@ -14,7 +14,7 @@ from pcsg_jax.io.writing import FileKind
 from pcsg_jax.report.curves import plot_curves
 from pcsg_jax.report.heat_maps import plot_heat_maps
 from pcsg_jax.report.request import Request
-from pcsg_jax.report.sheet import FONT_SIZES
+from pcsg_jax.report.sheet import FONT_SIZES, Sheet
 from pcsg_jax.report.style import literal, real_text
 from pcsg_jax.report.tables import is_long
 from pcsg_jax.report.tidy import Names, Tidy
@@ -72,7 +72,9 @@ def draw(
     measures = request.default_measures() if wanted is None else tidy.choose_measures(wanted)
     # The user's own axes keep the user's fonts.
     with rc_context(FONT_SIZES if ax is None else None):  # type: ignore[arg-type]
-        if kind == "curves":
+        if wanted is None and not any(each.has_something_in(tidy.frame) for each in measures):
+            sheet, along = _blank(request), []
+        elif kind == "curves":
             request.logy = tidy.logy if logy is None else logy
             sheet, along = plot_curves(request, measures)
         else:
@@ -83,6 +85,14 @@ def draw(
         else:
             sheet.warn(list(dict.fromkeys([*request.omissions, *cautions])))
     return sheet.figure
+
+
+def _blank(request: Request) -> Sheet:
+    """A study writes its plot whatever became of its fits."""
+    sheet = Sheet(1, None, request.size, request.ax)
+    sheet.panels[0].text(0.5, 0.5, "There is no estimate to show.", ha="center")
+    sheet.panels[0].set_axis_off()
+    return sheet
 
 
 def has_phase(tidy: Tidy, taken: list[str]) -> bool:

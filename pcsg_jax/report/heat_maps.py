@@ -19,7 +19,8 @@ from pcsg_jax.report.tidy import Measure, Tidy, groups
 _MOST_OVERLAYS = 3
 _MOST_TICKS, _MOST_NUMBERED_ROWS = 8, 12
 _NUMBER_POINTS, _NUMBER_INCHES, _COLOUR_BAR_INCHES = 6.5, 0.27, 0.55
-_CONTOUR = "#E8391D"
+_NARROWEST_INCHES = 3.2
+_CONTOUR = "#B2182B"
 _THEORY_DASHES = "--", ":"
 _OUTLINE = [withStroke(linewidth=2.6, foreground="white")]
 
@@ -48,9 +49,8 @@ class Scale(NamedTuple):
 
     @property
     def is_numeric(self) -> bool:
-        return (
-            self.labels.dtype.kind in "iuf" and len(self.labels) > 1 and self.labels.notna().all()
-        )
+        labels = self.labels
+        return labels.dtype.kind in "iuf" and len(labels) > 1 and bool(np.isfinite(labels).all())
 
     @property
     def centres(self) -> NDArray[np.float64]:
@@ -120,7 +120,7 @@ def plot_heat_maps(
     if request.ax is not None:
         overlays = overlays[: max(np.size(np.asarray(request.ax, object)) - len(maps), 0)]
     across = len(measures) if len(measures) > 1 else None
-    sheet = Sheet(len(maps) + len(overlays), across, request.size, request.ax)
+    sheet = Sheet(len(maps) + len(overlays), across, request.size, request.ax, _NARROWEST_INCHES)
     for panel, (values, rows, measure) in zip(sheet.panels, maps, strict=False):
         _set_axes(request, panel, plane, sheet.panel_inches - _COLOUR_BAR_INCHES)
         _draw_map(request, panel, plane, rows, measure, sheet.panel_inches - _COLOUR_BAR_INCHES)
@@ -176,11 +176,12 @@ def _draw_map(
     (across, up), values = plane, plane.values(rows, measure)
     norm = _colour_scale(request.tidy, measure)
     image = panel.pcolormesh(across.edges, up.edges, values, cmap="viridis", norm=norm)
+    image.set(edgecolor="face", linewidth=0.3)  # or a PDF shows seams between the cells
     bar = panel.figure.colorbar(image, ax=panel, label=request.wording.title(measure.name))
     if request.ax is None:
         bar.ax.tick_params(which="both", labelsize=FONT_SIZES["ytick.labelsize"])
     if measure.is_share and plane.is_numeric and _crosses(values):
-        # The outline keeps it visible in grey, where its red is the colour of one half.
+        # The outline keeps it visible in grey.
         _draw_contour(panel, plane, values, colors=_CONTOUR).set_path_effects(_OUTLINE)
         request.key.append("Solid line: 50%.")
     _draw_theory(panel, request.tidy, plane)

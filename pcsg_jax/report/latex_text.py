@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from decimal import ROUND_CEILING, Decimal, localcontext
 
 from pcsg_jax.markup import printable
 from pcsg_jax.report.tables import Z
@@ -66,7 +67,9 @@ def rounded(value: float, low: float, high: float, errors: str | None, is_share:
     """
     if math.isnan(value):
         if math.isfinite(high) and not low > 0:
-            return f"$<$ {_plain(high, 2 if is_share else _MOST_DIGITS)}"
+            # Rounded up, so that it is still a bound.
+            with localcontext(prec=2, rounding=ROUND_CEILING):
+                return f"$<$ {_plain(float(+Decimal(f'{high:.12g}')) if is_share else high)}"
         return f"$>$ {_plain(low)}" if math.isfinite(low) and not math.isfinite(high) else MISSING
     sides = [side for side in (high - value, value - low) if math.isfinite(side)]
     margin = max(sides, default=0)

@@ -26,7 +26,7 @@ FONT_SIZES = {
 _NOTE_POINTS = 7
 
 _WIDTHS = {"column": 3.4, "page": 7.0}
-_PANEL_INCHES, _NARROWEST_PANEL_INCHES, _ASPECT = 3.4, 2.2, 0.7
+_PANEL_INCHES, _ASPECT = 3.4, 0.7
 _LEAST_INCHES, _MOST_INCHES = 1, 100
 _MOST_ACROSS = 3
 _LINE_INCHES, _CHARACTERS_PER_INCH = 0.125, 18
@@ -34,13 +34,18 @@ _MOST_WARNINGS = 4
 
 
 class Sheet:
-    """Room for `count` panels, best in rows of `across`. `size` and `ax` are those of `plot`."""
+    """Room for `count` panels, best in rows of `across`, and at least `narrowest` inches wide.
 
-    def __init__(self, count: int, across: int | None, size: Any, ax: Any) -> None:
+    `size` and `ax` are those of `plot`.
+    """
+
+    def __init__(
+        self, count: int, across: int | None, size: Any, ax: Any, narrowest: float = 2.2
+    ) -> None:
         self.is_ours, self._has_height = ax is None, False
         self.figure: Any
         if self.is_ours:
-            self._make_figure(count, across, size)
+            self._make_figure(count, across, size, narrowest)
             return
         if size is not None:
             raise InputError("Give `size` or `ax`, not both: your axes have their size.")
@@ -56,7 +61,7 @@ class Sheet:
         self.figure = given[0].figure.figure  # the axes may be in a subfigure
         self.panel_inches = given[0].bbox.width / self.figure.dpi
 
-    def _make_figure(self, count: int, across: int | None, size: Any) -> None:
+    def _make_figure(self, count: int, across: int | None, size: Any, narrowest: float) -> None:
         width, height = _inches(size)
         across = across or (2 if count == 4 else min(count, _MOST_ACROSS))
         if width and height:
@@ -66,7 +71,7 @@ class Sheet:
                 key=lambda n: min(width / n, height / math.ceil(count / n) / _ASPECT),
             )
         elif width:
-            across = min(across, max(int(width / _NARROWEST_PANEL_INCHES), 1))
+            across = min(across, max(int(width / narrowest), 1))
         down, width = math.ceil(count / across), width or _PANEL_INCHES * across
         self._has_height = height is not None
         height = height or down * max(min(width / across, 4.5) * _ASPECT, 1.9)
@@ -103,6 +108,10 @@ class Sheet:
     def set_title(self, panel: Axes, title: str) -> None:
         if title:
             panel.set_title(self._wrapped(title, self.panel_inches - 0.2))
+
+    def set_labels(self, panel: Axes, x: str, y: str) -> None:
+        height = panel.bbox.height / self.figure.dpi
+        panel.set(xlabel=self._wrapped(x, self.panel_inches), ylabel=self._wrapped(y, height))
 
     @staticmethod
     def warn(cautions: list[str]) -> None:

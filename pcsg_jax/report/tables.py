@@ -141,7 +141,7 @@ class Overview(NamedTuple):
 
 def is_long(axis: pd.Series) -> bool:
     """Whether it has numbers throughout, and enough of them for a phase diagram."""
-    is_numeric = axis.dtype.kind in "iuf" and axis.notna().all()
+    is_numeric = axis.dtype.kind in "iuf" and axis.notna().all() and np.isfinite(axis).all()
     return bool(is_numeric and axis.nunique() >= _FEWEST_FOR_A_PHASE)
 
 

@@ -138,7 +138,7 @@ class Tidy:
     def is_numeric(self, axis: str) -> bool:
         """Wherever it applies."""
         values = self.frame[axis].dropna().infer_objects()
-        return len(values) > 0 and values.dtype.kind in "iuf"
+        return len(values) > 0 and values.dtype.kind in "iuf" and bool(np.isfinite(values).all())
 
     def sweeps(self) -> list[str]:
         """The numeric axes that one could draw along, the best first. Options come last."""
@@ -177,7 +177,7 @@ class Tidy:
             matches = [_match(axis, value, present) for value in _as_list(wanted)]
             places = {value: place for place, value in enumerate(matches)}
             frame = frame[frame[axis].isin(matches) | frame[axis].isna()]
-            # The methods keep their order, unless it is theirs that is given.
+            # Sorting by an option would move the methods that lack it.
             if frame[axis].notna().all():
                 frame = frame.iloc[np.argsort([places[v] for v in frame[axis]], kind="stable")]
         if frame.empty:
@@ -196,12 +196,17 @@ class Tidy:
 
 
 def groups(frame: pd.DataFrame, axes: Sequence[str]) -> list[Group]:
-    """Each setting of these axes with its rows, in the frame's order. None is a missing value."""
+    """Each setting of these axes with its rows. None is a missing value.
+
+    The first axis changes slowest, and each has its values in the order of the frame.
+    """
     places: dict[tuple[Any, ...], list[int]] = {}
     columns = [[None if pd.isna(value) else value for value in frame[axis]] for axis in axes]
     for place, *values in zip(range(len(frame)), *columns, strict=True):
         places.setdefault(tuple(values), []).append(place)
-    return [(dict(zip(axes, key, strict=True)), frame.iloc[rows]) for key, rows in places.items()]
+    ranks = [{value: n for n, value in enumerate(dict.fromkeys(column))} for column in columns]
+    order = sorted(places, key=lambda key: [rank[v] for rank, v in zip(ranks, key, strict=True)])
+    return [(dict(zip(axes, key, strict=True)), frame.iloc[places[key]]) for key in order]
 
 
 def names_among(

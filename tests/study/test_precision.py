@@ -98,6 +98,11 @@ def test_the_table_the_plot_and_the_report_warn_with_the_cure(tmp_path):
     assert result.overview.in_doubt.tolist() == [False, True] * 2
     for text in printed, repr(result), result.to_html(), result.plot().get_supxlabel():
         assert "max_iter" in text
+    table = result.to_latex(y="support", labels={"fista": "Lasso"})
+    assert table.count(r"\,!") == 2 and "The shares of Lasso in 2 cell(s)" in table
+    assert "iter" not in result.to_latex(where={"method": "bgcp"})
+    with pytest.warns(UserWarning, match="raise max_iter"):
+        result.plot(notes=False)
     assert json.loads(CliRunner().invoke(app, [*arguments, "--json"]).stdout)["warnings"] == [
         warning
     ]
