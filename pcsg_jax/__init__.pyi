@@ -45,8 +45,8 @@ from .model.storage import Packed as Packed
 from .model.storage import RowSparse as RowSparse
 from .report.presentable import Estimates as Estimates
 from .study.audit.result import Audit as Audit
-from .study.plan import Plan as Plan
-from .study.plan import plan as plan
+from .study.plan.result import Plan as Plan
+from .study.plan.run import plan as plan
 from .study.rare.result import RareResult as RareResult
 from .study.rare.run import rare as rare
 from .study.replay import Replay as Replay

@@ -47,6 +47,8 @@ def replay(
     if save is not None:
         rule.check(save, REPLICATE)
     result = load(folder, report=note, code=code)
+    if failed and hasattr(result, "over"):  # a plan has a search for each method
+        axes["method"] = failed
     rebuilt = result.replay(result.first_miss(failed, **axes) if failed else replicate or 0, **axes)
     for name, method in rebuilt.methods.items():
         if method.as_recorded is False:

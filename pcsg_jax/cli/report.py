@@ -17,10 +17,10 @@ Folder = Annotated[Path, Argument(help="A result folder of pcsg study.")]
 
 def rule_for_reading(folder: Path, code: Path | None, force: bool) -> OverwriteRule:
     """For a command whose inputs are the files of this result folder."""
-    from pcsg_jax.study.store.folder import INPUTS, RARE_CASES, RARE_INDEX
+    from pcsg_jax.study.store.folder import INPUTS, PLAN_INDEX, RARE_CASES, RARE_INDEX
     from pcsg_jax.study.store.manifest import BLOCKS, MANIFEST
 
-    names = MANIFEST, INPUTS, BLOCKS, RARE_INDEX, RARE_CASES
+    names = MANIFEST, INPUTS, BLOCKS, PLAN_INDEX, RARE_INDEX, RARE_CASES
     return OverwriteRule(force, (code, *(folder / name for name in names)))
 
 
@@ -68,9 +68,10 @@ def report(
     elif hasattr(result, "to_html"):
         content = result.to_html(**choices).encode()
     else:
+        command = "plan" if hasattr(result, "over") else "rare"
         raise InputError(
-            f"{folder} holds the results of pcsg rare, which are in its rare.csv. For a figure or "
-            "a table of them, end --out in .pdf, .svg, .png or .tex."
+            f"{folder} holds the results of pcsg {command}, which are in its {command}.csv. "
+            "For a figure or a table of them, end --out in .pdf, .svg, .png or .tex."
         )
     rule.write(path, kind, content)
     if json:

@@ -27,7 +27,17 @@ Spec = Annotated[Path, Argument(help="A study spec in TOML.")]
 Device = Annotated[
     str | None, Option(help="Insist on cpu or gpu. Default: the best that JAX finds.")
 ]
-
+Part = Annotated[
+    str | None,
+    Option(metavar="I/N", help="Do only the I-th of N equal parts, from 1: for job arrays."),
+]
+TimeLimit = Annotated[
+    float | None,
+    Option(metavar="SECONDS", help=f"Then stop, keep what is done, and exit with {UNFINISHED}."),
+]
+Workers = Annotated[int | None, Option(help="Start this many local Dask workers.")]
+Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler.")]
+BlockSize = Annotated[int | None, Option(help="Replicates per block. Default: automatic.")]
 Code = Annotated[
     Path | None,
     Option(metavar="FILE.py", help="Run this file, so that the spec may name its functions."),
@@ -58,29 +68,19 @@ def study(
     dry_run: Annotated[
         bool, Option("--dry-run", help="Only estimate the memory and time.")
     ] = False,
-    shard: Annotated[
-        str | None,
-        Option(metavar="I/N", help="Do only the I-th of N equal parts, from 1: for job arrays."),
-    ] = None,
-    time_limit: Annotated[
-        float | None,
-        Option(
-            metavar="SECONDS", help=f"Then stop, keep what is done, and exit with {UNFINISHED}."
-        ),
-    ] = None,
-    workers: Annotated[int | None, Option(help="Start this many local Dask workers.")] = None,
-    scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
+    shard: Part = None,
+    time_limit: TimeLimit = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     device: Device = None,
-    block_size: Annotated[
-        int | None, Option(help="Replicates per block. Default: automatic.")
-    ] = None,
+    block_size: BlockSize = None,
     code: Code = None,
     force: Force = False,
     json: Json = False,
 ) -> None:
     """Run a Monte Carlo study, or resume it."""
     began, folder = time.perf_counter(), out or Path("results") / spec.stem
-    deadline, part = Deadline(time_limit), _shard_of(shard)
+    deadline, part = Deadline(time_limit), shard_of(shard)
     if dry_run and part:
         raise InputError("--dry-run forecasts the whole study, not its N-th. Leave out --shard.")
     count = {"replicates": replicates, "precision": None, "max_replicates": None}
@@ -142,7 +142,7 @@ def study(
         raise Exit(UNFINISHED)
 
 
-def _shard_of(text: str | None) -> tuple[int, int] | None:
+def shard_of(text: str | None) -> tuple[int, int] | None:
     if text is None:
         return None
     if not (match := re.fullmatch(r"\s*(\d{1,18})\s*/\s*(\d{1,18})\s*", text)):

@@ -11,6 +11,7 @@ from pcsg_jax.io.writing import FileKind
 
 # By this metadata a later run knows a picture as its own.
 STUDY_PLOT_MARK = {"Software": "pcsg-jax", "Title": "study"}
+PLAN_PLOT_MARK = {"Software": "pcsg-jax", "Title": "plan"}
 COALITIONS_PLOT_MARK = {"Software": "pcsg-jax", "Title": "coalitions"}
 FIGURE_MARK = "pcsg-jax figure"
 
@@ -115,6 +116,12 @@ REPORT = FileKind(
 REPLICATE = FileKind(
     "a replicate of pcsg replay", ".npz", _has_arrays("X|Y|theta|methods|estimates", 5)
 )
+
+PLAN_INDEX = FileKind("an index of pcsg plan", ".json", _has_keys("format", "study", "searches"))
+PLAN_TABLE = _table(
+    "a table of pcsg plan", r"method,(.*,)?threshold,threshold_low,threshold_high,fits,status"
+)
+PLAN_PLOT = FileKind("a plot of pcsg plan", ".png", _is_plot(PLAN_PLOT_MARK, []))
 
 RARE_INDEX = FileKind("an index of pcsg rare", ".json", _has_keys("format", "spec", "wanted"))
 RARE_TABLE = _table(

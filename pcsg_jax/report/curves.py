@@ -12,12 +12,13 @@ from matplotlib.ticker import LogFormatterSciNotation, MaxNLocator
 from pcsg_jax.errors import InputError
 from pcsg_jax.report.request import Line, Request
 from pcsg_jax.report.sheet import Sheet
-from pcsg_jax.report.style import is_geometric, mark_doubts
+from pcsg_jax.report.style import is_geometric, literal, mark_doubts
 from pcsg_jax.report.tidy import METHOD, Measure, Tidy, groups
 
 _MOST_MARKERS = 16
 _MOST_MEASURES_ACROSS = 4
 _LONGEST_TICK = 6
+_THEORY_POINTS = 200
 _CHARACTER_INCHES_PER_POINT = 0.0102
 
 
@@ -164,6 +165,20 @@ def _draw_panel(
             _draw_curve(panel, at, *ends, floor, line.label, style)
         heights = _draw_limits(request, panel, at, *ends, floor, style["color"])
         mark_doubts(panel, at[in_doubt[own]], heights[in_doubt[own]])
+    if along.column and measure.has_interval:
+        _draw_theory(request, panel, x, along.column, measure.column)
+
+
+def _draw_theory(request: Request, panel: Axes, x: Any, across: str, up: str) -> None:
+    """Over the range of the points."""
+    curves = [curve for curve in request.tidy.theory if {across, up} <= curve.points.keys()]
+    for curve, dashes, name in zip(curves, ("--", ":"), ("dashes", "dots"), strict=False):
+        order = np.argsort(curve.points[across])
+        known = (np.asarray(curve.points[key])[order] for key in (across, up))
+        places = np.linspace(np.nanmin(x), np.nanmax(x), _THEORY_POINTS)
+        heights = np.interp(places, *known, left=np.nan, right=np.nan)
+        panel.plot(places, heights, dashes, color="black", linewidth=1, label=literal(curve.name))
+        request.key.append(f"Black {name}: {curve.name}.")
 
 
 def _draw_curve(

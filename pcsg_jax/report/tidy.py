@@ -52,7 +52,7 @@ class Tidy:
         titles: For columns whose name does not say enough.
         colours: By method.
         logy: Whether the measures need a logarithmic scale.
-        theory: Curves to lay over a phase diagram.
+        theory: Curves to lay over a phase diagram, or over a measure that they have points for.
         in_doubt: The rows to mark.
         warnings: Gets the name under which each row is shown, and the measures shown.
         paired: The 95% interval of one row's measure minus another's, on the same replicates.

@@ -34,7 +34,7 @@ from pcsg_jax.study.spec.grid import choose_cell
 from pcsg_jax.study.spec.inputs import Inputs
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.blocks import STATUS_NAMES, Records
-from pcsg_jax.study.store.folder import INPUTS, RARE_INDEX, Store, read_file
+from pcsg_jax.study.store.folder import INPUTS, PLAN_INDEX, RARE_INDEX, Store, read_file
 from pcsg_jax.study.store.manifest import MANIFEST, Manifest
 from pcsg_jax.study.store.outdated import describe, outdated_blocks
 from pcsg_jax.study.store.shards import describe_missing, is_complete, missing_shards
@@ -63,13 +63,13 @@ def load(
     """Open a result folder, even while it is being written. Nothing in it is changed.
 
     Args:
-        folder: One that `run_study` or `rare` wrote.
+        folder: One that `run_study`, `plan` or `rare` wrote.
         study: The study. It is needed only to replay one that uses functions of your own.
         report: Gets each warning, such as of results that a later release has corrected.
         code: In place of `study`, the Python file with those functions. A replay runs it.
 
     Returns:
-        A `StudyResult`, or for a folder of `rare` a `RareResult`.
+        A `StudyResult`, a `Plan` or a `RareResult`.
 
     >>> from pcsg_jax import Study, run_study
     >>> library, design = {"agents": 6, "max_size": 2}, {"kind": "attendance", "episodes": 48}
@@ -78,6 +78,14 @@ def load(
     >>> load(result.folder).summary.equals(result.summary)
     True
     """
+    is_plan = retrying((Path(folder) / PLAN_INDEX).exists)
+    if is_plan and not MANIFEST_FILE.is_ours(Path(folder) / MANIFEST):
+        from pcsg_jax.study.plan.result import Plan
+
+        planned = Plan._read(Path(folder), study, code)
+        if not planned.finished:
+            report("The plan is unfinished. The same command resumes it.")
+        return planned
     is_rare = retrying((Path(folder) / RARE_INDEX).exists)
     if is_rare and not MANIFEST_FILE.is_ours(Path(folder) / MANIFEST):
         from pcsg_jax.study.rare.result import RareResult

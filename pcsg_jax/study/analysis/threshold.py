@@ -1,196 +1,209 @@
-"""Find where a rising success rate reaches a target, from noisy measurements.
+"""Where a rising share passes a target, from measurements at any positions.
 
-The search brackets the crossing, bisects, and fits a curve. That only says where to look. The
-estimate and its interval come from fresh replicates in a narrow window, where the curve is
-nearly straight on the logit scale whatever its true shape.
+Near the crossing every smooth curve is almost straight on the logit scale. So the estimate is a
+local logistic regression, with a penalised quadratic term for the bend, and the interval is
+Fieller's. Where the measurements do not support that, the interval rests on monotonicity alone.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
+from numpy.typing import NDArray
+from scipy.optimize import isotonic_regression
+from scipy.special import chdtri, expit, logit, xlogy
 
-from pcsg_jax.study.analysis.intervals import Z, wilson
+Floats = NDArray[np.float64]
+Neighbours = Callable[[float], tuple[float, float]]  # the measurable positions around one
 
-Measure = Callable[[int, int], int]  # (episodes, replicates) -> successes, on new replicates
+LIKELY = 2.5  # standard errors, by which a share differs from the target
+STEEP = 3.5  # a step in the log-odds, across which a straight line is not to be trusted
 
-_SCOUTING_SHARE = 8
-_STRIDE = 4
-_BISECTIONS = 4
-_MOST_WINDOWS = 12
-_CLEARLY = 5  # standard errors
-_MOST_POINTS = 32
-_FIT_STEPS = 600
-_SLOPES = np.geomspace(1e-3, 1e5, 250)
-_MOST_CANDIDATES = 300
+# A search stops as soon as its interval looks narrow, which favours slopes that are too steep.
+# So this is above 1.96, by what simulated curves need to be covered in 95% of runs.
+_Z = 2.25
+_VAGUE = 3.0  # the prior deviation of the level and the slope
+# A curve that levels off h log-odds from the target has terms of about u²/2h and u³/6h².
+_BEND, _MISFIT = 0.55, 0.35
+_HEADROOM = 0.2, 3.0  # the range of h
+_FARTHEST = 5.0  # in log-odds
+_LEAST_INFORMATION = 10.0  # that of 40 replicates at a share of one half
+_PASSES, _NEWTON_STEPS, _CANDIDATES = 4, 25, 401
 
 
-class Measurement(NamedTuple):
-    episodes: int
-    replicates: int
-    successes: int
+class Counts(NamedTuple):
+    """An entry for each position `x`, in ascending order."""
+
+    x: Floats
+    trials: Floats
+    successes: Floats
 
     @property
-    def share(self) -> float:
-        return self.successes / self.replicates
+    def shares(self) -> Floats:
+        return self.successes / self.trials
 
-    @property
-    def interval(self) -> tuple[float, float]:
-        return wilson(self.successes, self.replicates)
+    def excess(self, target: float) -> Floats:
+        """By how many standard errors each share is above the target."""
+        deviance = binomial_deviance(self.successes, self.trials, target)
+        return np.asarray(np.sign(self.shares - target) * np.sqrt(deviance))
+
+    def monotone(self) -> Floats:
+        return np.asarray(isotonic_regression(self.shares, weights=self.trials).x)
 
 
-@dataclass(frozen=True)
-class Crossing:
-    """`episodes` is None if the target is out of reach, and `high` if it might be.
+class Located(NamedTuple):
+    """A crossing with its 95% interval, whose ends may be infinite.
 
-    `check` is a last, fresh measurement: at `episodes`, or else at the limit of the search.
+    `scale` is the distance that moves the log-odds by one, and `information` is Fisher's on the
+    log-odds there. The crossing lies between the measurements `below` and `below + 1`, and `step`
+    is the rise in the log-odds between them. `headroom` is how far from the target the log-odds are
+    seen to move, on the side where that is less.
     """
 
-    episodes: int | None
-    low: int | None
-    high: int | None
-    check: Measurement
-    levels_off: bool = False
-    points: list[Measurement] = field(default_factory=list, repr=False)
+    centre: float
+    low: float
+    high: float
+    scale: float
+    information: float
+    below: int
+    step: float
+    headroom: float = _HEADROOM[1]
 
 
-def find_crossing(
-    measure: Measure, target: float, start: int, most: int, replicates: int
-) -> Crossing:
-    """The fewest episodes, up to `most`, at which the share of successes reaches `target`."""
-    points: list[Measurement] = []
-
-    def take(episodes: int, count: int = replicates) -> Measurement:
-        points.append(Measurement(episodes, count, measure(episodes, count)))
-        return points[-1]
-
-    def reaches(episodes: int) -> bool:
-        return take(episodes, max(replicates // _SCOUTING_SHARE, 1)).share >= target
-
-    def out_of_reach(check: Measurement) -> Crossing:
-        earlier = [point for point in points if point.episodes <= most // 2]
-        flat = bool(earlier) and max(earlier).interval[1] >= check.interval[0]
-        undecided = check.interval[1] >= target
-        low = min(p.episodes for p in points if p.interval[1] >= target) if undecided else None
-        return Crossing(None, low, None, check, flat, points)
-
-    below, above = 0, min(start, most)
-    while not reaches(above):
-        if above == most:
-            if take(most).share < target:
-                return out_of_reach(points[-1])
-            break
-        below, above = above, min(above * _STRIDE, most)
-    while not below and above > 1:
-        lower = max(above // _STRIDE, 1)
-        below, above = (0, lower) if reaches(lower) else (lower, above)
-    for _ in range(_BISECTIONS):
-        if above - below > 1:
-            middle = round(math.sqrt(below * above))
-            below, above = (below, middle) if reaches(middle) else (middle, above)
-
-    centre, reach = _where_to_look(points, target, max(below, 1), above)
-    for attempt in range(_MOST_WINDOWS):
-        floor, ceiling = _beyond_doubt(points, target, most)
-        left = max(min(round(centre / reach), centre - 1), min(floor, centre), 1)
-        right = min(max(round(centre * reach), centre + 1), max(ceiling, centre))
-        window = [take(episodes) for episodes in sorted({left, centre, right})]
-        floor, ceiling = _beyond_doubt(points, target, most)
-        low, centre, high = _local_estimate(window, target, floor, ceiling, most)
-        enclosed = (low >= left or left == 1) and (high or most) <= right
-        straight = _is_nearly_straight(window, target)
-        if attempt and enclosed and straight:
-            break
-        # A window much wider than the interval might bend; a narrower one would extrapolate.
-        widest = 2 if straight or not enclosed else math.sqrt(reach)
-        reach = min(max((high or most) / low, 1.002) ** 1.25, widest)
-    check = take(centre)
-    if high is None and centre == most and check.share < target:
-        return out_of_reach(check)
-    return Crossing(centre, low, high, check, points=points)
+def binomial_deviance(successes: Floats, trials: Floats, share: Floats | float) -> Floats:
+    failures, share = trials - successes, np.clip(share, 1e-12, 1 - 1e-12)
+    of_successes = xlogy(successes, successes / (trials * share))
+    return np.maximum(2 * (of_successes + xlogy(failures, failures / (trials * (1 - share)))), 0)
 
 
-def _beyond_doubt(points: list[Measurement], target: float, most: int) -> tuple[int, int]:
-    """The most episodes that clearly fall short, and the fewest above them that clearly suffice."""
+def locate(counts: Counts, target: float, neighbours: Neighbours) -> Located:
+    """For counts whose monotone fit starts below the target, and reaches it.
 
-    def excess(point: Measurement) -> float:
-        return (point.share - target) / math.sqrt(target * (1 - target) / point.replicates)
+    Between two neighbouring whole numbers, the curve is defined as straight on the logit scale.
+    """
+    x, monotone = counts.x, counts.monotone()
+    # Half a replicate keeps a share of 0 or 1 on the scale.
+    odds = logit(np.clip(monotone, 0.5 / (counts.trials + 1), 1 - 0.5 / (counts.trials + 1)))
+    odds -= logit(target)
+    below = int(np.argmax(monotone >= target)) - 1
+    short, over = max(-odds[below], 1e-3), max(odds[below + 1], 1e-3)
+    centre = x[below] + (x[below + 1] - x[below]) * short / (short + over)
+    left = max(np.flatnonzero(odds[: below + 1] < -1), default=0)
+    right = below + 1 + min(np.flatnonzero(odds[below + 1 :] > 1), default=len(x) - below - 2)
+    scale = _first_scale(x[[left, right]] - centre, odds[[left, right]])
 
-    floor = max(
-        (p.episodes for p in points if excess(p) < -_CLEARLY and p.episodes < most), default=0
+    excess = counts.excess(target)
+    floor = max(x[: below + 1][excess[: below + 1] <= -LIKELY], default=-math.inf)
+    ceiling = min(x[below + 1 :][excess[below + 1 :] >= LIKELY], default=math.inf)
+    found = Located(centre, floor, ceiling, scale, 0.0, below, short + over)
+    if found.step > STEEP:
+        # Only one whole number may lie between a clear failure and a clear success.
+        is_bounded = math.isfinite(floor + ceiling)
+        if not (is_bounded and neighbours(neighbours(floor)[1])[1] >= ceiling):
+            return found
+    return _refined(found, counts, target, neighbours)
+
+
+def _first_scale(distances: Floats, odds: Floats) -> float:
+    """From the steeper side, since the other may be a plateau."""
+    return float(
+        np.min(np.maximum(np.abs(distances), np.ptp(distances) / 8) / np.maximum(np.abs(odds), 0.5))
     )
-    above = (p.episodes for p in points if excess(p) > _CLEARLY and p.episodes > floor)
-    return floor, min(above, default=most)
 
 
-def _is_nearly_straight(window: list[Measurement], target: float) -> bool:
-    if window[-1].episodes - window[0].episodes <= 2:
-        return True
-    odds = [(p.successes + 0.5) / (p.replicates - p.successes + 0.5) for p in window]
-    noise = 1 / math.sqrt(window[0].replicates * target * (1 - target))
-    return math.log(max(odds) / min(odds)) < max(1.5, 12 * noise)
-
-
-def _where_to_look(
-    points: list[Measurement], target: float, below: int, above: int
-) -> tuple[int, float]:
-    """The fitted curve's crossing, and the factor on it that moves the odds by a third."""
-    padded = np.array([*points, *[Measurement(1, 0, 0)] * _MOST_POINTS][:_MOST_POINTS], float)
-    top, middle, slope = map(float, _fit_curve(*padded.T, math.log(above)))
-    if not top > target:
-        return above, 1.5
-    crossing = middle + math.log(target / (top - target)) / slope
-    centre = math.exp(min(max(crossing, math.log(below / 1.5)), math.log(above)))
-    return max(round(centre), 1), math.exp(min(0.3 / slope, 0.5))
-
-
-@jax.jit
-def _fit_curve(episodes: Any, trials: Any, successes: Any, guess: float) -> tuple[Any, Any, Any]:
-    """Maximum likelihood for top · sigmoid(slope · (log T - middle))."""
-
-    def unpack(free: Any) -> tuple[Any, Any, Any]:
-        return jax.nn.sigmoid(free[0]), free[1], jnp.exp(free[2])
-
-    def loss(free: Any) -> Any:
-        top, middle, slope = unpack(free)
-        share = jnp.clip(top * jax.nn.sigmoid(slope * (jnp.log(episodes) - middle)), 1e-6, 1 - 1e-6)
-        return -jnp.sum(successes * jnp.log(share) + (trials - successes) * jnp.log1p(-share))
-
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.1, _FIT_STEPS))
-
-    def step(_: int, state: tuple[Any, Any]) -> tuple[Any, Any]:
-        updates, optimizer_state = optimizer.update(jax.grad(loss)(state[0]), state[1])
-        return optax.apply_updates(state[0], updates), optimizer_state
-
-    start = jnp.array([4.0, guess - 0.5, 1.5])
-    return unpack(jax.lax.fori_loop(0, _FIT_STEPS, step, (start, optimizer.init(start)))[0])
-
-
-def _local_estimate(
-    window: list[Measurement], target: float, floor: int, ceiling: int, most: int
-) -> tuple[int, int, int | None]:
-    """The crossing of a logit-linear curve, with its profile likelihood interval, in episodes."""
-    episodes, trials, successes = np.array(window, float).T
-    near = np.linspace(
-        max(2 * episodes[0] - episodes[-1], 0.5),
-        2 * episodes[-1] - episodes[0] + 1,
-        _MOST_CANDIDATES,
+def _refined(rough: Located, counts: Counts, target: float, neighbours: Neighbours) -> Located:
+    """Each pass weighs the measurements by their distance from the crossing of the one before."""
+    found = rough
+    for _ in range(_PASSES):
+        found = found._replace(headroom=_headroom(counts, target, found))
+        fit = _LocalFit(counts, target, found, neighbours(found.centre))
+        centre, low, high = fit.crossing()
+        scale = found.scale / min(max(fit.slope, 0.5), 3.0)
+        is_settled = abs(centre - found.centre) < 0.2 * scale and 0.85 < fit.slope < 1.15
+        found = found._replace(
+            centre=found.centre if math.isnan(centre) else min(max(centre, rough.low), rough.high),
+            scale=scale,
+            information=fit.information,
+        )
+        if is_settled:
+            break
+    if math.isnan(centre) or not 0.6 < fit.slope < 1.6 or fit.information < _LEAST_INFORMATION:
+        return found
+    # An end that the fit leaves open is closed by monotonicity.
+    low, high = (
+        fitted if math.isfinite(fitted) else safe
+        for fitted, safe in [(low, rough.low), (high, rough.high)]
     )
-    roots = np.unique(np.concatenate([near, np.geomspace(0.5, 2 * most, _MOST_CANDIDATES // 4)]))
-    top = (
-        ceiling if ceiling < most else 2 * most
-    )  # above `most`, to learn if it may be out of reach
-    roots = np.append(roots[(roots > floor) & (roots < top)], [floor + 0.01, top])
-    roots.sort()
-    distances = np.log(episodes / roots[:, None, None])
-    logits = math.log(target / (1 - target)) + _SLOPES[:, None] * distances
-    likelihoods = (successes * logits - trials * np.logaddexp(0, logits)).sum(axis=2).max(axis=1)
-    plausible = roots[likelihoods >= likelihoods.max() - Z**2 / 2]
-    best = np.median(roots[likelihoods >= likelihoods.max() - 1e-3])
-    low, centre, high = (math.ceil(root) for root in (plausible[0], best, plausible[-1]))
-    return min(low, most), min(centre, most), high if high <= most else None
+    return found._replace(centre=min(max(centre, low), high), low=low, high=high)
+
+
+def _headroom(counts: Counts, target: float, at: Located) -> float:
+    """From the measurements far out on either side, or else the last."""
+    distances, rooms = (counts.x - at.centre) / at.scale, []
+    for way in (-1, 1):
+        is_far = way * distances >= min(2.5, np.max(way * distances))
+        share = (counts.successes[is_far].sum() + 0.25) / (counts.trials[is_far].sum() + 0.5)
+        rooms.append(way * (logit(share) - logit(target)))
+    return float(np.clip(min(rooms), *_HEADROOM))
+
+
+class _LocalFit:
+    """log-odds = logit(target) + a + b·u + c·u², where u = (x − centre) / scale."""
+
+    def __init__(
+        self, counts: Counts, target: float, at: Located, gap: tuple[float, float]
+    ) -> None:
+        self._centre, self._scale, self._gap = at.centre, at.scale, gap
+        distance = np.maximum(np.maximum(gap[0] - counts.x, counts.x - gap[1]), 0) / at.scale
+        is_near = distance <= _FARTHEST
+        self._x, trials, shares = counts.x[is_near], counts.trials[is_near], counts.shares[is_near]
+        terms, offset = self._terms(self._x), logit(target)
+
+        # The model's own error adds to a measurement's variance, and so caps its weight.
+        expected = expit(offset + terms[:, 1])
+        variance = np.maximum(expected * (1 - expected), shares * (1 - shares))
+        misfit = _MISFIT * distance[is_near] ** 3 / at.headroom**2
+        trials = trials / (1 + trials * variance * misfit**2)
+
+        prior = np.diag(np.array([_VAGUE, _VAGUE, _BEND / at.headroom]) ** -2)
+        coefficients = np.array([0.0, 1.0, 0.0])
+        for _ in range(_NEWTON_STEPS):
+            fitted = expit(offset + terms @ coefficients)
+            weights = trials * fitted * (1 - fitted)
+            covariance = np.linalg.inv((terms.T * weights) @ terms + prior)
+            step = covariance @ (terms.T @ (trials * (shares - fitted)) - prior @ coefficients)
+            largest = np.abs(terms @ step).max(initial=0)
+            coefficients += step / max(largest / 2, 1)
+            if largest < 1e-3:
+                break
+
+        deviance = binomial_deviance(trials * shares, trials, fitted).sum()
+        degrees = max(np.count_nonzero(weights > 0.25) - 2, 1)
+        dispersion = deviance / degrees if deviance > chdtri(degrees, 0.02) else 1
+        self._coefficients, self._covariance = coefficients, dispersion * covariance
+        self.slope, self.information = float(coefficients[1]), float(weights.sum())
+
+    def _terms(self, x: Floats) -> Floats:
+        bend = np.maximum((x - self._gap[0]) * (x - self._gap[1]), 0) / self._scale**2
+        return np.column_stack([np.ones(len(x)), (x - self._centre) / self._scale, bend])
+
+    def crossing(self) -> tuple[float, float, float]:
+        """With its interval, inside the span of the measurements. NaN if there is none."""
+        if len(self._x) < 2:
+            return math.nan, -math.inf, math.inf
+        reach = max(2.5 * self._scale, self._gap[1] - self._gap[0])
+        span = max(self._x[0], self._centre - reach), min(self._x[-1], self._centre + reach)
+        x = np.linspace(*span, _CANDIDATES)
+        terms = self._terms(x)
+        odds = terms @ self._coefficients
+        margin = _Z * np.sqrt(np.sum(terms @ self._covariance * terms, axis=1))
+
+        def roots(values: Floats) -> Floats:
+            at = np.flatnonzero((values[:-1] < 0) & (values[1:] >= 0))
+            return np.asarray(x[at] + (x[1] - x[0]) * values[at] / (values[at] - values[at + 1]))
+
+        centre = min(roots(odds), default=math.nan)
+        low = max((root for root in roots(odds + margin) if root <= centre), default=-math.inf)
+        high = min((root for root in roots(odds - margin) if root >= centre), default=math.inf)
+        return centre, low, high

@@ -74,7 +74,8 @@ class CellGroup:
         cls, study: Study, number: int, most: int | None, keeps_values: bool = False
     ) -> "CellGroup":
         cells = [study.cells[cell] for cell in study.families[number]]
-        return cls(cells, study.methods, study.recorded, most, keeps_values, study.most_replicates)
+        methods = study.methods_in(number)
+        return cls(cells, methods, study.recorded, most, keeps_values, study.most_replicates)
 
     def run(
         self,

@@ -81,7 +81,7 @@ def open_runner(
                 run, threads, describe_hardware(), prepare, len(devices()), worker.batch_limit
             )
             return
-        client = stack.enter_context(_connected(workers, scheduler))
+        client = stack.enter_context(connected(workers, scheduler))
         if not client.nthreads():
             report("The cluster has no worker yet; waiting for one.")
         while not client.nthreads():
@@ -99,7 +99,7 @@ def open_runner(
 
 
 @contextlib.contextmanager
-def _connected(workers: int | None, scheduler: Any) -> Iterator[Any]:
+def connected(workers: int | None, scheduler: Any) -> Iterator[Any]:
     if workers is not None and (scheduler is not None or workers < 1):
         raise InputError("Give either a number of workers, at least 1, or a scheduler.")
     try:

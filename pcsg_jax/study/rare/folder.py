@@ -8,7 +8,7 @@ from pcsg_jax.errors import StoreError
 from pcsg_jax.io import outputs
 from pcsg_jax.io.writing import OverwriteRule
 from pcsg_jax.study.rare.result import FILES, RareResult
-from pcsg_jax.study.store.folder import RARE_INDEX, keep_copies
+from pcsg_jax.study.store.folder import PLAN_INDEX, RARE_INDEX, keep_copies
 from pcsg_jax.study.store.manifest import MANIFEST
 from pcsg_jax.study.store.opening import sole_writer
 
@@ -20,6 +20,8 @@ def open_rare_folder(
     """Yields what the folder holds, unless writing there would lose something."""
     if outputs.MANIFEST_FILE.is_ours(folder / MANIFEST):
         raise StoreError(f"{folder} holds a study. Choose another folder.")
+    if outputs.PLAN_INDEX.is_ours(folder / PLAN_INDEX):
+        raise StoreError(f"{folder} holds a plan. Choose another folder.")
     for name, kind in FILES.items():
         rule.check(folder / name, kind)
     with sole_writer(folder):

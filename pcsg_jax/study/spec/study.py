@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 DEFAULT_REPLICATES = 1000
 _LARGEST_FAMILY = 256
-_ALTERNATIVES = (
+ALTERNATIVES = (
     ("noise", "sigma", "snr"),
     ("design", "episodes", "undersampling"),
     ("truth", "k", "sparsity"),
@@ -111,6 +111,10 @@ class Study:
             for first in range(0, len(group), _LARGEST_FAMILY)
         )
 
+    def methods_in(self, group: int) -> list[Method]:
+        """Those that may run in one of the `families`."""
+        return self.methods
+
     def _build(
         self,
         spec: dict[str, Any],
@@ -131,7 +135,7 @@ class Study:
         tables = {place: _table(spec, place) for place in (*SECTIONS, "options")}
         options = tables.pop("options")
         _move_value_sigma(tables)
-        for place, first, second in _ALTERNATIVES:
+        for place, first, second in ALTERNATIVES:
             if {first, second} <= tables[place].keys():
                 raise InputError(f"Give {place}.{first} or {place}.{second}, not both.")
         _check_grid_size(tables, options)

@@ -17,7 +17,7 @@ import numpy as np
 from pcsg_jax.errors import StoreError
 from pcsg_jax.io import outputs
 from pcsg_jax.io.retrying import retrying
-from pcsg_jax.io.writing import write_whole
+from pcsg_jax.io.writing import FileKind, write_whole
 from pcsg_jax.study.store.blocks import BlockName, Header, Records, decode, header_of, tail_of
 from pcsg_jax.study.store.columns import all_columns
 from pcsg_jax.study.store.manifest import BLOCKS, MANIFEST, Manifest, NoManifestError, unreadable
@@ -25,6 +25,7 @@ from pcsg_jax.study.store.manifest import BLOCKS, MANIFEST, Manifest, NoManifest
 INPUTS = "inputs.npz"
 PLOT = "summary.png"
 RARE_INDEX, RARE_CASES, RARE_TABLE = "rare.json", "rare_cases.npz", "rare.csv"
+PLAN_INDEX, PLAN_TABLE, PLAN_PLOT = "plan.json", "plan.csv", "plan.png"
 SUMMARIES = {
     "summary.csv": outputs.SUMMARY,
     "differences.csv": outputs.DIFFERENCES,
@@ -144,9 +145,9 @@ class Store:
         except OSError as error:
             raise unwritable(self.folder, error) from None
 
-    def remove_summaries(self) -> None:
+    def remove_summaries(self, kinds: Mapping[str, FileKind] = SUMMARIES) -> None:
         """They no longer describe the study. A user's file of such a name stays."""
-        for name, kind in SUMMARIES.items():
+        for name, kind in kinds.items():
             if kind.is_ours(self.folder / name):
                 self._remove(self.folder / name)
 
@@ -268,16 +269,22 @@ def keep_copies(folder: Path, names: Iterable[str]) -> Path:
 
 def check_compatible(folder: Path, manifest: Manifest) -> None:
     """Refuse a conflict with what the folder holds; otherwise carry its history over."""
+    if outputs.PLAN_INDEX.is_ours(folder / PLAN_INDEX):
+        raise StoreError(f"{folder} holds a plan. Choose another folder.")
     try:
         earlier = Manifest.read(folder)
     except NoManifestError:
         return
+    refuse_conflicts(folder, earlier, manifest)
+    manifest.environments = earlier.environments
+
+
+def refuse_conflicts(folder: Path, earlier: Manifest, manifest: Manifest) -> None:
     if differences := earlier.conflicts_with(manifest):
         lines = "".join(f"\n  {difference}" for difference in differences)
         raise StoreError(
             f"The spec conflicts with the study in {folder}:{lines}\nChoose another folder."
         )
-    manifest.environments = earlier.environments
 
 
 def unwritable(folder: Path, error: OSError) -> StoreError:

@@ -61,12 +61,13 @@ class Manifest:
     audits: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, study: Study, dtype: str) -> Manifest:
+    def of(cls, study: Study, dtype: str, stamped: list[dict[str, str]] | None = None) -> Manifest:
+        """`stamped` has each cell's stamps, where they are known or not needed."""
         cells = [
             {"id": cell.id, "axes": cell.axes, "replicates": 0, "coalitions": cell.coalitions}
             | ({"derived": cell.derived} if cell.derived else {})
             | ({"stamps": stamps} if stamps else {})
-            for cell, stamps in zip(study.cells, _stamps(study, dtype), strict=True)
+            for cell, stamps in zip(study.cells, stamped or _stamps(study, dtype), strict=True)
         ]
         methods = [
             {

@@ -73,10 +73,10 @@ def _shards_holding(cell: dict[str, Any], start: int, stop: int, total: int) -> 
     return {(place - cell.get("group", 0)) % total + 1 for place in places}
 
 
-def describe_missing(numbers: list[int], total: int) -> str:
+def describe_missing(numbers: list[int], total: int, work: str = "study") -> str:
     return (
         f"Missing or unfinished shards, of {total}: {_as_ranges(numbers)}. Run those again, or run "
-        "the study without a shard to finish the rest."
+        f"the {work} without a shard to finish the rest."
     )
 
 

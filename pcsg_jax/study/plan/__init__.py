@@ -1,0 +1,1 @@
+"""Trace the values of one key at which each method reaches a target."""
