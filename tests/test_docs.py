@@ -43,8 +43,8 @@ def reduced(monkeypatch, tmp_path):
         build(study, spec | changes, *arguments)
 
     monkeypatch.setattr(pcsg.Study, "_build", shrunk)
-    monkeypatch.setattr("pcsg_jax.study.plan._FEWEST_REPLICATES", 8)
-    monkeypatch.setattr("pcsg_jax.study.plan._RARE_OUTCOMES", 1)
+    for name, value in (("_FEWEST_REPLICATES", 8), ("_RARE_OUTCOMES", 1), ("_MOST_FITS", 8)):
+        monkeypatch.setattr(f"pcsg_jax.study.plan.run.{name}", value)
     monkeypatch.setattr("pcsg_jax.study.rare.splitting._FIRST_RUNS", 2)
     for folder in ("examples", "experiments"):
         shutil.copytree(ROOT / folder, tmp_path / folder)

@@ -7,9 +7,10 @@ import numpy as np
 
 import pcsg_jax as pcsg
 from tests.estimators.posterior_oracle import log_posterior, small_problem
-from tests.study.analysis.curves import CURVES, plan_coverage, precision_coverage
+from tests.study.analysis.curves import COVERAGE_CASES, CURVES, plan_coverage, precision_coverage
 
 _PROBLEMS = 100
+_PLANS = 400
 
 
 def coverage() -> Iterator[str]:
@@ -19,8 +20,13 @@ def coverage() -> Iterator[str]:
             f"| `precision = 0.005`, 10,000 runs | {share} | "
             f"{precision_coverage(share, 0.005, 10_000):.3f} |"
         )
-    for name, curve in CURVES.items():
-        yield f"| `plan`, 400 runs | {name} curve | {plan_coverage(curve, 400):.3f} |"
+
+
+def plan_intervals() -> Iterator[str]:
+    yield "| Curve | Target | Precision | Coverage | Median fits |\n|---|---|---|---|---|"
+    for name, target, precision in COVERAGE_CASES:
+        covered, fits = plan_coverage(CURVES[name], target, precision, _PLANS)
+        yield f"| {name} | {target} | {precision} | {covered:.3f} | {fits:,.0f} |"
 
 
 def global_optimum() -> Iterator[str]:

@@ -10,9 +10,8 @@ import pytest
 import pcsg_jax as pcsg
 from pcsg_jax.report.caveats import caveat, inexact_count
 from pcsg_jax.report.tables import grid_share_text, share_text
-from pcsg_jax.study import plan
 from pcsg_jax.study.analysis.intervals import wilson
-from pcsg_jax.study.analysis.threshold import Crossing, Measurement
+from pcsg_jax.study.plan.measuring import Measurer
 from tests.conftest import small_study
 
 
@@ -77,13 +76,16 @@ def test_a_threshold_says_where_most_fits_were_not_scored():
 
 @pytest.mark.parametrize(("successes", "warnings"), [(940, 0), (900, 1)])
 def test_a_plan_says_when_its_own_check_misses(successes, warnings, monkeypatch):
-    def find_crossing(measure, *_):
-        measure(48, 8)
-        return Crossing(48, 40, 56, Measurement(48, 1000, successes))
+    def measure(self, runs):
+        """A step at 48 episodes, which the measurement of 1,000 replicates does not quite see."""
+        counts = [(run.stop - run.start, run.pair.cell.episodes >= 48) for run in runs]
+        wins = [np.arange(n) < (successes if n == 1000 else n * is_up) for n, is_up in counts]
+        return [{"support": each, "status": np.zeros(len(each), int)} for each in wins]
 
     said = []
-    monkeypatch.setattr(plan, "find_crossing", find_crossing)
-    pcsg.plan(small_study(methods=["epc"]), 0.95, report=said.append)
+    monkeypatch.setattr(Measurer, "__call__", measure)
+    found = pcsg.plan(small_study(methods=["epc"]), 0.95, replicates=1000, report=said.append)
+    assert found.methods["epc"].episodes == 48
     assert sum("misses its target" in line for line in said) == warnings
 
 

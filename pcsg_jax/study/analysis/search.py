@@ -233,7 +233,7 @@ class ThresholdSearch:
             return {}
         self._has_looked_around = True
         easier = [2, 4, *further]
-        harder = [1 / factor for factor in (easier if further else [1.5])]
+        harder = [1 / factor for factor in easier] if further else []
         factors = [factor if self.rises else 1 / factor for factor in easier + harder]
         nearest = min(self._points, key=lambda each: abs(math.log(each / value)))
         return {
@@ -270,8 +270,11 @@ class ThresholdSearch:
         return {each: self._scouts for each in values if each not in self._points}
 
     def _stride(self, easier: bool) -> float:
-        stride = 2.0 if len(self._points) < 6 else 4.0
-        return stride if easier == self.rises else 1 / stride
+        """Shorter upward, where a larger T or K is slower, and may need a larger program."""
+        count = len(self._points)
+        if easier != self.rises:
+            return 1 / 2 if count < 6 else 1 / 4
+        return 1.5 if count < 3 else 2 if count < 7 else 4
 
     def _position(self, value: float) -> float:
         """On a logarithmic axis along which success rises."""

@@ -139,12 +139,14 @@ def _refined(rough: Located, counts: Counts, target: float, neighbours: Neighbou
 
 
 def _headroom(counts: Counts, target: float, at: Located) -> float:
-    """From the measurements far out on either side, or else the last."""
+    """From the measurements far out on either side, or else the last; on the safe side."""
     distances, rooms = (counts.x - at.centre) / at.scale, []
     for way in (-1, 1):
         is_far = way * distances >= min(2.5, np.max(way * distances))
-        share = (counts.successes[is_far].sum() + 0.25) / (counts.trials[is_far].sum() + 0.5)
-        rooms.append(way * (logit(share) - logit(target)))
+        trials = counts.trials[is_far].sum() + 0.5
+        share = (counts.successes[is_far].sum() + 0.25) / trials
+        error = (trials * share * (1 - share)) ** -0.5
+        rooms.append(way * (logit(share) - logit(target)) - error / 2)
     return float(np.clip(min(rooms), *_HEADROOM))
 
 

@@ -29,7 +29,7 @@ from pcsg_jax.study.plan.measuring import Measurer, StudyPart, measured_for
 from pcsg_jax.study.plan.result import Plan
 from pcsg_jax.study.plan.trace import Goal, Tracer, status_warnings
 from pcsg_jax.study.spec.grid import spread_over
-from pcsg_jax.study.spec.sections import MAX_EPISODES
+from pcsg_jax.study.spec.sections import MAX_EPISODES, MAX_REPLICATES
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.folder import INPUTS, PLAN_INDEX, PLAN_PLOT, PLAN_TABLE, Store
 from pcsg_jax.study.store.manifest import Manifest
@@ -321,7 +321,7 @@ def _most_episodes(
 
 def _check_counts(counts: dict[str, int | None]) -> None:
     for name, count in counts.items():
-        most = MAX_EPISODES if name == "max_episodes" else _MOST_FITS
+        most = MAX_EPISODES if name == "max_episodes" else MAX_REPLICATES // 4
         if count is not None and not (isinstance(count, Integral) and 1 <= count <= most):
             raise InputError(f"{name} must be a whole number from 1 to {most:,}, not {count}.")
 

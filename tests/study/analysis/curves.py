@@ -32,6 +32,12 @@ CURVES = {
     "few whole numbers": KnownCurve(lambda r: ndtr((1 - r) / 0.15), 5, rises=False),
     "step": KnownCurve(lambda r: float(r >= 1), 469),
 }
+COVERAGE_CASES = [
+    (name, target, 0.1 if name == "slow" else 0.05)
+    for name in CURVES
+    for target in (0.5, 0.95)
+    if (name, target) != ("capped at 0.6", 0.95)
+]
 
 
 def searched(share, random, target=0.95, precision=0.02, start=64, rises=True, **domain):
