@@ -20,6 +20,8 @@ _RUN_THEMSELVES = (
     regression.rare_failures,
     growth.million_columns,
     growth.all_coalitions,
+    growth.episodes_needed,
+    growth.universality,
 )
 
 
@@ -29,7 +31,10 @@ def shrunk(spec: dict[str, Any]) -> dict[str, Any]:
     for key, small in (("agents", 24), ("max_size", 1)):
         if "coalitions" not in truth and library.get(key, "all") != "all":
             library[key] = [small] if isinstance(library[key], list) else small
-    design["episodes"] = [48, 64]
+    if "undersampling" in design:
+        library["size"], design["undersampling"] = 32, design["undersampling"][-2:]
+    else:
+        design["episodes"] = [48, 64]
     if design.get("virtual"):
         library["size"] = library["size"][:1]
     if "k" in truth:

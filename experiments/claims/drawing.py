@@ -25,10 +25,6 @@ def own_axes(rows: int, columns: int) -> tuple[Figure, Any]:
     return figure, figure.subplots(rows, columns)
 
 
-def curves(panel: Any, rows: pd.DataFrame, x: str, y: str, by: list[str], y_title: str) -> None:
-    pcsg.Estimates(rows, [*by, x]).plot(x=x, y=y, lines=by, labels={y: y_title}, ax=panel)
-
-
 def side_by_side(rows: pd.DataFrame, axes: list[str], shares: dict[str, str]) -> pcsg.Estimates:
     """Several shares as one, `p_share`, with their names in the column `event`."""
     ends = "", "_low", "_high"

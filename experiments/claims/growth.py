@@ -1,4 +1,4 @@
-"""How the episodes for 95% recovery grow with log m, in libraries too large to list."""
+"""What `plan` traces: the episodes that 95% success needs, and the transition of basis pursuit."""
 
 import math
 from typing import Any
@@ -7,61 +7,75 @@ import numpy as np
 import pandas as pd
 
 import pcsg_jax as pcsg
-from experiments.claims.drawing import Findings, curves
-from pcsg_jax.report.style import panels
+from experiments.claims.drawing import WIDTH, Findings, estimate, own_axes
+from pcsg_jax.theory import l1_transition
 
 _NEEDED = "episodes for 95% recovery"
 
 
 def million_columns(study: Any) -> Findings:
-    rows = _plans(study).rename(columns={"k": "K"})
-    yield _figure(rows, "K", "size", "columns", "BGCP, Gaussian columns")
-    for k, group in rows.groupby("K"):
+    rows = pcsg.plan(study, replicates=study.replicates).summary
+    rows["log m"] = np.log(rows["size"])
+    yield _figure(rows, "k", "size", "columns", "BGCP, Gaussian columns")
+    for k, group in rows.groupby("k"):
         yield from _points(group, f"K = {k}", "size")
         yield f"K = {k}: {_line(group, k * group['log m'], 'K log m')}"
 
 
 def all_coalitions(study: Any) -> Findings:
-    rows = _plans(study).rename(columns={"max_size": "largest true size"})
-    yield _figure(
-        rows, "largest true size", "agents", "agents", "Bayesian pursuit, every coalition"
-    )
-    for size, group in rows.groupby("largest true size"):
+    rows = pcsg.plan(study, replicates=study.replicates).summary
+    rows["log m"] = rows["agents"] * math.log(2)
+    yield _figure(rows, "max_size", "agents", "agents", "Bayesian pursuit, every coalition")
+    for size, group in rows.groupby("max_size"):
         yield from _points(group, f"sizes up to {size}", "agents")
         yield f"sizes up to {size}: {_line(group, np.log(group['agents']), 'log n')}"
 
 
-def _plans(study: Any) -> pd.DataFrame:
-    rows = []
-    for cell in study.cells:
-        sections = {place: dict(section) for place, section in cell.sections.items() if section}
-        plan = pcsg.plan(pcsg.Study(**study.spec | sections), replicates=study.replicates)
-        ((method, found),) = plan.methods.items()
-        bounds = {"": found.episodes, "_low": found.low, "_high": found.high}
-        needed = {_NEEDED + suffix: value or math.nan for suffix, value in bounds.items()}
-        rows.append(cell.axes | needed | {"method": method, "log m": math.log(cell.coalitions)})
-    return pd.DataFrame(rows)
+def episodes_needed(study: Any) -> Findings:
+    figure, panels = own_axes(1, 2)
+    panels[1].sharey(panels[0])
+    for metric, panel in zip(("support", "optimal"), panels, strict=True):
+        plan = pcsg.plan(study, 0.95, metric, replicates=study.replicates)
+        plan.plot(x="k", logx=False, labels={"bgcp": "BGCP", "fista": "Lasso"}, ax=panel)
+        for method, group in plan.summary.groupby("method", sort=False):
+            yield from _points(group, f"{metric}, {method}", "k")
+    yield figure
+
+
+def universality(study: Any) -> Findings:
+    plan = pcsg.plan(study, 0.5, "recovered", over="sparsity", replicates=study.replicates)
+    yield plan.plot(lines="kind", size=WIDTH)
+    shares = np.linspace(0.001, 1, 1000)  # K/m
+    ratios = np.asarray(l1_transition(shares))  # T/m
+    for row in plan.summary.to_dict("records"):
+        theory = np.interp(row["undersampling"], ratios, shares / ratios)
+        yield (
+            f"{row['kind']}, T/m = {row['undersampling']}: K/T = {estimate(row, 'threshold')}, "
+            f"against {theory:.3f}"
+        )
 
 
 def _figure(rows: pd.DataFrame, by: str, axis: str, axis_title: str, title: str) -> Any:
-    figure, ((panel,),) = panels(1, 1)
-    curves(panel, rows, "log m", _NEEDED, [by], _NEEDED)
-    panel.set(xscale="linear", xlim=(0, None), ylim=(0, None), title=title)
+    labels = {"threshold": _NEEDED, "max_size": "largest true size"}
+    figure = pcsg.Estimates(rows, [by, "log m"]).plot(
+        x="log m", y="threshold", lines=by, labels=labels, logx=False, size=WIDTH
+    )
+    (panel,) = figure.axes
+    panel.set(xlim=(0, None), ylim=(0, None), title=title)
     ticks, above = rows.drop_duplicates(axis), panel.secondary_xaxis("top")
-    labels = [f"{n}" if axis == "agents" else f"$10^{math.log10(n):.0f}$" for n in ticks[axis]]
-    above.set_xticks(ticks["log m"], labels)
+    texts = [f"{n}" if axis == "agents" else f"$10^{math.log10(n):.0f}$" for n in ticks[axis]]
+    above.set_xticks(ticks["log m"], texts)
     above.set_xlabel(axis_title)
     return figure
 
 
 def _points(rows: pd.DataFrame, label: str, axis: str) -> Findings:
     for row in rows.to_dict("records"):
-        value, low, high = (row[_NEEDED + suffix] for suffix in ("", "_low", "_high"))
-        yield f"{label}, {axis} {row[axis]:,}: T = {value:.0f} [{low:.0f}, {high:.0f}]"
+        yield f"{label}, {axis} {row[axis]:,}: T = {estimate(row, 'threshold')}, {row['status']}"
 
 
 def _line(rows: pd.DataFrame, x: Any, name: str) -> str:
-    design, needed = np.column_stack([np.ones(len(rows)), x]), rows[_NEEDED].to_numpy()
+    design, needed = np.column_stack([np.ones(len(rows)), x]), rows["threshold"].to_numpy()
     line = np.linalg.pinv(design) @ needed
     worst = np.max(np.abs(design @ line / needed - 1))
     return f"T = {line[0]:.1f} + {line[1]:.2f} {name}, to within {worst:.1%}"

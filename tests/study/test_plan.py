@@ -33,7 +33,7 @@ def denoise(X, y, cut=0.5):
 
 
 def denoising(**changes):
-    """One value of 1 among four, each seen once: the support is exact if no noise crosses the cut."""
+    """One value of 1 among four, each seen once: exact unless some noise crosses the cut."""
     spec = {
         "methods": [denoise],
         "library": {"size": 4},
@@ -87,7 +87,7 @@ def test_a_users_function_meets_its_closed_form_over_the_noise_and_over_its_opti
 
 
 def test_a_plan_resumes_and_extends_without_fitting_anything_twice(whole, tmp_path, computed):
-    coarse = pcsg.plan(two_sizes(), 0.5, over="sigma", precision=0.3, out=tmp_path, block_size=5)
+    coarse = pcsg.plan(two_sizes(), 0.5, over="sigma", precision=0.3, out=tmp_path)
     assert sum(computed) == coarse.summary["fits"].sum() < whole.summary["fits"].sum()
     for _ in range(2):
         again = pcsg.plan(two_sizes(), 0.5, **OVER_SIGMA, out=tmp_path)
@@ -109,8 +109,8 @@ def test_shards_and_a_time_limit_change_nothing(whole, tmp_path):
 
 
 @pytest.mark.slow
-def test_workers_change_nothing(whole):
-    found = pcsg.plan(two_sizes(), 0.5, **OVER_SIGMA, workers=1)
+def test_workers_and_the_block_size_change_nothing(whole):
+    found = pcsg.plan(two_sizes(), 0.5, **OVER_SIGMA, workers=1, block_size=300)
     pd.testing.assert_frame_equal(found.summary, whole.summary)
 
 

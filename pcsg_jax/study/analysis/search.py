@@ -130,11 +130,15 @@ class ThresholdSearch:
 
     def rounds(self) -> Iterator[Wanted]:
         yield dict.fromkeys(self._starts, self._scouts)
-        if self.rises is None:
+        is_direction_open = self.rises is None
+        if is_direction_open:
             yield from self._find_direction()
         while True:
             points = [point for point in self.points if point.inapplicable < point.replicates]
             suspects, reversal, easiest = self._reversals(points)
+            if reversal and is_direction_open and self.rises != self._rises_at_first():
+                self.rises = not self.rises
+                continue
             found, wanted = self._advance(points[: easiest + 1], easiest + 1 < len(points))
             wanted = {point.value: _power_within(point.replicates) for point in suspects} | wanted
             # Scouting is cheap and comes to an end, so no limit on the fits cuts it short.
@@ -149,16 +153,22 @@ class ThresholdSearch:
             yield wanted
 
     def _find_direction(self) -> Iterator[Wanted]:
-        """Widen a ladder of values until it has a success and a failure. The lower one decides."""
+        """Widen a ladder of values until it has a success and a failure."""
         while wanted := self._scouted(
             min(self._points), 1 / 2, 1 / 4, 1 / 8, 1 / 16
         ) | self._scouted(max(self._points), 2, 4, 8, 16):
             yield wanted
             excess = self._counts(self.points).excess(self._target)
             if excess.max() >= LIKELY and excess.min() <= -LIKELY:
-                self.rises = bool(excess[np.abs(excess) >= LIKELY][0] < 0)
-                return
-        self.rises = self.points[-1].share >= self.points[0].share
+                break
+        self.rises = self._rises_at_first()
+
+    def _rises_at_first(self) -> bool:
+        """Whether the lowest crossing is upward. Without one, whether the last share is higher."""
+        points = sorted(self._points.values())
+        excess = self._counts(points).excess(self._target)
+        signs = np.sign(excess[np.abs(excess) >= LIKELY])
+        return bool(signs[0] < 0) if len(set(signs)) > 1 else points[-1].share >= points[0].share
 
     def _advance(self, points: list[Point], is_cut: bool) -> tuple[Threshold, Wanted]:
         """The state of the search, and what it wants next: nothing, once it is done."""

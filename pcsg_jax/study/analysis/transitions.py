@@ -5,16 +5,17 @@ import numpy as np
 from pcsg_jax.report.tables import Curve
 from pcsg_jax.study.store.manifest import Manifest
 
+_STANDARD_DESIGNS = "gaussian", "rademacher", "dct", "hadamard", "expander"
 _SPARSITIES = np.concatenate([np.geomspace(1e-7, 0.02, 60), np.linspace(0.021, 1, 200)])
 
 
 def theory_curves(manifest: Manifest) -> list[Curve]:
-    """None unless every cell is noiseless, with independent Gaussian or ±1 entries and one m."""
+    """None unless every cell is noiseless, with one m, and a design of compressed sensing."""
     values, sizes = manifest.parameters, {cell.get("coalitions", 0) for cell in manifest.cells}
-    is_independent = all(kind in ("gaussian", "rademacher") for kind in values["design.kind"])
-    is_independent &= all(rho in (0, "nothing") for rho in values.get("design.rho", []))
+    is_standard = all(kind in _STANDARD_DESIGNS for kind in values["design.kind"])
+    is_standard &= all(rho in (0, "nothing") for rho in values.get("design.rho", []))
     is_noiseless = values.get("noise.sigma") == values.get("noise.value_sigma") == [0]
-    if not (is_independent and is_noiseless) or len(sizes) > 1 or 0 in sizes:
+    if not (is_standard and is_noiseless) or len(sizes) > 1 or 0 in sizes:
         return []
     from pcsg_jax.theory.transition import l1_transition
 

@@ -101,11 +101,11 @@ class Measurer:
         self._study, self._key, self._store, self._dtype = study, key, store, dtype
         self._open_runner, self._block_size = open_runner, block_size
         self._deadline, self._report = deadline, report
-        self._stamper, self._is_first = Stamper(study.recorded), True
+        self._stamper, self._resumed = Stamper(study.recorded), set[str]()
         self.fits = 0
 
     def has(self, run: Run) -> bool:
-        return not self._store.missing(*self._ids(run), run.start, run.stop)
+        return not self._gaps(run)
 
     def __call__(self, runs: list[Run]) -> list[Records]:
         """Raises `OutOfTimeError` if the deadline leaves any of them undone."""
@@ -113,18 +113,21 @@ class Measurer:
         manifest = part.manifest(self._dtype, self._stamper)
         set_aside_outdated(self._store, manifest, self._report)
         work = self._missing(part, runs)
-        # Every search starts alike, so the first round has blocks of any earlier run's code.
-        has_stamps = any("stamps" in cell for cell in manifest.cells)
-        is_due = has_stamps and self._is_first and any(map(self.has, runs))
+        # A user's code is tried again when a method first meets replicates of an earlier run.
+        resumed = {run.pair.method.name for run in runs if self._gaps(run) != [run[1:]]}
+        is_due = resumed - self._resumed and any("stamps" in cell for cell in manifest.cells)
+        self._resumed |= resumed
         if work or is_due:
             with self._open_runner(part, manifest) as runner:
                 if is_due:
                     recheck(self._store, manifest, part, runner, self._report)
                 self._compute(runner, part, work)
-        self._is_first = False
         if not all(map(self.has, runs)):
             raise OutOfTimeError
         return [self._store.read(*self._ids(run), run.start, run.stop) for run in runs]
+
+    def _gaps(self, run: Run) -> list[tuple[int, int]]:
+        return self._store.missing(*self._ids(run), run.start, run.stop)
 
     def _ids(self, run: Run) -> tuple[str, str]:
         return run.pair.cell.id, run.pair.method.id(self._study.recorded)
@@ -133,7 +136,7 @@ class Measurer:
         """Methods that want the same replicates of a cell share their draws."""
         lacking: dict[tuple[int, int, int], list[int]] = {}
         for run, (cell, method) in zip(runs, part.places, strict=True):
-            for gap in self._store.missing(*self._ids(run), run.start, run.stop):
+            for gap in self._gaps(run):
                 lacking.setdefault((cell, *gap), []).append(method)
         tasks = [Task(c, (c,), tuple(m), *gap) for (c, *gap), m in lacking.items()]
         # The largest first, so that no core waits for one at the end of the round.

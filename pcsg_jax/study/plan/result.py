@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from pcsg_jax.study.replay import Replay
 
 _ENDS = ("threshold", "threshold_low", "threshold_high")
+_MOST_NOTES = 8
 _GOALS = {"support": "exact supports", "optimal": "optimal structures"}
 
 
@@ -192,6 +193,10 @@ class Plan(Presentable):
         goal = _GOALS.get(self.metric, self.metric)
         is_doubtful = frame["status"].isin(["not_monotone", "imprecise", "unfinished"])
         notes = [*["The plan is unfinished."] * (not self.finished), *self.warnings]
+        if len(notes) > _MOST_NOTES:
+            notes[_MOST_NOTES - 1 :] = [
+                f"The plan has {len(notes) - _MOST_NOTES + 1:,} more warnings."
+            ]
         return Tidy(
             frame,
             axes,
