@@ -1,6 +1,7 @@
 """Workload Y: a plan's 50% curves, beside a grid. And a plan's intervals against a fine grid."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from scipy.special import logit
 import pcsg_jax as pcsg
 from experiments.benchmarks.harness import Comparison, Side, Target, compare, require
 
-_PRECISION = 0.03
 _GRID_REPLICATES, _SEEDS = 20_000, 100
 
 
@@ -30,8 +30,8 @@ def phase_study(sparsity: Any) -> pcsg.Study:
     )
 
 
-def by_search() -> pd.DataFrame:
-    options = {"over": "sparsity", "precision": _PRECISION, "report": _quiet}
+def by_search(precision: float) -> pd.DataFrame:
+    options = {"over": "sparsity", "precision": precision, "report": _quiet}
     return pcsg.plan(phase_study(0.25), 0.5, "recovered", **options).summary
 
 
@@ -55,7 +55,11 @@ def agree(ours: pd.DataFrame, theirs: pd.DataFrame) -> str:
 
 
 def workload_y(rounds: int) -> Iterator[Comparison]:
-    ours, grid = Side("ours", by_search), Side("a grid of 15 sparsities", by_grid)
+    """Every search must be as precise as the grid's median threshold."""
+    rows = by_grid()
+    widths = (rows["threshold_high"] - rows["threshold_low"]) / (2 * rows["threshold"])
+    ours = Side("ours", partial(by_search, float(widths.median())))
+    grid = Side("a grid of 15 sparsities", by_grid)
     yield compare("Y: 30 thresholds", ours, grid, Target(5, 15), agree, rounds)
 
 

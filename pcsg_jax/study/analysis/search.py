@@ -30,6 +30,7 @@ _SUSPECT, _REVERSED = 3.0, 5.0  # likewise, for a fall between two of many share
 _DIGITS = 6  # of a value that need not be whole
 _NEAREST = 1e-4  # relative distance, below which such values count as neighbours
 _WIDEST_OFFSET = 1.0  # in log-odds, from the estimate to a measurement
+_ROOMY, _FAR = 2.2, 5.5  # in log-odds too: a headroom that costs little, and where to look for it
 _OFFSET_ERRORS = 5.0  # the same in standard errors: enough to see the slope
 
 
@@ -200,7 +201,8 @@ class ThresholdSearch:
             values = [self.domain.toward(each + way, each) for each in unsure for way in (-1, 0, 1)]
         else:
             values = self._either_side(at, count, below)
-        return found, self._look_around(found.value) | dict.fromkeys(values, count)
+        further = self._look_around(found.value) | self._look_for_plateau(at, points)
+        return found, further | dict.fromkeys(values, count)
 
     def _step_out(
         self, points: list[Point], counts: Counts, easier: bool, is_cut: bool
@@ -232,6 +234,16 @@ class ThresholdSearch:
         left, right = self._neighbours(at.centre)
         places = min(at.centre - offset, left), max(at.centre + offset, right)
         return [self.domain.toward(self._value(x), admitted) for x in places]
+
+    def _look_for_plateau(self, at: Located, points: list[Point]) -> Wanted:
+        """The fit allows for a plateau's sharp bend, until points further out rule one out."""
+        wanted: Wanted = {}
+        for way, last in ((-1, points[0]), (1, points[-1])) if at.headroom < _ROOMY else ():
+            shortfall = _FAR * at.scale - way * (self._position(last.value) - at.centre)
+            if shortfall > at.scale and last == self.points[-(way > 0)]:
+                factor = self._value(way * min(shortfall, math.log(2)))
+                wanted |= self._scouted(last.value, factor)
+        return wanted
 
     def _near(self, at: Located) -> float:
         """The replicates that the estimate rests on."""

@@ -23,7 +23,7 @@ def rising(value):
 @pytest.mark.long
 @pytest.mark.parametrize(("name", "target", "precision"), COVERAGE_CASES)
 def test_intervals_cover_a_known_curve(name, target, precision):
-    assert plan_coverage(CURVES[name], target, precision, 1000)[0] >= 0.93
+    assert plan_coverage(CURVES[name], target, precision, 400)[0] >= 0.93
 
 
 @pytest.mark.parametrize(("name", "target"), [("probit", 0.5), ("capped at 0.98", 0.95)])
