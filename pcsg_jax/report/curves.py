@@ -174,9 +174,9 @@ def _draw_theory(request: Request, panel: Axes, x: Any, across: str, up: str) ->
     curves = [curve for curve in request.tidy.theory if {across, up} <= curve.points.keys()]
     for curve, dashes, name in zip(curves, ("--", ":"), ("dashes", "dots"), strict=False):
         order = np.argsort(curve.points[across])
-        known = (np.asarray(curve.points[key])[order] for key in (across, up))
+        xs, ys = (np.asarray(curve.points[key])[order] for key in (across, up))
         places = np.linspace(np.nanmin(x), np.nanmax(x), _THEORY_POINTS)
-        heights = np.interp(places, *known, left=np.nan, right=np.nan)
+        heights = np.interp(places, xs, ys, left=np.nan, right=np.nan)
         panel.plot(places, heights, dashes, color="black", linewidth=1, label=literal(curve.name))
         request.key.append(f"Black {name}: {curve.name}.")
 

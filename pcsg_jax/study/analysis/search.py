@@ -188,7 +188,7 @@ class ThresholdSearch:
         middle, excess = self.domain.between(below, above), counts.excess(self._target)
         is_jump = at.step > STEEP and middle is None
         if is_jump and min(-excess[at.below], excess[at.below + 1]) >= _CLEAR:
-            found = Threshold("jump", (below + above) / 2, *sorted((below, above)))
+            found = Threshold("jump", (below + above) / 2, min(below, above), max(below, above))
         if found.high - found.low <= 2 * self._precision * found.value:
             found = found._replace(status="ok")
         if found.status != "imprecise":

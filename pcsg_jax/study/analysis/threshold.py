@@ -91,7 +91,8 @@ def locate(counts: Counts, target: float, neighbours: Neighbours) -> Located:
     centre = x[below] + (x[below + 1] - x[below]) * short / (short + over)
     left = max(np.flatnonzero(odds[: below + 1] < -1), default=0)
     right = below + 1 + min(np.flatnonzero(odds[below + 1 :] > 1), default=len(x) - below - 2)
-    scale = _first_scale(x[[left, right]] - centre, odds[[left, right]])
+    ends = np.array([left, right])
+    scale = _first_scale(x[ends] - centre, odds[ends])
 
     excess = counts.excess(target)
     floor = max(x[: below + 1][excess[: below + 1] <= -LIKELY], default=-math.inf)

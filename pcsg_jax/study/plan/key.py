@@ -3,8 +3,9 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from numbers import Real
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from pcsg_jax.errors import InputError, listing, suggest
 from pcsg_jax.study.analysis.search import Domain
@@ -127,7 +128,7 @@ class SearchedKey(NamedTuple):
         if (value := method.options.get(self.name)) is not None:
             return value
         value = method.plan(cell.setting()).stages[0].arguments.get(self.name)
-        return value.item() if getattr(value, "shape", None) == () else value
+        return np.asarray(value).item() if getattr(value, "shape", None) == () else value
 
     def with_value(self, pair: Pair, value: float) -> Pair:
         """The cell has the id, and so the draws, that it would have in a study."""
@@ -177,7 +178,7 @@ class SearchSetting:
         given = [value for value in map(self.key.value_in, self.pairs) if value is not None]
         if any(isinstance(value, bool | str | list) or callable(value) for value in given):
             raise InputError(f"A plan searches over a number, and {path} is {given[0]!r}.")
-        self._given = sorted({value for value in given if isinstance(value, Real) and value})
+        self._given = sorted({value for value in given if isinstance(value, int | float) and value})
         self._divisor = -1 if self._given and self._given[-1] < 0 else 1
         self._is_ratio = path in ("design.undersampling", "truth.sparsity")
         if self._is_ratio:
@@ -214,7 +215,7 @@ class SearchSetting:
         starts = spread_over(given, _MOST_STARTS if self.key.rises is None else 1)
         if not starts:
             starts = [next(filter(self._admits, _STAND_INS), _STAND_INS[0])]
-        lowest, highest = starts[0] / _RANGE, starts[-1] * _RANGE
+        lowest, highest = starts[0] / _RANGE, float(starts[-1] * _RANGE)
         if self.key.counts_episodes:
             lowest, highest = 1, min(most_episodes, self.pairs[0].cell.most_episodes)
         if between is not None:

@@ -308,7 +308,8 @@ def _most_episodes(
             "`between` alone."
         )
     if between is not None:
-        ends = between if isinstance(between, tuple | list) and len(between) == 2 else [None]
+        is_pair = isinstance(between, tuple | list) and len(between) == 2
+        ends: Any = between if is_pair else [None]
         are_numbers = all(isinstance(end, Real) and math.isfinite(end) for end in ends)
         if not (are_numbers and ends[0] < ends[1] and ends[0] * ends[1] >= 0):
             raise InputError(

@@ -124,8 +124,8 @@ class Tracer:
         setting, found = self.setting, self.found
         value, *ends = (setting.value_of(number) for number in found[1:4])
         low, high = ends if setting.value_of(1) > 0 else ends[::-1]
-        row = {"threshold": value, "threshold_low": low, "threshold_high": high}
-        row = {key: None if math.isnan(each) else each for key, each in row.items()}
+        found_at = {"threshold": value, "threshold_low": low, "threshold_high": high}
+        row = {key: None if math.isnan(each) else each for key, each in found_at.items()}
         return {
             "name": self.name,
             "labels": setting.labels,
