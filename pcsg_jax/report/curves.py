@@ -58,11 +58,9 @@ def plot_curves(request: Request, measures: list[Measure]) -> tuple[Sheet, list[
         kept = [rows for _, rows in request.thinned(groups(frame, along.axes))]
         frame = pd.concat(kept)
     settings = request.settings(frame, panel_axes, measures)
-    found = [
-        (values, rows)
-        for values, rows in groups(tidy.frame.loc[frame.index.unique()], line_axes)
-        if any(measure.has_something_in(rows) for measure in measures)
-    ]
+    shown = tidy.frame.loc[frame.index.unique()]
+    drawn = set(shown.index[np.any([each.can_be_drawn(shown) for each in measures], axis=0)])
+    found = [each for each in groups(shown, line_axes) if not drawn.isdisjoint(each[1].index)]
     lines = request.styled(request.thinned(found))
     wanted = [(v, rows, m) for v, rows in settings for m in measures if m.has_something_in(rows)]
     is_grid = len(settings) > 1 and 1 < len(measures) <= _MOST_MEASURES_ACROSS
@@ -185,8 +183,8 @@ def _draw_level(
     """A method that lacks the option on x is the same at every value of it. Returns its middle."""
     known = np.unique(x[np.isfinite(x)])
     known = known if len(known) else np.array([0.0])
-    ends = (np.repeat(end, 2) for end in (value, low, high))
-    _draw_curve(panel, known[[0, -1]], *ends, floor, line.label, line.style)
+    value, low, high = (np.repeat(end, 2) for end in (value, low, high))
+    _draw_curve(panel, known[[0, -1]], value, low, high, floor, line.label, line.style)
     return known[[len(known) // 2]]
 
 

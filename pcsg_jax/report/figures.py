@@ -70,10 +70,11 @@ def draw(
         raise InputError("A phase diagram has axes as x and y, a measure as z, and no lines.")
     wanted = z if up or y is None else y
     measures = request.default_measures() if wanted is None else tidy.choose_measures(wanted)
+    along: list[str] = []
     # The user's own axes keep the user's fonts.
     with rc_context(FONT_SIZES if ax is None else None):  # type: ignore[arg-type]
         if wanted is None and not any(each.has_something_in(tidy.frame) for each in measures):
-            sheet, along = _blank(request), []
+            sheet = _blank(request)
         elif kind == "curves":
             request.logy = tidy.logy if logy is None else logy
             sheet, along = plot_curves(request, measures)

@@ -58,7 +58,8 @@ def latex_table(
     frame = tidy.spread(down)
     heads = groups(frame, across)
     places = {row: place for place, (_, each) in enumerate(heads) for row in each.index}
-    body, is_stacked = [], len(measures) > 1
+    body: list[list[str]] = []
+    is_stacked = len(measures) > 1
     for measure in measures:
         for number, (values, line) in enumerate(groups(frame, down)):
             cells = [MISSING] * len(heads)
@@ -157,12 +158,15 @@ def _best(
         for row, (value, low, high) in ends.items()
     }
     estimated = [row for row, (value, _, _) in turned.items() if not math.isnan(value)]
-    bounded = [row for row in turned if row not in estimated and math.isfinite(turned[row][1])]
+    bounded = [
+        row for row in turned if row not in estimated and any(map(math.isfinite, turned[row]))
+    ]
     if not estimated or len(estimated) + len(bounded) < 2:
         return []
     winner = max(estimated, key=lambda row: turned[row][0])
     top, top_low, top_high = turned[winner]
-    # A row with only a bound on the good side may be the best, and may even be shown to be.
+    # A row with only a bound is compared by that bound.
+    bounded = [row for row in bounded if not turned[row][2] < top_low]
     if any(turned[row][1] > top_high for row in bounded):
         return bounded
 

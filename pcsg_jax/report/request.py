@@ -95,11 +95,11 @@ class Request:
         everyone = [values for values, _ in groups(self.whole, list(settings[0]))]
         order = everyone if len(everyone) <= len(PALETTE) else settings
         methods = list(dict.fromkeys(values.get(METHOD) for values in order))
-        others = [name for name in methods if not self.tidy.colours.get(name)]
+        others = [name for name in methods if name and not self.tidy.colours.get(name)]
 
         def colour(values: dict[str, Any]) -> str:
             name = values.get(METHOD)
-            if name is None or len(methods) == 1 < len(order):
+            if not name or len(methods) == 1 < len(order):
                 return PALETTE[order.index(values) % len(PALETTE)]
             if name in others:
                 return OTHER_COLOURS[others.index(name) % len(OTHER_COLOURS)]

@@ -66,9 +66,10 @@ class Sheet:
         across = across or (2 if count == 4 else min(count, _MOST_ACROSS))
         if width and height:
             # The shape that gives each panel the most room.
+            shape = width / height * _ASPECT
             across = max(
                 range(1, count + 1),
-                key=lambda n: min(width / n, height / math.ceil(count / n) / _ASPECT),
+                key=lambda n: min(shape / n, 1 / math.ceil(count / n)),
             )
         elif width:
             across = min(across, max(int(width / narrowest), 1))

@@ -37,8 +37,12 @@ class Measure(NamedTuple):
         value, low, high = (end.to_numpy(float, na_value=np.nan) for end in ends)
         return value, low, high
 
+    def can_be_drawn(self, rows: pd.DataFrame) -> Any:
+        """For each row, whether it has an estimate or a bound."""
+        return np.isfinite(self.bounds(rows)).any(axis=0)
+
     def has_something_in(self, rows: pd.DataFrame) -> bool:
-        return bool(np.isfinite(self.bounds(rows)).any())
+        return bool(self.can_be_drawn(rows).any())
 
 
 @dataclass(frozen=True)
@@ -162,7 +166,9 @@ class Tidy:
         """The other axes that tell rows apart. Each needs a place, since nothing is averaged."""
         left: list[str] = []
         for axis in self.axes:
-            if axis not in (*along, *apart) and not _follows(self.frame, axis, [*apart, *left]):
+            # A method that lacks an option cannot be named by its value.
+            named = [a for a in (*apart, *left) if axis != METHOD or a not in self.options]
+            if axis not in (*along, *apart) and not _follows(self.frame, axis, named):
                 left.append(axis)
         return left
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pcsg_jax.errors import InputError
 from pcsg_jax.report.tables import value_text
-from pcsg_jax.report.tidy import METHOD, Tidy, groups
+from pcsg_jax.report.tidy import METHOD, Tidy
 
 _TITLES = {
     "episodes": "episodes T",
@@ -72,7 +72,7 @@ class Wording:
 
     def setting(self, values: Mapping[str, Any]) -> str:
         """Such as "Lasso (λ = 0.1), attendance". An axis that does not apply is left out."""
-        given = {key: value for key, value in values.items() if value is not None}
+        given = {key: value for key, value in values.items() if not pd.isna(value)}
         if METHOD not in given:
             return self._pairs(given)
         name = given.pop(METHOD)
@@ -88,10 +88,8 @@ class Wording:
         """For each row, its method in plain text, without the options that are drawn along."""
         plain = Wording(self.tidy, self.labels if self.escape else {})
         axes = [axis for axis in self.tidy.method_axes if axis == METHOD or axis not in along]
-        names = pd.Series("", self.tidy.frame.index, dtype=object)
-        for values, rows in groups(self.tidy.frame, axes):
-            names[rows.index] = plain.setting(values)
-        return names
+        rows = self.tidy.frame[axes].to_dict("index")
+        return pd.Series({row: plain.setting(values) for row, values in rows.items()}, dtype=object)
 
     def _pairs(self, values: Mapping[str, Any]) -> str:
         def pair(key: str, value: Any) -> str:

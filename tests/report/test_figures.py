@@ -132,6 +132,7 @@ def test_at_one_column_all_text_is_inside_and_legible_and_lines_differ_in_grey()
     assert pcsg.Estimates(sweep()).plot(size=(3, 2)).get_size_inches().tolist() == [3, 2]
 
 
+@pytest.mark.slow
 def test_of_a_thousand_variants_the_ends_and_some_between_are_drawn_with_a_whole_legend():
     methods = [*(("ridge", n / 7) for n in range(1000)), ("bgcp", None)]
     rows = pd.DataFrame([(m, a, count) for count in (24, 48) for m, a in methods])

@@ -92,11 +92,13 @@ def test_a_failure_too_rare_to_estimate_can_be_the_best():
     ends = [(1e-6, 8e-7, 2e-6), (NAN, NAN, 1e-11), (1e-6, 8e-7, 2e-6), (NAN, NAN, 1e-4)]
     made = pcsg.Estimates(estimates("p_fail", ends, n=[1, 1, 2, 2], method=[*"abab"]))
     assert bold(made.to_latex(best=True)) == [[False, True], [True, True]]
+    plan = estimates("needed", [(70, 66, 75), (NAN, 8192, NAN)], n=[1, 1], method=[*"ab"])
+    assert bold(pcsg.Estimates(plan).to_latex(best="min", rows="n")) == [[True, False]]
 
 
 def test_a_study_tests_in_pairs():
-    """The twin differs from BGCP in few replicates, which separate intervals cannot see."""
-    options = {"twin": {"method": "bgcp", "eta": 0.1}}
+    """The twin takes one more step, for a gain that separate intervals cannot see."""
+    options = {"twin": {"method": "bgcp", "k_max": 4}}
     result = pcsg.run_study(small_study(methods=["bgcp", "twin", "epc"], options=options))
     for name, key in ("error_l2", "error_l2"), ("false_negatives_mean", "false_negatives"):
         each = result.replicates.pivot(index=["episodes", "replicate"], columns="method")[key]
@@ -105,7 +107,7 @@ def test_a_study_tests_in_pairs():
             excess = cell.sub(cell[cell.mean().idxmin()], axis="index")
             expected.append((excess.mean() <= 1.96 * sem(excess)).tolist())
         assert bold(result.to_latex(y=name, best=True)) == expected
-    two = {"where": {"method": ["bgcp", "twin"]}, "y": "false_negatives", "best": True}
+    two = {"where": {"method": ["bgcp", "twin"]}, "y": "error_l2", "best": True}
     assert bold(result.to_latex(**two)) != bold(pcsg.Estimates(result.summary).to_latex(**two))
     lows = result.differences.query("method == 'bgcp'")["p_support_diff_low"].to_numpy()
     marks = np.array(bold(result.to_latex(y="support", best=True)))
