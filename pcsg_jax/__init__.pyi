@@ -43,10 +43,10 @@ from .model.library import Library as Library
 from .model.storage import Dense as Dense
 from .model.storage import Packed as Packed
 from .model.storage import RowSparse as RowSparse
-from .report.presentable import Estimates as Estimates
 from .study.audit.result import Audit as Audit
 from .study.plan import Plan as Plan
 from .study.plan import plan as plan
+from .study.presentable import Estimates as Estimates
 from .study.rare.result import RareResult as RareResult
 from .study.rare.run import rare as rare
 from .study.replay import Replay as Replay

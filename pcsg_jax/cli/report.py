@@ -9,7 +9,7 @@ from pcsg_jax.cli.options import Force, Json
 from pcsg_jax.cli.output import note, print_json, say
 from pcsg_jax.cli.study import Code
 from pcsg_jax.errors import InputError
-from pcsg_jax.io.outputs import FIGURES, LATEX_TABLE, REPORT
+from pcsg_jax.io.outputs import FIGURE_MARK, FIGURES, LATEX_TABLE, REPORT
 from pcsg_jax.io.writing import OverwriteRule
 
 Folder = Annotated[Path, Argument(help="A result folder of pcsg study.")]
@@ -62,9 +62,9 @@ def report(
             raise InputError("A table has no logarithmic scale. Leave out --logx and --logy.")
         content = result.to_latex(y=choices.get("y"), rows=x).encode()
     elif kind is not REPORT:
-        from pcsg_jax.report.figures import figure_bytes
+        from pcsg_jax.report.style import figure_bytes
 
-        content = figure_bytes(result.plot(**choices), kind)
+        content = figure_bytes(result.plot(**choices), kind.suffix, FIGURE_MARK)
     elif hasattr(result, "to_html"):
         content = result.to_html(**choices).encode()
     else:

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatterSciNotation, MaxNLocator
 
 from pcsg_jax.errors import InputError
-from pcsg_jax.report.request import Line, Request
+from pcsg_jax.report.request import FigureRequest, Line
 from pcsg_jax.report.sheet import Sheet
 from pcsg_jax.report.style import is_geometric, mark_doubts
 from pcsg_jax.report.tidy import METHOD, Measure, Tidy, groups
@@ -46,7 +46,7 @@ class PlainLogFormatter(LogFormatterSciNotation):
         axis.set_minor_formatter(cls(minor_thresholds=(1, 0.4)))
 
 
-def plot_curves(request: Request, measures: list[Measure]) -> tuple[Sheet, list[str]]:
+def plot_curves(request: FigureRequest, measures: list[Measure]) -> tuple[Sheet, list[str]]:
     """A panel per measure and setting. Also returns the axes that it is drawn along."""
     tidy, wording = request.tidy, request.wording
     along = _abscissa(request)
@@ -79,7 +79,7 @@ def plot_curves(request: Request, measures: list[Measure]) -> tuple[Sheet, list[
     return sheet, along.axes
 
 
-def _abscissa(request: Request) -> Abscissa:
+def _abscissa(request: FigureRequest) -> Abscissa:
     tidy, taken = request.tidy, [*(request.lines or ()), *(request.panels or ())]
     free = [axis for axis in tidy.sweeps() if axis not in taken]
     others = [a for a in (*tidy.method_axes[:1], *tidy.axes) if a not in taken]
@@ -107,7 +107,7 @@ def _moves(tidy: Tidy, axis: str, column: str) -> bool:
     return any(rows[column].nunique() > 1 for _, rows in groups(tidy.frame, others))
 
 
-def _arrange(request: Request, along: Abscissa) -> tuple[list[str], list[str]]:
+def _arrange(request: FigureRequest, along: Abscissa) -> tuple[list[str], list[str]]:
     """The axes of the lines and of the panels. Methods are lines, and cells panels, by default."""
     tidy, lines, panels = request.tidy, list(request.lines or ()), list(request.panels or ())
     if both := set(lines) & set(panels):
@@ -129,7 +129,7 @@ def _arrange(request: Request, along: Abscissa) -> tuple[list[str], list[str]]:
 
 
 def _draw_panel(
-    request: Request,
+    request: FigureRequest,
     panel: Axes,
     inches: float,
     rows: pd.DataFrame,
@@ -189,7 +189,7 @@ def _draw_level(
 
 
 def _draw_limits(
-    request: Request,
+    request: FigureRequest,
     panel: Axes,
     x: Any,
     value: Any,
@@ -221,7 +221,7 @@ def _stop_at(floor: float, artist: Any) -> None:
 
 
 def _scale_y(
-    request: Request, panel: Axes, measure: Measure, value: Any, high: Any, low: Any
+    request: FigureRequest, panel: Axes, measure: Measure, value: Any, high: Any, low: Any
 ) -> float:
     """Returns the least height that can be shown."""
     shown = np.where(value > 0, value, np.where(np.isnan(high), low, high))
@@ -269,7 +269,7 @@ def _characters_across(panel: Axes, inches: float) -> float:
 
 
 def _place_side_by_side(
-    request: Request, panel: Axes, rows: pd.DataFrame, axes: list[str], inches: float
+    request: FigureRequest, panel: Axes, rows: pd.DataFrame, axes: list[str], inches: float
 ) -> tuple[pd.DataFrame, Any]:
     """The rows in the order of their settings, and the place of each."""
     found = groups(rows, axes)

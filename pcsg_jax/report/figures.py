@@ -1,32 +1,19 @@
-"""From the arguments of `plot` to a figure, and from a figure to a file."""
+"""From the arguments of `plot` to a figure."""
 
-import io
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from matplotlib import rc_context
-from matplotlib.figure import Figure
 
 from pcsg_jax.errors import InputError, require_choice
-from pcsg_jax.io.outputs import FIGURE_MARK, FIGURES
-from pcsg_jax.io.writing import FileKind
 from pcsg_jax.report.curves import plot_curves
 from pcsg_jax.report.heat_maps import plot_heat_maps
-from pcsg_jax.report.request import Request
+from pcsg_jax.report.request import FigureRequest
 from pcsg_jax.report.sheet import FONT_SIZES, Sheet
-from pcsg_jax.report.style import literal, real_text
+from pcsg_jax.report.style import literal
 from pcsg_jax.report.tables import is_long
 from pcsg_jax.report.tidy import Names, Tidy
 from pcsg_jax.report.wording import Wording
-
-_PRINT_DOTS_PER_INCH = 300
-# Without a date, the same figure is the same file.
-_METADATA: dict[str, dict[str, Any]] = {
-    ".pdf": {"Creator": FIGURE_MARK, "CreationDate": None},
-    ".svg": {"Creator": FIGURE_MARK, "Date": None},
-    ".png": {"Software": FIGURE_MARK},
-}
 
 
 def draw(
@@ -55,7 +42,7 @@ def draw(
         tidy.choose_axes(x)
     wording = Wording(tidy, labels or {}, literal, escape)
     apart = tidy.choose_axes(lines), tidy.choose_axes(panels)
-    request = Request(tidy, whole, wording, x, *apart, logx, logy, size, ax)
+    request = FigureRequest(tidy, whole, wording, x, *apart, logx, logy, size, ax)
     up = y if isinstance(y, str) and y in tidy.axes and not tidy.is_measure(y) else None
     if kind is None:
         is_free = x is None and y is None and lines is None and not (logy or request.has_one_panel)
@@ -88,7 +75,7 @@ def draw(
     return sheet.figure
 
 
-def _blank(request: Request) -> Sheet:
+def _blank(request: FigureRequest) -> Sheet:
     """A study writes its plot whatever became of its fits."""
     sheet = Sheet(1, None, request.size, request.ax)
     sheet.panels[0].text(0.5, 0.5, "There is no estimate to show.", ha="center")
@@ -101,19 +88,3 @@ def has_phase(tidy: Tidy, taken: list[str]) -> bool:
     free = (axis for axis in tidy.axes if axis not in (*tidy.method_axes, *taken))
     has_two = sum(is_long(tidy.frame[axis]) for axis in free) >= 2
     return has_two and tidy.choose_measures(None)[0].is_share and not tidy.logy
-
-
-def figure_kind(path: Path) -> FileKind:
-    if path.suffix.lower() not in FIGURES:
-        raise InputError(
-            f"A figure cannot be written as {path}. End its name in .pdf, .svg or .png."
-        )
-    return FIGURES[path.suffix.lower()]
-
-
-def figure_bytes(figure: Figure, kind: FileKind) -> bytes:
-    buffer = io.BytesIO()
-    with real_text(), rc_context({"svg.hashsalt": FIGURE_MARK}):
-        metadata = _METADATA[kind.suffix]
-        figure.savefig(buffer, format=kind.suffix[1:], dpi=_PRINT_DOTS_PER_INCH, metadata=metadata)
-    return buffer.getvalue()

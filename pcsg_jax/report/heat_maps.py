@@ -10,7 +10,7 @@ from matplotlib.patheffects import withStroke
 from numpy.typing import NDArray
 
 from pcsg_jax.errors import InputError
-from pcsg_jax.report.request import Request
+from pcsg_jax.report.request import FigureRequest
 from pcsg_jax.report.sheet import FONT_SIZES, Sheet
 from pcsg_jax.report.style import is_geometric, literal, mark_doubts, spread_over
 from pcsg_jax.report.tables import Curve, grid_share_text, number_text
@@ -91,7 +91,7 @@ def map_axes(tidy: Tidy) -> list[str]:
 
 
 def plot_heat_maps(
-    request: Request, y: str | None, measures: list[Measure]
+    request: FigureRequest, y: str | None, measures: list[Measure]
 ) -> tuple[Sheet, list[str]]:
     """A map per method, measure and setting. Also returns the axes of the maps.
 
@@ -139,7 +139,7 @@ def plot_heat_maps(
     return sheet, along
 
 
-def _choose_axes(request: Request, y: str | None) -> list[str]:
+def _choose_axes(request: FigureRequest, y: str | None) -> list[str]:
     tidy, panels = request.tidy, request.panels or []
     given = [axis for axis in (request.x, y) if axis]
     if stranger := [axis for axis in given if axis not in tidy.axes]:
@@ -155,7 +155,7 @@ def _choose_axes(request: Request, y: str | None) -> list[str]:
     return [request.x or free.pop(0), y or free.pop(0)]
 
 
-def _set_axes(request: Request, panel: Axes, plane: Plane, inches: float) -> None:
+def _set_axes(request: FigureRequest, panel: Axes, plane: Plane, inches: float) -> None:
     for name, axis, scale in (("x", panel.xaxis, plane.across), ("y", panel.yaxis, plane.up)):
         kind = "log" if scale.is_logarithmic else "linear"
         panel.set(**{f"{name}scale": kind, f"{name}lim": scale.edges[[0, -1]]})
@@ -171,7 +171,12 @@ def _set_axes(request: Request, panel: Axes, plane: Plane, inches: float) -> Non
 
 
 def _draw_map(
-    request: Request, panel: Axes, plane: Plane, rows: pd.DataFrame, measure: Measure, inches: float
+    request: FigureRequest,
+    panel: Axes,
+    plane: Plane,
+    rows: pd.DataFrame,
+    measure: Measure,
+    inches: float,
 ) -> None:
     (across, up), values = plane, plane.values(rows, measure)
     norm = _colour_scale(request.tidy, measure)
@@ -229,7 +234,7 @@ def _draw_contour(panel: Axes, plane: Plane, shares: NDArray[np.float64], **styl
 
 
 def _draw_contours(
-    request: Request,
+    request: FigureRequest,
     panel: Axes,
     plane: Plane,
     rows: pd.DataFrame,
@@ -242,7 +247,7 @@ def _draw_contours(
         colour, dashes = line.style["color"], line.style["linestyle"]
         if _crosses(shares):
             _draw_contour(panel, plane, shares, colors=colour, linestyles=[dashes])
-            panel.plot([], [], color=colour, linestyle=dashes, label=line.label)
+        panel.plot([], [], color=colour, linestyle=dashes, label=line.label)
     _draw_theory(panel, request.tidy, plane)
     panel.legend(fontsize=_NUMBER_POINTS, frameon=False, handlelength=2.8)
 

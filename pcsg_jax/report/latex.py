@@ -8,7 +8,6 @@ from typing import Any
 import pandas as pd
 
 from pcsg_jax.errors import InputError, require_choice
-from pcsg_jax.io.outputs import signed_latex
 from pcsg_jax.report.caveats import left_out_caveats
 from pcsg_jax.report.latex_text import MISSING, latex_literal, rounded
 from pcsg_jax.report.tables import DOUBT_MARK
@@ -92,7 +91,7 @@ def latex_table(
         head = f"\\caption{{{wording.own(caption or '')}}}\n"
         head += f"\\label{{{label}}}\n" if label else ""
         text = f"\\begin{{table}}\n\\centering\n{head}\\smallskip\n{text}\\end{{table}}\n"
-    return signed_latex(text)
+    return text
 
 
 def _arrange(

@@ -22,7 +22,7 @@ class Line(NamedTuple):
 
 
 @dataclass
-class Request:
+class FigureRequest:
     """The arguments of `plot`, checked. `whole` is the frame before `where` chose from it.
 
     `key` and `omissions` collect the sentences that go under the figure.

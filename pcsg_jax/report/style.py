@@ -23,7 +23,7 @@ PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#332288", "#E69F00", "#5
 # The counts share no factor, so the first 40 lines differ in dash or marker.
 _MARKERS = "osD^vP<X"
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)), (0, (3, 1, 1, 1, 1, 1)))
-_DOTS_PER_INCH = 150
+_DOTS_PER_INCH, _PRINT_DOTS_PER_INCH = 150, 300
 
 
 @contextlib.contextmanager
@@ -48,6 +48,21 @@ class Picture(Figure):
         return buffer.getvalue()
 
     _repr_png_ = png
+
+
+def figure_bytes(figure: Figure, suffix: str, creator: str) -> bytes:
+    """For print, with real text. It has no date, so that the same figure is the same file."""
+    metadata: dict[str, dict[str, Any]] = {
+        ".pdf": {"Creator": creator, "CreationDate": None},
+        ".svg": {"Creator": creator, "Date": None},
+        ".png": {"Software": creator},
+    }
+    buffer = io.BytesIO()
+    with real_text(), rc_context({"svg.hashsalt": creator}):
+        figure.savefig(
+            buffer, format=suffix[1:], dpi=_PRINT_DOTS_PER_INCH, metadata=metadata[suffix]
+        )
+    return buffer.getvalue()
 
 
 def panels(

@@ -17,7 +17,6 @@ from pcsg_jax.io.outputs import MANIFEST_FILE
 from pcsg_jax.io.retrying import retrying
 from pcsg_jax.markup import printable, without_maths
 from pcsg_jax.report.caveats import unscored_caveats
-from pcsg_jax.report.presentable import Presentable
 from pcsg_jax.report.tables import Overview, readable_tables
 from pcsg_jax.report.tidy import Measure, Tidy
 from pcsg_jax.study.analysis.crossings import crossings
@@ -30,6 +29,7 @@ from pcsg_jax.study.analysis.summary import (
     summarise,
 )
 from pcsg_jax.study.analysis.transitions import theory_curves
+from pcsg_jax.study.presentable import Presentable
 from pcsg_jax.study.spec.grid import choose_cell
 from pcsg_jax.study.spec.inputs import Inputs
 from pcsg_jax.study.spec.study import Study

@@ -20,9 +20,9 @@ from pcsg_jax.io.writing import OverwriteRule
 from pcsg_jax.markup import printable, without_maths
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.storage import Dense
-from pcsg_jax.report.presentable import Presentable
 from pcsg_jax.report.tables import to_csv, value_text
 from pcsg_jax.report.tidy import Tidy
+from pcsg_jax.study.presentable import Presentable
 from pcsg_jax.study.replay import MethodReplay, Replay
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.grid import choose_cell

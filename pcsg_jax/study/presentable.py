@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pcsg_jax.io.outputs import LATEX_TABLE
-from pcsg_jax.io.writing import OverwriteRule
+from pcsg_jax.errors import InputError
+from pcsg_jax.io.outputs import FIGURE_MARK, FIGURES, LATEX_TABLE, signed_latex
+from pcsg_jax.io.writing import FileKind, OverwriteRule
 from pcsg_jax.report.latex import latex_table
 from pcsg_jax.report.tidy import Tidy
 
@@ -69,10 +70,11 @@ class Presentable:
         Returns:
             The Matplotlib figure.
         """
-        from pcsg_jax.report.figures import draw, figure_bytes, figure_kind
+        from pcsg_jax.report.figures import draw
+        from pcsg_jax.report.style import figure_bytes
 
         if out is not None:
-            OverwriteRule(force).check(Path(out), figure_kind(Path(out)))
+            OverwriteRule(force).check(Path(out), _figure_kind(Path(out)))
         figure: Picture = draw(
             self._tidy(),
             kind,
@@ -91,8 +93,9 @@ class Presentable:
             ax=ax,
         )
         if out is not None:
-            file_kind = figure_kind(Path(out))
-            OverwriteRule(force).write(Path(out), file_kind, figure_bytes(figure, file_kind))
+            file_kind = _figure_kind(Path(out))
+            content = figure_bytes(figure, file_kind.suffix, FIGURE_MARK)
+            OverwriteRule(force).write(Path(out), file_kind, content)
         return figure
 
     def to_latex(
@@ -131,7 +134,7 @@ class Presentable:
         Returns:
             The LaTeX.
         """
-        text = latex_table(
+        table = latex_table(
             self._tidy(),
             y=y,
             rows=rows,
@@ -144,9 +147,18 @@ class Presentable:
             caption=caption,
             label=label,
         )
+        text = signed_latex(table)
         if out is not None:
             OverwriteRule(force).write(Path(out), LATEX_TABLE, text.encode())
         return text
+
+
+def _figure_kind(path: Path) -> FileKind:
+    if path.suffix.lower() not in FIGURES:
+        raise InputError(
+            f"A figure cannot be written as {path}. End its name in .pdf, .svg or .png."
+        )
+    return FIGURES[path.suffix.lower()]
 
 
 class Estimates(Presentable):
