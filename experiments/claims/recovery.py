@@ -156,7 +156,7 @@ def donoho_tanner(result: Any) -> Findings:
     )
     labels = {"p_support": "P(ℓ1 finds the support)"}
     figure = pcsg.Estimates(rows).plot(x="T / m", lines="K/m", labels=labels, size=WIDTH)
-    (panel,) = figure.axes
+    panel = figure.axes[0]
     for k, group in rows.groupby("k"):
         panel.axvline(theory := l1_transition(k / 400), **REFERENCE)
         yield (
@@ -172,7 +172,7 @@ def wainwright(result: Any) -> Findings:
     rows[x] = rows["episodes"] / (16 * np.log(rows["m"] - 8))
     labels = {"p_support": "P(the Lasso finds the support)"}
     figure = pcsg.Estimates(rows).plot(x=x, lines="m", labels=labels, size=WIDTH)
-    (panel,) = figure.axes
+    panel = figure.axes[0]
     panel.axvline(1, **REFERENCE)
     panel.set_title("Vertical line: Wainwright's threshold", fontsize=8)
     yield figure

@@ -29,7 +29,7 @@ def hastie(result: Any) -> Findings:
 
 def cr_sparse(result: Any) -> Findings:
     figure = result.plot(x="k", y="p_recovered", size=WIDTH)
-    (panel,) = figure.axes
+    panel = figure.axes[0]
     for row in result.summary.to_dict("records"):
         published = _CR_SPARSE[row["method"]][row["k"]]
         panel.plot(row["k"], published, "kx")
@@ -64,7 +64,7 @@ def rare_failures(study: Any) -> Findings:
     episodes = np.arange(16, 2049, 2)
     bounds = np.array([_coherence_bound(int(each), *setting) for each in episodes])
     figure = result.plot(logx=True, labels={"bgcp": "BGCP, by splitting"}, size=WIDTH)
-    (panel,) = figure.axes
+    panel = figure.axes[0]
     bound = panel.plot(episodes, bounds, **REFERENCE)
     panel.legend(bound, ["the coherence bound"], frameon=False, fontsize=8, loc="lower left")
     panel.set(xscale="log", ylim=(1e-11, 3))  # which also puts ticks along the bound

@@ -38,7 +38,7 @@ def ols_rate(result: Any) -> Findings:
     rows = result.summary.rename(columns={"agents": "size"})
     labels = {"agents": "library size m"}
     figure = result.plot(x="agents", y="gap", logy=True, labels=labels, size=WIDTH)
-    (panel,) = figure.axes
+    panel = figure.axes[0]
     growth, first = rows["size"] / rows["size"].min(), rows["gap_mean"].iloc[0]
     rate = panel.plot(rows["size"], first * growth**0.5, **REFERENCE)
     panel.legend(rate, ["the paper's √m"], frameon=False, fontsize=8)

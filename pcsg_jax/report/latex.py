@@ -54,7 +54,7 @@ def latex_table(
     wording, measures = Wording(tidy, labels or {}, latex_literal, escape), tidy.choose_measures(y)
     directions = _directions(tidy, measures, best)
     down, across = _arrange(tidy, tidy.choose_axes(rows), tidy.choose_axes(columns))
-    frame = tidy.spread(down)
+    frame = tidy.frame if METHOD in down else tidy.spread(down)
     heads = groups(frame, across)
     places = {row: place for place, (_, each) in enumerate(heads) for row in each.index}
     body: list[list[str]] = []

@@ -39,6 +39,7 @@ def test_methods_go_across_and_a_lone_numeric_option_down():
     ]
     turned = cells(made.to_latex(columns="episodes", errors=None))
     assert turned[0][-2:] == ["T = 20", "T = 40"] and turned[2] == ["fista", "0.1", "0.30", "0.50"]
+    assert turned[4:] == [["bgcp", "--", "0.50", "0.70"]]
 
 
 @pytest.mark.parametrize(
