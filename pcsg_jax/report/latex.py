@@ -8,7 +8,6 @@ from typing import Any
 import pandas as pd
 
 from pcsg_jax.errors import InputError, require_choice
-from pcsg_jax.io.outputs import signed_latex
 from pcsg_jax.report.caveats import left_out_caveats
 from pcsg_jax.report.latex_text import MISSING, latex_literal, rounded
 from pcsg_jax.report.tables import DOUBT_MARK
@@ -55,10 +54,11 @@ def latex_table(
     wording, measures = Wording(tidy, labels or {}, latex_literal, escape), tidy.choose_measures(y)
     directions = _directions(tidy, measures, best)
     down, across = _arrange(tidy, tidy.choose_axes(rows), tidy.choose_axes(columns))
-    frame = tidy.spread(down)
+    frame = tidy.frame if METHOD in down else tidy.spread(down)
     heads = groups(frame, across)
     places = {row: place for place, (_, each) in enumerate(heads) for row in each.index}
-    body, is_stacked = [], len(measures) > 1
+    body: list[list[str]] = []
+    is_stacked = len(measures) > 1
     for measure in measures:
         for number, (values, line) in enumerate(groups(frame, down)):
             cells = [MISSING] * len(heads)
@@ -91,7 +91,7 @@ def latex_table(
         head = f"\\caption{{{wording.own(caption or '')}}}\n"
         head += f"\\label{{{label}}}\n" if label else ""
         text = f"\\begin{{table}}\n\\centering\n{head}\\smallskip\n{text}\\end{{table}}\n"
-    return signed_latex(text)
+    return text
 
 
 def _arrange(
@@ -157,12 +157,15 @@ def _best(
         for row, (value, low, high) in ends.items()
     }
     estimated = [row for row, (value, _, _) in turned.items() if not math.isnan(value)]
-    bounded = [row for row in turned if row not in estimated and math.isfinite(turned[row][1])]
+    bounded = [
+        row for row in turned if row not in estimated and any(map(math.isfinite, turned[row]))
+    ]
     if not estimated or len(estimated) + len(bounded) < 2:
         return []
     winner = max(estimated, key=lambda row: turned[row][0])
     top, top_low, top_high = turned[winner]
-    # A row with only a bound on the good side may be the best, and may even be shown to be.
+    # A row with only a bound is compared by that bound.
+    bounded = [row for row in bounded if not turned[row][2] < top_low]
     if any(turned[row][1] > top_high for row in bounded):
         return bounded
 

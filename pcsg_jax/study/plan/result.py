@@ -14,7 +14,6 @@ import pandas as pd
 
 from pcsg_jax.errors import InputError
 from pcsg_jax.markup import printable, without_maths
-from pcsg_jax.report.presentable import Presentable
 from pcsg_jax.report.tables import Curve, share_text, value_text
 from pcsg_jax.report.tidy import Tidy
 from pcsg_jax.report.wording import Wording
@@ -23,6 +22,7 @@ from pcsg_jax.study.analysis.transitions import theory_curves
 from pcsg_jax.study.plan.folder import Index, read_index
 from pcsg_jax.study.plan.key import SearchedKey
 from pcsg_jax.study.plan.measuring import StudyPart, measured_for
+from pcsg_jax.study.presentable import Presentable
 from pcsg_jax.study.result import StudyResult
 from pcsg_jax.study.spec.grid import choose_cell, spread_over
 from pcsg_jax.study.spec.sections import MAX_EPISODES
