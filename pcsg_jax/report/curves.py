@@ -167,7 +167,7 @@ def _draw_panel(
         _draw_theory(request, panel, x, along.column, measure.column)
 
 
-def _draw_theory(request: Request, panel: Axes, x: Any, across: str, up: str) -> None:
+def _draw_theory(request: FigureRequest, panel: Axes, x: Any, across: str, up: str) -> None:
     """Over the range of the points."""
     curves = [curve for curve in request.tidy.theory if {across, up} <= curve.points.keys()]
     for curve, dashes, name in zip(curves, ("--", ":"), ("dashes", "dots"), strict=False):

@@ -27,7 +27,7 @@ OpenRunner = Callable[[Study, Manifest], contextlib.AbstractContextManager[Runne
 _LENGTH_RATIO = 4  # between the lengths of an accelerator's batches
 
 
-class Run(NamedTuple):
+class ReplicateRun(NamedTuple):
     """Replicates from `start` up to `stop`, of one method in one cell."""
 
     pair: Pair
@@ -104,10 +104,10 @@ class Measurer:
         self._stamper, self._resumed = Stamper(study.recorded), set[str]()
         self.fits = 0
 
-    def has(self, run: Run) -> bool:
+    def has(self, run: ReplicateRun) -> bool:
         return not self._gaps(run)
 
-    def __call__(self, runs: list[Run]) -> list[Records]:
+    def __call__(self, runs: list[ReplicateRun]) -> list[Records]:
         """Raises `OutOfTimeError` if the deadline leaves any of them undone."""
         part = StudyPart(self._study, self._key, [run.pair for run in runs])
         manifest = part.manifest(self._dtype, self._stamper)
@@ -126,13 +126,13 @@ class Measurer:
             raise OutOfTimeError
         return [self._store.read(*self._ids(run), run.start, run.stop) for run in runs]
 
-    def _gaps(self, run: Run) -> list[tuple[int, int]]:
+    def _gaps(self, run: ReplicateRun) -> list[tuple[int, int]]:
         return self._store.missing(*self._ids(run), run.start, run.stop)
 
-    def _ids(self, run: Run) -> tuple[str, str]:
+    def _ids(self, run: ReplicateRun) -> tuple[str, str]:
         return run.pair.cell.id, run.pair.method.id(self._study.recorded)
 
-    def _missing(self, part: StudyPart, runs: list[Run]) -> list[Task]:
+    def _missing(self, part: StudyPart, runs: list[ReplicateRun]) -> list[Task]:
         """Methods that want the same replicates of a cell share their draws."""
         lacking: dict[tuple[int, int, int], list[int]] = {}
         for run, (cell, method) in zip(runs, part.places, strict=True):

@@ -13,7 +13,7 @@ from pcsg_jax.study.analysis.intervals import wilson
 from pcsg_jax.study.analysis.search import Point, Threshold, ThresholdSearch, Wanted
 from pcsg_jax.study.analysis.summary import method_label
 from pcsg_jax.study.plan.key import SearchSetting
-from pcsg_jax.study.plan.measuring import Run
+from pcsg_jax.study.plan.measuring import ReplicateRun
 from pcsg_jax.study.store.blocks import STATUS_NAMES, UNSCORED, Records
 
 _NOT_APPLICABLE = STATUS_NAMES.index("not_applicable")
@@ -87,10 +87,10 @@ class Tracer:
         by_width = (self._goal.precision / width) ** 2 if width > 0 else 0
         return min(max(by_width, self.fits / self._goal.max_fits), 0.99) if self.wanted else 1
 
-    def runs(self) -> list[Run]:
+    def runs(self) -> list[ReplicateRun]:
         ends = np.cumsum([self.fits, *self.wanted.values()]).tolist()
         pairs = map(self.setting.at, self.wanted)
-        return list(map(Run, pairs, ends, ends[1:]))
+        return list(map(ReplicateRun, pairs, ends, ends[1:]))
 
     def take(self, records: Iterator[Records]) -> None:
         """Those of its `runs`, in order."""
