@@ -22,7 +22,7 @@ STEEP = 3.5  # a step in the log-odds, across which a straight line is not to be
 
 # A search stops as soon as its interval looks narrow, which favours slopes that are too steep.
 # So this is above 1.96, by what simulated curves need to be covered in 95% of runs.
-_Z = 2.25
+_Z = 2.4
 _VAGUE = 3.0  # the prior deviation of the level and the slope
 # A curve that levels off h log-odds from the target has terms of about u²/2h and u³/6h².
 _BEND, _MISFIT = 0.55, 0.35
