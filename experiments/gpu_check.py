@@ -20,11 +20,11 @@ from jax.experimental import topologies
 
 from experiments import gpu_work
 from experiments.benchmarks.workloads import workload_a_study
+from pcsg_jax.common.host import describe_bytes
 from pcsg_jax.device.pool import as_on_accelerator
 from pcsg_jax.device.programs import GPU_OPTIONS
 from pcsg_jax.device.sizing import accelerator_bytes
 from pcsg_jax.fitting.registry import ESTIMATORS
-from pcsg_jax.host import describe_bytes
 from pcsg_jax.study.engine.group import CellGroup
 from pcsg_jax.study.engine.steps import take_step
 from pcsg_jax.study.spec.virtual import VirtualCell

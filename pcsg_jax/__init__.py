@@ -5,7 +5,7 @@ Names load on first use, so importing the package imports no JAX and changes no 
 
 import lazy_loader
 
-from pcsg_jax import sources as _sources  # noqa: F401  (it notes the files as they are now)
+from pcsg_jax.common import sources as _sources  # noqa: F401  (it notes the files as they are now)
 
 __version__ = "0.4.0"
 

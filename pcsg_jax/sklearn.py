@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.estimators.bayes import bayes_pursuit
 from pcsg_jax.estimators.bgcp import bgcp
 from pcsg_jax.estimators.lasso import fista

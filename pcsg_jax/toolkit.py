@@ -4,11 +4,12 @@ A method that takes a plain matrix needs none of them. With `takes="standardized
 runs on packed and sparse designs without a copy, and as fast as a built-in one.
 """
 
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.ranges import Count, Positive, Probability, Size
 from pcsg_jax.device.arrays import Index, dot, epsilon, first_largest, put, take
 from pcsg_jax.device.loops import repeat, when, while_loop
 from pcsg_jax.device.padding import support_capacity
 from pcsg_jax.device.sparse import among_largest, keep_largest, nonzeros, spread
-from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.base import (
     Arguments,
     Estimator,
@@ -36,7 +37,6 @@ from pcsg_jax.estimators.parts.proximal import soft_threshold
 from pcsg_jax.estimators.parts.validation import HeldOut, checked_validation
 from pcsg_jax.estimators.result import Fit, Status, make_fit
 from pcsg_jax.model.storage import Design
-from pcsg_jax.ranges import Count, Positive, Probability, Size
 
 __all__ = [
     "Arguments",

@@ -11,6 +11,7 @@ import pcsg_jax as pcsg
 from tests.conftest import ROOT
 
 LAYERS = [
+    "common",
     "device",
     "model",
     "estimators",

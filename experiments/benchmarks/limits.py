@@ -15,12 +15,12 @@ import pcsg_jax as pcsg
 from experiments.benchmarks.harness import duration, require
 from experiments.benchmarks.scaling import in_fresh_process
 from experiments.benchmarks.workloads import gaussian_problems, workload_a_study
+from pcsg_jax.common.host import core_count
 from pcsg_jax.estimators.base import Setting
 from pcsg_jax.fitting.batch import fit_batch, prepared
 from pcsg_jax.fitting.call import FitPlan
 from pcsg_jax.fitting.many import payoffs_for
 from pcsg_jax.fitting.registry import ESTIMATORS
-from pcsg_jax.host import core_count
 from pcsg_jax.study.engine.group import CellGroup, batch_from
 from pcsg_jax.study.engine.scoring import Scorer
 from pcsg_jax.study.store import blocks

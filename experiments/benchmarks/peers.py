@@ -12,7 +12,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import csc_array
 from threadpoolctl import threadpool_limits
 
-from pcsg_jax.host import core_count
+from pcsg_jax.common.host import core_count
 
 AGENTS, MAX_SIZE, EPISODES, K, SIGMA = 14, 3, 256, 6, 0.5
 # Left to their defaults, these sometimes make SPAMS return no coefficient at all.

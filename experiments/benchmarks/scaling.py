@@ -14,7 +14,7 @@ import pandas as pd
 import pcsg_jax as pcsg
 from experiments.benchmarks.harness import Side, duration, timed
 from experiments.benchmarks.workloads import workload_a_study
-from pcsg_jax.host import describe_bytes
+from pcsg_jax.common.host import describe_bytes
 
 _ALL_METHODS = ["bgcp", "bayes", "fista", "ols", "ridge", "epc"]
 

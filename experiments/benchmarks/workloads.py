@@ -9,7 +9,7 @@ import numpy as np
 import pcsg_jax as pcsg
 from experiments.benchmarks import peers
 from experiments.benchmarks.harness import Comparison, Side, Target, compare, require
-from pcsg_jax.host import core_count
+from pcsg_jax.common.host import core_count
 
 _VECTORS = 4096
 

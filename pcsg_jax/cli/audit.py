@@ -10,7 +10,7 @@ from pcsg_jax.cli.options import Json
 from pcsg_jax.cli.output import note, print_json, say
 from pcsg_jax.cli.report import Folder
 from pcsg_jax.cli.study import Code
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 
 
 def audit(

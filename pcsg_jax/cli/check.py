@@ -9,7 +9,7 @@ from typer import Argument, Option
 from pcsg_jax.cli import options as flags
 from pcsg_jax.cli.output import note, print_json, print_rows, say
 from pcsg_jax.cli.study import open_spec
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 
 if TYPE_CHECKING:
     from pcsg_jax.theory.assessment import Assessment

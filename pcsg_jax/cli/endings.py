@@ -10,7 +10,7 @@ import typer
 from typer.core import TyperGroup
 
 from pcsg_jax.cli.output import note, print_json
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 
 DISAGREES = 1
 BAD_INPUT = 2

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from pcsg_jax.cli import options as flags
 from pcsg_jax.cli.output import json_text, note, print_frame, print_json, say
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.io import outputs
 from pcsg_jax.io.writing import OverwriteRule
 

@@ -31,7 +31,7 @@ from pcsg_jax.cli.replay import replay
 from pcsg_jax.cli.report import report
 from pcsg_jax.cli.solve import solve
 from pcsg_jax.cli.study import study
-from pcsg_jax.garbage import collecting_rarely
+from pcsg_jax.common.garbage import collecting_rarely
 
 app = typer.Typer(
     cls=Commands, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
@@ -67,7 +67,7 @@ def _has_stragglers() -> bool:
 
 
 def _end_host_processes() -> None:
-    if processes := sys.modules.get("pcsg_jax.processes"):
+    if processes := sys.modules.get("pcsg_jax.common.processes"):
         processes.end_all()
 
 

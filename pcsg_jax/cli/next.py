@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from pcsg_jax.cli import options as flags
 from pcsg_jax.cli.output import note, print_json, print_rows, printable
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.io.writing import FileKind, OverwriteRule
 
 if TYPE_CHECKING:

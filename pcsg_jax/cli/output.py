@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from pcsg_jax.markup import printable
+from pcsg_jax.common.markup import printable
 
 _WIDEST_TABLE = 400
 

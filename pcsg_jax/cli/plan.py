@@ -22,10 +22,10 @@ from pcsg_jax.cli.study import (
     open_spec,
     shard_of,
 )
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.stopping import Deadline
 from pcsg_jax.io import outputs
 from pcsg_jax.io.writing import OverwriteRule, protect_inputs
-from pcsg_jax.stopping import Deadline
 
 if TYPE_CHECKING:
     from pcsg_jax.study.plan.result import Plan

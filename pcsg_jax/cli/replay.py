@@ -10,7 +10,7 @@ from pcsg_jax.cli.options import Force, Json
 from pcsg_jax.cli.output import note, print_frame, print_json, print_rows, say
 from pcsg_jax.cli.report import Folder, rule_for_reading
 from pcsg_jax.cli.study import Code
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.io.outputs import REPLICATE
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from typer import Argument, Option
 from pcsg_jax.cli.options import Force, Json
 from pcsg_jax.cli.output import note, print_json, say
 from pcsg_jax.cli.study import Code
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.io.outputs import FIGURE_MARK, FIGURES, LATEX_TABLE, REPORT
 from pcsg_jax.io.writing import OverwriteRule
 

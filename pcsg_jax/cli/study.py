@@ -12,11 +12,11 @@ from typer import Argument, Exit, Option
 from pcsg_jax.cli.endings import UNFINISHED, resumable
 from pcsg_jax.cli.options import Force, Json
 from pcsg_jax.cli.output import note, print_frame, print_json, print_rows, say
-from pcsg_jax.errors import InputError, quoted
-from pcsg_jax.host import describe_bytes
+from pcsg_jax.common.errors import InputError, quoted
+from pcsg_jax.common.host import describe_bytes
+from pcsg_jax.common.stopping import Deadline
 from pcsg_jax.io.outputs import STUDY_PLOT, STUDY_PLOT_MARK
 from pcsg_jax.io.writing import OverwriteRule, protect_inputs
-from pcsg_jax.stopping import Deadline
 
 if TYPE_CHECKING:
     from pcsg_jax.study.dry_run import Forecast

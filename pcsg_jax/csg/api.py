@@ -8,6 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from pcsg_jax.common.errors import (
+    InputError,
+    NoPartitionError,
+    TimeLimitError,
+    listing,
+    require_choice,
+)
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.complete.solve import ranked_partitions
 from pcsg_jax.csg.contained.solve import solve_contained
@@ -16,7 +23,6 @@ from pcsg_jax.csg.game import Answer, Game, Indices, Rules, Solution, Values, li
 from pcsg_jax.csg.limits import check_fits
 from pcsg_jax.csg.listed.solve import ranked_answers
 from pcsg_jax.csg.matrix import is_matrix, pair_game
-from pcsg_jax.errors import InputError, NoPartitionError, TimeLimitError, listing, require_choice
 from pcsg_jax.model.library import Library, agent_names
 from pcsg_jax.report.progress import status_line
 

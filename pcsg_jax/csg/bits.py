@@ -8,7 +8,7 @@ from numba import njit, types
 from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
 
-from pcsg_jax.sources import source_digest
+from pcsg_jax.common.sources import source_digest
 
 F = TypeVar("F", bound=Callable[..., Any])
 

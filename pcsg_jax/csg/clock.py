@@ -9,8 +9,8 @@ from typing import TypeVar
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pcsg_jax.errors import InputError
-from pcsg_jax.stopping import is_abandoned
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.stopping import is_abandoned
 
 T = TypeVar("T")
 Report = Callable[[float, float], None]  # takes the best welfare so far, and the bound

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError, require_choice
-from pcsg_jax.markup import html_table
+from pcsg_jax.common.errors import InputError, require_choice
+from pcsg_jax.common.markup import html_table
 from pcsg_jax.model.library import Coalition, Library, coalition_text
 
 if TYPE_CHECKING:

@@ -18,9 +18,9 @@ import highspy
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
+from pcsg_jax.common.processes import run_in_process, tell_parent
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.game import Values
-from pcsg_jax.processes import run_in_process, tell_parent
 
 _LARGEST_COST_BITS = 20
 # In rows² × entries, as the simplex method's time grows. This much may take seconds.

@@ -1,7 +1,7 @@
 """The largest games that the exact solvers take."""
 
-from pcsg_jax.errors import InputError
-from pcsg_jax.host import describe_bytes, memory_bytes
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.host import describe_bytes, memory_bytes
 
 MAX_AGENTS = 30
 _BYTES_PER_SUBSET = 24

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pcsg_jax.common.errors import InputError, quoted
 from pcsg_jax.csg.game import Values
-from pcsg_jax.errors import InputError, quoted
 from pcsg_jax.model.library import MAX_COALITIONS, Library, agent_names
 
 

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from pcsg_jax.common.host import core_count
 from pcsg_jax.csg.bits import bit_count, kernel
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.game import Answer, Game, Indices, Values
 from pcsg_jax.csg.limits import check_fits
-from pcsg_jax.host import core_count
 
 _PIECES_PER_CORE = 8
 _SERIAL_UP_TO = 1 << 12

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from pcsg_jax.user_code import UserFunction, as_static
+from pcsg_jax.common.user_code import UserFunction, as_static
 
 Static = tuple[tuple[str, Any], ...]
 

@@ -20,13 +20,13 @@ from jax.experimental import serialize_executable
 from jaxlib import xla_client
 from platformdirs import user_cache_path
 
-from pcsg_jax.sources import source_digest
+from pcsg_jax.common.sources import source_digest
 
 MOST_BYTES = 256 << 20
 
 # The code that a program can trace. An edit to any other file leaves the cache as it is.
 TRACED = (
-    *("device", "model", "estimators", "fitting", "theory", "user_code.py"),
+    *("device", "model", "estimators", "fitting", "theory", "common/user_code.py"),
     *("study/engine", "study/spec/metrics.py", "study/spec/diagnostics.py"),
     *("study/audit", "study/rare/chain.py", "study/rare/moves.py"),
     *("learning/fit/posed.py", "learning/fit/screening.py", "learning/advice/proposals.py"),

@@ -9,9 +9,9 @@ from typing import Any
 
 import jax
 
+from pcsg_jax.common.errors import InputError, require_choice
+from pcsg_jax.common.host import core_count, has_nvidia_driver
 from pcsg_jax.device.pool import as_on_accelerator, current_device, devices, on_accelerator
-from pcsg_jax.errors import InputError, require_choice
-from pcsg_jax.host import core_count, has_nvidia_driver
 
 _INSTALL = (
     'Run pip install "jax[cuda13]", or "jax[cuda12]" with a driver older than 580 or a card of '

@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 import jax
 from threadpoolctl import ThreadpoolController
 
-from pcsg_jax.host import core_count
-from pcsg_jax.stopping import caller_has_left
+from pcsg_jax.common.host import core_count
+from pcsg_jax.common.stopping import caller_has_left
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.device.pool import BATCHES_AT_ONCE, as_on_accelerator, devices, on_accelerator
-from pcsg_jax.errors import InputError
 
 T = TypeVar("T")
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.device.arrays import (
     IN_BOUNDS,
     Index,
@@ -21,7 +22,6 @@ from pcsg_jax.device.arrays import (
     take_each,
 )
 from pcsg_jax.device.pool import on_accelerator
-from pcsg_jax.errors import InputError
 
 _ROWS_AT_ONCE = 4
 _ONE_BY_ONE_UP_TO = 512

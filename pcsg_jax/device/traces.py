@@ -11,9 +11,9 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
 import pcsg_jax
+from pcsg_jax.common.sources import source_digest
 from pcsg_jax.device.cache import TRACED
 from pcsg_jax.device.pool import on_accelerator
-from pcsg_jax.sources import source_digest
 
 _OPAQUE = b"opaque"
 

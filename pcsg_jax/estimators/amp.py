@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from pcsg_jax.common.ranges import Count, Size
 from pcsg_jax.estimators.base import Arguments, Estimator, Setting
 from pcsg_jax.estimators.parts.checks import Data, Matrix, Vector, check_at_least_zero, checked_data
 from pcsg_jax.estimators.parts.iteration import Approximation, iterate
 from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.parts.proximal import soft_threshold
 from pcsg_jax.estimators.result import Fit, Status
-from pcsg_jax.ranges import Count, Size
 
 _ALPHAS = np.linspace(0.005, 5, 1000)
 # Half the risk of soft thresholding at each α, for a true value of zero and noise of variance 1.

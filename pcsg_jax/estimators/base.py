@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from pcsg_jax.common.errors import InputError, require_choice
+from pcsg_jax.common.markup import printable
+from pcsg_jax.common.user_code import function_name
 from pcsg_jax.device.arrays import pytree, static
-from pcsg_jax.errors import InputError, require_choice
 from pcsg_jax.estimators.parts.problem import LARGEST_TABLE, Problem
 from pcsg_jax.estimators.result import Fit, Status
-from pcsg_jax.markup import printable
-from pcsg_jax.user_code import function_name
 
 Arguments = Mapping[str, Any]  # the keyword arguments of an estimator's `fit`
 

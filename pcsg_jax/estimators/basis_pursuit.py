@@ -5,11 +5,11 @@ from typing import Literal
 
 from jaxtyping import ArrayLike
 
+from pcsg_jax.common.ranges import Count, Size
 from pcsg_jax.estimators import lars
 from pcsg_jax.estimators.base import Arguments, Setting
 from pcsg_jax.estimators.parts.checks import Matrix, Vector
 from pcsg_jax.estimators.result import Fit
-from pcsg_jax.ranges import Count, Size
 
 
 def basis_pursuit(

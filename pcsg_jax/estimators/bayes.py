@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.ranges import Positive, PositiveSize, Probability, Size
 from pcsg_jax.device.arrays import choose, divide_or_zero, epsilon, first_largest
 from pcsg_jax.device.loops import repeat, when, while_loop
 from pcsg_jax.device.padding import ROW_UNIT, bucket_size
 from pcsg_jax.device.sparse import spread
-from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.base import Arguments, Estimator, Setting, Stage, growing_capacity
 from pcsg_jax.estimators.parts.capacity import needs_more_slots
 from pcsg_jax.estimators.parts.checks import (
@@ -30,7 +31,6 @@ from pcsg_jax.estimators.parts.evidence import Evidence, Posterior, is_unresolve
 from pcsg_jax.estimators.parts.problem import Problem, span_tolerance
 from pcsg_jax.estimators.parts.sweep import Additions, Sweep
 from pcsg_jax.estimators.result import Fit, Status
-from pcsg_jax.ranges import Positive, PositiveSize, Probability, Size
 
 _MOVES_PER_SLOT = 16
 _LARGEST_CAPACITY = 256

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.ranges import Count, Size
 from pcsg_jax.device.arrays import Index, epsilon, first_largest, take
 from pcsg_jax.device.loops import repeat, when
 from pcsg_jax.device.padding import support_capacity
-from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.base import Arguments, Estimator, Margin, Setting, Stage, Tuning
 from pcsg_jax.estimators.parts.checks import (
     Data,
@@ -28,7 +29,6 @@ from pcsg_jax.estimators.parts.greedy import greedy_fit
 from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.parts.validation import HeldOut, checked_validation
 from pcsg_jax.estimators.result import Fit
-from pcsg_jax.ranges import Count, Size
 
 _WON_TIE = 1e-30  # the margin of a true column that wins a tie by its lower index
 

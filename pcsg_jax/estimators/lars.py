@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from pcsg_jax.common.ranges import Count, Size
 from pcsg_jax.device.arrays import divide_or_zero, dot, epsilon, first_largest, put, take
 from pcsg_jax.device.loops import rarely, when, while_loop
 from pcsg_jax.device.sparse import spread, sum_of_rows
@@ -31,7 +32,6 @@ from pcsg_jax.estimators.parts.objective import Penalty
 from pcsg_jax.estimators.parts.problem import LARGEST_TABLE, Problem, span_tolerance
 from pcsg_jax.estimators.parts.pruning import Pruning
 from pcsg_jax.estimators.result import Fit, Status
-from pcsg_jax.ranges import Count, Size
 
 _CAPACITIES = (32, 128, 256, 512, 1024, 2048)
 _KNOTS_PER_SLOT = 16

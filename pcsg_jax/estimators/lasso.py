@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.ranges import Count, PositiveSize, Size
 from pcsg_jax.device.arrays import divide_or_zero, dot, pytree, static
 from pcsg_jax.device.loops import when, while_loop
-from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.base import (
     Arguments,
     Estimator,
@@ -45,7 +46,6 @@ from pcsg_jax.estimators.parts.proximal import momentum, soft_threshold
 from pcsg_jax.estimators.parts.pruning import Pruning
 from pcsg_jax.estimators.result import Fit, Status
 from pcsg_jax.model.storage import as_real_array
-from pcsg_jax.ranges import Count, PositiveSize, Size
 
 _WORKING_SETS = (32, 96, 192, 384)
 DEFAULT_C0 = math.sqrt(2)

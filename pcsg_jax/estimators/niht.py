@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from pcsg_jax.common.ranges import Count
 from pcsg_jax.device.arrays import divide_or_zero, dot, take_each
 from pcsg_jax.device.loops import when, while_loop
 from pcsg_jax.device.sparse import spread
@@ -22,7 +23,6 @@ from pcsg_jax.estimators.parts.thresholding import (
     pursuit_record,
 )
 from pcsg_jax.estimators.result import Fit
-from pcsg_jax.ranges import Count
 
 _SAFETY = 0.99
 

@@ -10,10 +10,12 @@ from annotated_types import Interval
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.markup import html_table
+from pcsg_jax.common.ranges import Positive
 from pcsg_jax.device.arrays import first_largest, take, take_each
 from pcsg_jax.device.loops import map_few
 from pcsg_jax.device.sparse import spread
-from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.base import Arguments, Estimator, Setting
 from pcsg_jax.estimators.bayes import greedy_start, stages
 from pcsg_jax.estimators.parts import gibbs
@@ -31,9 +33,7 @@ from pcsg_jax.estimators.parts.evidence import Posterior, is_unresolved
 from pcsg_jax.estimators.parts.gibbs import GibbsDraw, GibbsState
 from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.result import Fit, Status, has_estimate
-from pcsg_jax.markup import html_table
 from pcsg_jax.model.sampling import Key, fixed_key, random_uniforms, subkey
-from pcsg_jax.ranges import Positive
 
 _MOST_RHAT = 1.25
 _MOST_INCLUSION_ERROR = 0.15

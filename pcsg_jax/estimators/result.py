@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from pcsg_jax.markup import html_table
+from pcsg_jax.common.markup import html_table
 
 
 class Status(IntEnum):

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from pcsg_jax.common.errors import InputError, require_choice
+from pcsg_jax.common.ranges import Size
 from pcsg_jax.device.arrays import divide_or_zero, dot, epsilon
 from pcsg_jax.device.padding import ROW_UNIT, bucket_size
-from pcsg_jax.errors import InputError, require_choice
 from pcsg_jax.estimators.base import (
     Arguments,
     Estimator,
@@ -28,7 +29,6 @@ from pcsg_jax.estimators.parts.linear import (
 )
 from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.result import Fit, Status
-from pcsg_jax.ranges import Size
 
 _DIRECT_UP_TO = 2048
 _DENSE_ENTRIES_UP_TO = 1 << 24

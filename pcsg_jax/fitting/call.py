@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.user_code import as_static
 from pcsg_jax.device.arguments import Static, joined, split_static
 from pcsg_jax.device.arrays import float_type, pytree, static
-from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.base import Arguments, Estimator, Setting, Stage, Told, Tuning
 from pcsg_jax.estimators.parts.checks import Matrix, Vector
 from pcsg_jax.estimators.result import Fit, Status, has_estimate, make_fit
-from pcsg_jax.user_code import as_static
 
 _UNLIMITED = 2**31 - 1
 _VECTORS_IN_ANY_FIT = 8

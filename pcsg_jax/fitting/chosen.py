@@ -9,6 +9,7 @@ from annotated_types import Interval
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from pcsg_jax.common.ranges import Positive, Probabilities
 from pcsg_jax.device.arrays import Index, divide_or_zero, dot, first_largest, put, pytree, take
 from pcsg_jax.estimators.posterior import sample_posterior
 from pcsg_jax.model.designs.attendance import Attendance
@@ -17,7 +18,6 @@ from pcsg_jax.model.library import Library
 from pcsg_jax.model.sampling import Key, subkey, subkeys
 from pcsg_jax.model.storage import Design, Packed, Padded
 from pcsg_jax.model.storage.packed import WORD, word_count
-from pcsg_jax.ranges import Positive, Probabilities
 
 CANDIDATE_GROUPS = 1024  # random groups, among which a batch is chosen
 MOST_CHOSEN_EPISODES = 1024

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.user_code import forget_traces
 from pcsg_jax.device.arrays import aligned_empty, float_type
 from pcsg_jax.device.pool import current_device, placed, run_unordered, thread_count
 from pcsg_jax.device.programs import program
 from pcsg_jax.device.sizing import BatchSize, max_batch_size, shared_length, tree_bytes
-from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.base import Setting
 from pcsg_jax.estimators.parts.checks import Matrix, checked_count
 from pcsg_jax.estimators.parts.problem import (
@@ -26,7 +27,6 @@ from pcsg_jax.fitting.batch import fit_batch, prepared
 from pcsg_jax.fitting.call import FitPlan, as_fit
 from pcsg_jax.fitting.registry import record_of
 from pcsg_jax.model.storage import Design, as_design, as_real_array
-from pcsg_jax.user_code import forget_traces
 
 
 def fit_many(

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.markup import printable
+from pcsg_jax.common.processes import run_in_process
+from pcsg_jax.common.user_code import AsItIs, function_name, user_modules
 from pcsg_jax.fitting.criteria import FOLDS, PathChoice, fold_of, information
-from pcsg_jax.markup import printable
-from pcsg_jax.processes import run_in_process
-from pcsg_jax.user_code import AsItIs, function_name, user_modules
 
 Floats = NDArray[np.floating]
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError, listing, quoted
+from pcsg_jax.common.errors import InputError, listing, quoted
 from pcsg_jax.io.members.flags import is_flag_column
 from pcsg_jax.io.members.membership import read_membership
 from pcsg_jax.io.members.nobody import words_for_nobody

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError, quoted
+from pcsg_jax.common.errors import InputError, quoted
 from pcsg_jax.io.members.membership import Membership
 from pcsg_jax.io.tables.table import Column
 

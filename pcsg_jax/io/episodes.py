@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from pcsg_jax.errors import InputError, quoted
+from pcsg_jax.common.errors import InputError, quoted
 from pcsg_jax.io.members.membership import Membership
 from pcsg_jax.io.tables.numbers import MISSING
 from pcsg_jax.io.tables.table import Column, Table

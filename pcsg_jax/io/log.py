@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError, listing, quoted
+from pcsg_jax.common.errors import InputError, listing, quoted
 from pcsg_jax.io import doubts
 from pcsg_jax.io.episodes import by_episode, episode_numbers, merged
 from pcsg_jax.io.members.columns import UnclearColumnsError

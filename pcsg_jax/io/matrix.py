@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.io.tables.header import header_row
 from pcsg_jax.io.tables.numbers import is_numeric, parse_numbers, readings
 from pcsg_jax.io.tables.table import ReadOptions, Table, open_grid, table_of

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from pcsg_jax.errors import StoreError
+from pcsg_jax.common.errors import StoreError
 from pcsg_jax.io.retrying import retrying
 
 _DRAFT_PREFIX = ".partial-"

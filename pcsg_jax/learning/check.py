@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.device.pool import limit_native_threads
-from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.bayes import BAYES
 from pcsg_jax.io.log import Roles, read_log
 from pcsg_jax.io.tables.table import ReadOptions

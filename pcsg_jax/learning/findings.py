@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.estimators.base import Estimator
 from pcsg_jax.estimators.bayes import BAYES
 from pcsg_jax.estimators.posterior import POSTERIOR

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pcsg_jax.common.errors import InputError, listing
+from pcsg_jax.common.user_code import forget_traces
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.game import Rules, Solution
 from pcsg_jax.device.pool import limit_native_threads
-from pcsg_jax.errors import InputError, listing
 from pcsg_jax.estimators.base import Estimator
 from pcsg_jax.estimators.posterior import POSTERIOR
 from pcsg_jax.fitting.registry import ESTIMATORS
@@ -40,7 +41,6 @@ from pcsg_jax.learning.wording import search_notes, weighting_notes
 from pcsg_jax.model.library import Coalition
 from pcsg_jax.model.unlisted import ALL
 from pcsg_jax.report.progress import stages
-from pcsg_jax.user_code import forget_traces
 
 MAX_RESAMPLES = 100_000
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pcsg_jax.common.markup import printable, without_maths
 from pcsg_jax.csg.game import Rules, Solution
 from pcsg_jax.io.log import Reading, read_alike
 from pcsg_jax.learning import wording
@@ -20,7 +21,6 @@ from pcsg_jax.learning.advice.best_team import BestTeam
 from pcsg_jax.learning.advice.measured import BestSeen
 from pcsg_jax.learning.basis import Basis
 from pcsg_jax.learning.stated_rules import StatedRule
-from pcsg_jax.markup import printable, without_maths
 from pcsg_jax.model.library import Coalition
 
 if TYPE_CHECKING:

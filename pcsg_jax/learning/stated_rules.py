@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcsg_jax.errors import listing
+from pcsg_jax.common.errors import listing
 from pcsg_jax.learning.advice.linear import few_of
 from pcsg_jax.learning.advice.log_rules import LogRule
 from pcsg_jax.learning.advice.teams import TeamRules

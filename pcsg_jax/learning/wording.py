@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pcsg_jax.errors import listing, quoted
+from pcsg_jax.common.errors import listing, quoted
 from pcsg_jax.learning.fit.choice import VISIBLE_GAIN, Weighting
 from pcsg_jax.learning.fit.data import Data
 from pcsg_jax.learning.fit.validation import splits_by_row

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 
 MAX_COALITIONS = 2_000_000
 MAX_AGENTS = 1_000_000

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.ranges import AboveTwo
 from pcsg_jax.device.arrays import Index, take_rows
-from pcsg_jax.errors import InputError
 from pcsg_jax.model.own import OwnFunction
 from pcsg_jax.model.sampling import Key, random_normals, random_uniforms, random_words
-from pcsg_jax.ranges import AboveTwo
 
 
 def gaussian(key: Key, rows: int, first: Index = 0) -> Array:

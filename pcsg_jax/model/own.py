@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from pcsg_jax.common.user_code import UserFunction
 from pcsg_jax.device.arguments import Static, joined, split_static
 from pcsg_jax.device.arrays import pytree, static
 from pcsg_jax.model.sampling import Key, plain_key
-from pcsg_jax.user_code import UserFunction
 
 
 @pytree

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import NDArray
 
+from pcsg_jax.common.errors import InputError, suggest
+from pcsg_jax.common.ranges import Count, Number, Positive, PositiveSize, Probabilities, Size
 from pcsg_jax.device.arrays import put, pytree, static, take
 from pcsg_jax.device.loops import bound_for, repeat
 from pcsg_jax.device.programs import program
-from pcsg_jax.errors import InputError, suggest
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.normal import normal_quantile
 from pcsg_jax.model.own import OwnFunction
@@ -27,7 +28,6 @@ from pcsg_jax.model.sampling import (
     random_words,
     subkey,
 )
-from pcsg_jax.ranges import Count, Number, Positive, PositiveSize, Probabilities, Size
 
 _SAMPLE = 1024
 

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.storage import Design, Packed
 from pcsg_jax.model.storage.packed import ALL_ROWS, pack

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.device.arrays import put, pytree, static, take
 from pcsg_jax.device.loops import bound_for, repeat, while_loop
 from pcsg_jax.device.padding import support_capacity
-from pcsg_jax.errors import InputError
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.sampling import Key, random_below, random_words, subkey
 from pcsg_jax.model.truths import Fixed, RandomSupport

@@ -9,7 +9,7 @@ from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatterSciNotation, MaxNLocator
 
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.report.request import FigureRequest, Line
 from pcsg_jax.report.sheet import Sheet
 from pcsg_jax.report.style import is_geometric, literal, mark_doubts

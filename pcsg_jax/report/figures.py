@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib import rc_context
 
-from pcsg_jax.errors import InputError, require_choice
+from pcsg_jax.common.errors import InputError, require_choice
 from pcsg_jax.report.curves import plot_curves
 from pcsg_jax.report.heat_maps import plot_heat_maps
 from pcsg_jax.report.request import FigureRequest

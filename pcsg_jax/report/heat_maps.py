@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patheffects import withStroke
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.report.request import FigureRequest
 from pcsg_jax.report.sheet import FONT_SIZES, Sheet
 from pcsg_jax.report.style import is_geometric, literal, mark_doubts, spread_over

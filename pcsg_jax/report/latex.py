@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from pcsg_jax.errors import InputError, require_choice
+from pcsg_jax.common.errors import InputError, require_choice
 from pcsg_jax.report.caveats import left_out_caveats
 from pcsg_jax.report.latex_text import MISSING, latex_literal, rounded
 from pcsg_jax.report.tables import DOUBT_MARK

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from decimal import ROUND_CEILING, Decimal, localcontext
 
-from pcsg_jax.markup import printable
+from pcsg_jax.common.markup import printable
 from pcsg_jax.report.tables import Z
 
 MISSING = "--"

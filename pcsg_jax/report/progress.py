@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from datetime import timedelta
 
-from pcsg_jax.markup import printable
+from pcsg_jax.common.markup import printable
 
 _QUIET_SECONDS = 0.7
 _SECONDS_BETWEEN_LINES = 15

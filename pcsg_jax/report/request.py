@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pcsg_jax.errors import InputError, listing
+from pcsg_jax.common.errors import InputError, listing
 from pcsg_jax.report.style import OTHER_COLOURS, PALETTE, line_style, spread_over
 from pcsg_jax.report.tidy import METHOD, Group, Measure, Tidy, groups
 from pcsg_jax.report.wording import Wording

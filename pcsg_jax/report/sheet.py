@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.legend import Legend
 
-from pcsg_jax.errors import InputError, require_choice
+from pcsg_jax.common.errors import InputError, require_choice
 from pcsg_jax.report.style import WARNING_COLOUR, Picture, lighten, literal
 
 # In points. They are those on the page, since a figure is made at the size that it is printed.

@@ -11,7 +11,7 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pcsg_jax.markup import printable
+from pcsg_jax.common.markup import printable
 from pcsg_jax.report.tables import DOUBT_MARK
 
 WARNING_COLOUR = "#B3261E"

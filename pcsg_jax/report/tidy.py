@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pcsg_jax.errors import InputError, listing, suggest
+from pcsg_jax.common.errors import InputError, listing, suggest
 from pcsg_jax.report.tables import Curve, bounds_of, is_long, value_text
 
 METHOD = "method"

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.report.tables import value_text
 from pcsg_jax.report.tidy import METHOD, Tidy
 

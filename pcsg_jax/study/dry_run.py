@@ -11,11 +11,11 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from pcsg_jax.common.stopping import Deadline, OutOfTimeError, is_abandoned
 from pcsg_jax.device import programs
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.choice import check_device, on_device
 from pcsg_jax.device.pool import run_unordered, thread_count
-from pcsg_jax.stopping import Deadline, OutOfTimeError, is_abandoned
 from pcsg_jax.study.analysis import precision
 from pcsg_jax.study.engine.group import CellGroup
 from pcsg_jax.study.engine.schedule import missing_work

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable
 from functools import partial
 
-from pcsg_jax.stopping import Deadline, OutOfTimeError
+from pcsg_jax.common.stopping import Deadline, OutOfTimeError
 from pcsg_jax.study.analysis import precision
 from pcsg_jax.study.analysis.summary import Tally, chunks
 from pcsg_jax.study.engine.runners import Runner

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.io.outputs import FIGURE_MARK, FIGURES, LATEX_TABLE, signed_latex
 from pcsg_jax.io.writing import FileKind, OverwriteRule
 from pcsg_jax.report.latex import latex_table

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.markup import printable, without_maths
+from pcsg_jax.common.user_code import forget_traces
 from pcsg_jax.csg.batch.solve import solve_rows
 from pcsg_jax.device.sizing import pads_batches
-from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.result import Status
-from pcsg_jax.markup import printable, without_maths
 from pcsg_jax.model.library import Coalition, Library, coalition_text
 from pcsg_jax.model.storage import Design
 from pcsg_jax.study.analysis.summary import method_label
@@ -26,7 +27,6 @@ from pcsg_jax.study.spec.methods import Method
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.folder import Store
 from pcsg_jax.study.store.manifest import Manifest
-from pcsg_jax.user_code import forget_traces
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ from warnings import warn
 
 import pandas as pd
 
-from pcsg_jax.errors import InputError, StoreError, require_choice
+from pcsg_jax.common.errors import InputError, StoreError, require_choice
+from pcsg_jax.common.markup import printable, without_maths
 from pcsg_jax.io.outputs import MANIFEST_FILE
 from pcsg_jax.io.retrying import retrying
-from pcsg_jax.markup import printable, without_maths
 from pcsg_jax.report.caveats import unscored_caveats
 from pcsg_jax.report.tables import Overview, readable_tables
 from pcsg_jax.report.tidy import Measure, Tidy

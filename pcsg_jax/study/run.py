@@ -7,15 +7,15 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.garbage import collecting_rarely
+from pcsg_jax.common.stopping import Deadline, OutOfTimeError
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.choice import check_device, on_device
-from pcsg_jax.errors import InputError
-from pcsg_jax.garbage import collecting_rarely
 from pcsg_jax.io.outputs import INPUTS_FILE
 from pcsg_jax.io.writing import OverwriteRule
 from pcsg_jax.report.progress import progress_bar
 from pcsg_jax.report.tables import to_csv
-from pcsg_jax.stopping import Deadline, OutOfTimeError
 from pcsg_jax.study.engine.runners import open_runner
 from pcsg_jax.study.filling import Filler
 from pcsg_jax.study.result import StudyResult

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.device.arrays import dot
-from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.parts.problem import Standardized, span_tolerance
 from pcsg_jax.theory.gram import normalized
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 
 _BISECTIONS = 80
 _LARGEST_TAU = 40.0

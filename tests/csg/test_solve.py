@@ -198,7 +198,7 @@ def test_a_stop_reaches_highs_inside_a_linear_programme():
 def test_a_large_integer_programme_is_solved_alike_in_a_process_that_a_stop_kills(monkeypatch):
     import psutil
 
-    from pcsg_jax import processes
+    from pcsg_jax.common import processes
     from pcsg_jax.csg import highs
     from pcsg_jax.csg.clock import Clock
 

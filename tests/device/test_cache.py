@@ -186,7 +186,7 @@ def copy(tmp_path):
 def test_files_that_change_after_the_import_give_no_digest(copy):
     code = """
 import pcsg_jax
-from pcsg_jax.sources import source_digest
+from pcsg_jax.common.sources import source_digest
 open("pcsg_jax/device/loops.py", "a").write("# newer")
 print(source_digest(("device",)), bool(source_digest(("model",))))
 """

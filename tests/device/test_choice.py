@@ -5,8 +5,8 @@ import jax
 import pytest
 
 import pcsg_jax as pcsg
+from pcsg_jax.common.host import core_count
 from pcsg_jax.device import choice, pool, sizing
-from pcsg_jax.host import core_count
 from tests.conftest import small_study
 
 on_cpu = pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is an accelerator")

@@ -6,12 +6,12 @@ import pandas as pd
 import pytest
 
 import pcsg_jax as pcsg
+from pcsg_jax.common.ranges import PositiveSize, Probability
 from pcsg_jax.device.arrays import pytree, static
 from pcsg_jax.estimators.parts.checks import checked_data
 from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.fitting.registry import ESTIMATORS
 from pcsg_jax.model.designs import DESIGNS
-from pcsg_jax.ranges import PositiveSize, Probability
 from tests.conftest import small_study
 
 

@@ -93,7 +93,7 @@ def test_a_plan_says_when_its_own_check_misses(successes, warnings, monkeypatch)
 def test_a_script_that_used_a_host_process_ends_quietly():
     script = """
 import jax, optax
-from pcsg_jax.processes import run_in_process
+from pcsg_jax.common.processes import run_in_process
 def kept(): pass
 optax.kept = kept  # the modules are then torn down before the processes are collected
 run_in_process("abs", abs, -1)

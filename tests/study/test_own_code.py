@@ -15,8 +15,9 @@ from typer.testing import CliRunner
 
 import pcsg_jax as pcsg
 from experiments.benchmarks.own_copy import copy_of_bgcp
-from pcsg_jax import processes, toolkit
+from pcsg_jax import toolkit
 from pcsg_jax.cli.main import app
+from pcsg_jax.common import processes
 from pcsg_jax.study.spec import stamps
 from pcsg_jax.study.store.manifest import Manifest
 from tests.conftest import SPEC, run_cli, small_study

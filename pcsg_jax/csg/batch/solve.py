@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.host import core_count
 from pcsg_jax.csg.api import solve
 from pcsg_jax.csg.batch import kernels
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.game import Game, Rules, Values
 from pcsg_jax.csg.listed.solve import ranked_answers
-from pcsg_jax.errors import InputError
-from pcsg_jax.host import core_count
 from pcsg_jax.model.library import Coalition, Library
 
 _ROWS_PER_TASK = 2048

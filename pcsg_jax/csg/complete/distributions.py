@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
+from pcsg_jax.common.errors import InputError, require_choice
 from pcsg_jax.csg.game import Values
 from pcsg_jax.csg.limits import check_fits
-from pcsg_jax.errors import InputError, require_choice
 
 
 def _uniform(random: Generator, sizes: Values) -> Values:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from pcsg_jax.common.host import core_count
 from pcsg_jax.csg.bits import UNLIMITED, kernel
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.complete.small import additive_table
@@ -19,7 +20,6 @@ from pcsg_jax.csg.game import Answer, Indices, Values
 from pcsg_jax.csg.listed.prices import find_prices
 from pcsg_jax.csg.listed.search import search, signatures
 from pcsg_jax.csg.subsets import best_partition
-from pcsg_jax.host import core_count
 
 _MOST_PRICING_ROUNDS = 60
 _OFFERS_PER_ROUND = 512

@@ -5,11 +5,11 @@ import math
 import numpy as np
 from scipy.sparse import bmat, csr_array, eye_array, kron
 
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.contained.teams import welfare_of
 from pcsg_jax.csg.game import IDLE, Answer, Game, Values, incidence
 from pcsg_jax.csg.highs import Programme, solve_integral
-from pcsg_jax.errors import InputError
 from pcsg_jax.model.library import Library
 
 _MOST_ENTRIES = 5_000_000

@@ -9,6 +9,7 @@ from itertools import compress, islice
 
 import numpy as np
 
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.complete import small
 from pcsg_jax.csg.contained import tiny
@@ -25,7 +26,6 @@ from pcsg_jax.csg.limits import WITHOUT_KERNELS_UP_TO
 from pcsg_jax.csg.listed.solve import solve_listed
 from pcsg_jax.csg.record import Record, settle
 from pcsg_jax.csg.reduce import agent_groups, grouped
-from pcsg_jax.errors import InputError
 
 _BRIEF_STEPS = 1_000_000
 _PATIENT_STEPS = 1_000_000_000

@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.game import MASK_BITS, Answer, Game
 from pcsg_jax.csg.limits import WITHOUT_KERNELS_UP_TO
 from pcsg_jax.csg.listed.local import greedy_choices, improve
 from pcsg_jax.csg.record import Record, settle
 from pcsg_jax.csg.reduce import best_of_duplicates, components, undominated
-from pcsg_jax.errors import InputError
 
 _SEARCH_STEPS = 10_000_000
 _SUBSETS_UP_TO = 20

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.device.arrays import float_type
-from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.parts.problem import Payoffs, PayoffsAhead, Problem, Standardized
 from pcsg_jax.model.sampling import plain_key
 from pcsg_jax.model.storage import Design, as_design, as_real_array

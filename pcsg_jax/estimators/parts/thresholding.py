@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.ranges import Count
 from pcsg_jax.device.arrays import dot, take_each
 from pcsg_jax.device.padding import support_capacity
 from pcsg_jax.device.sparse import among_largest
-from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.base import Arguments, Estimator, Setting, Tuning, refuse_with_tuning
 from pcsg_jax.estimators.parts.checks import (
     Data,
@@ -25,7 +26,6 @@ from pcsg_jax.estimators.parts.iteration import Approximation, iterate
 from pcsg_jax.estimators.parts.least_squares import Gathered, by_factor, by_gradients
 from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.result import Fit, Status
-from pcsg_jax.ranges import Count
 
 _FACTORED_UP_TO = 1 << 16  # entries in K columns of an operator
 

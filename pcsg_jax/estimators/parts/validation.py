@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.device.arrays import Index, divide_or_zero, dot, put, take, take_each, take_rows
 from pcsg_jax.device.loops import repeat
-from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.parts.checks import checked_data
 from pcsg_jax.estimators.parts.cholesky import Cholesky
 from pcsg_jax.estimators.parts.problem import Problem

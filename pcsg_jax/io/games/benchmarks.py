@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from pcsg_jax.common.errors import InputError, listing, quoted
 from pcsg_jax.csg.matrix import game_of
-from pcsg_jax.errors import InputError, listing, quoted
 from pcsg_jax.io.games.file import GameFile
 from pcsg_jax.model.library import Library, agent_names
 

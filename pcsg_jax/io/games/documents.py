@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from pcsg_jax.errors import InputError, one_line, suggest
+from pcsg_jax.common.errors import InputError, one_line, suggest
 from pcsg_jax.io.games.file import GameFile
 from pcsg_jax.io.tables.text import parse_json
 from pcsg_jax.model.library import Library

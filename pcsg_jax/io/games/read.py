@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from pcsg_jax.errors import InputError, require_choice
+from pcsg_jax.common.errors import InputError, require_choice
 from pcsg_jax.io.games import benchmarks
 from pcsg_jax.io.games.documents import from_json
 from pcsg_jax.io.games.file import GameFile

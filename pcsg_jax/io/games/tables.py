@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pcsg_jax.common.errors import InputError, quoted
 from pcsg_jax.csg.matrix import pair_game
-from pcsg_jax.errors import InputError, quoted
 from pcsg_jax.io.coalitions import game_hints, valued_coalitions
 from pcsg_jax.io.games.file import GameFile
 from pcsg_jax.io.tables.grid import Grid

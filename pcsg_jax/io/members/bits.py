@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError, quoted
+from pcsg_jax.common.errors import InputError, quoted
 from pcsg_jax.io.tables.table import Column
 
 _ALPHABETS = "01", "-+", "NY", "ny", "FT"  # absent, then present

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from pcsg_jax.errors import InputError, listing, quoted
+from pcsg_jax.common.errors import InputError, listing, quoted
 from pcsg_jax.io.members.bits import holds_bits
 from pcsg_jax.io.members.factors import (
     are_slots,

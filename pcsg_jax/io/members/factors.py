@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError, listing, quoted
+from pcsg_jax.common.errors import InputError, listing, quoted
 from pcsg_jax.io.members.flags import is_flag_word, require_settled
 from pcsg_jax.io.members.layout import Factor
 from pcsg_jax.io.members.lists import is_date_or_measurement, natural_key

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError, quoted, require_choice
+from pcsg_jax.common.errors import InputError, quoted, require_choice
 from pcsg_jax.io.tables.numbers import MISSING, readings
 from pcsg_jax.io.tables.table import Column
 

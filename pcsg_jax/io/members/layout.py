@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from pcsg_jax.errors import listing, quoted
+from pcsg_jax.common.errors import listing, quoted
 
 Group = Sequence[Any]  # names; or, under `coalitions`, tuples of them
 

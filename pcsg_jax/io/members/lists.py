@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
-from pcsg_jax.errors import InputError, listing, quoted
+from pcsg_jax.common.errors import InputError, listing, quoted
 from pcsg_jax.io.members.marks import separators, split
 from pcsg_jax.io.tables.numbers import ERROR_CELLS, is_mostly, is_numeric
 from pcsg_jax.io.tables.table import Column, ReadOptions

@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Collection
 
-from pcsg_jax.errors import InputError, quoted
+from pcsg_jax.common.errors import InputError, quoted
 from pcsg_jax.io.tables.table import Column, ReadOptions
 from pcsg_jax.io.tables.text import unescaped
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from pcsg_jax.errors import InputError, listing, quoted, require_choice
+from pcsg_jax.common.errors import InputError, listing, quoted, require_choice
 from pcsg_jax.io.members import flags
 from pcsg_jax.io.members.bits import holds_bits
 from pcsg_jax.io.members.columns import ChosenColumns, is_agent_column, likely_columns

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import vstack
 
+from pcsg_jax.common.errors import listing, quoted
 from pcsg_jax.csg.game import incidence
-from pcsg_jax.errors import listing, quoted
 from pcsg_jax.io.members.membership import Membership
 from pcsg_jax.model.library import Library
 

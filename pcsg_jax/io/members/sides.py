@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, hstack
 
-from pcsg_jax.errors import InputError, listing, quoted
+from pcsg_jax.common.errors import InputError, listing, quoted
 from pcsg_jax.io.members import flags
 from pcsg_jax.io.members.bits import parse_bits
 from pcsg_jax.io.members.factors import (

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pcsg_jax.errors import InputError, quoted
+from pcsg_jax.common.errors import InputError, quoted
 from pcsg_jax.io.tables.text import check_size, parse_json
 
 Numbered = list[tuple[int, list[Any]]]

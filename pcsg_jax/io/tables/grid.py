@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.io.tables.documents import json_rows
 from pcsg_jax.io.tables.text import (
     PARQUET_SIGNATURE,

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError, quoted, require_choice
+from pcsg_jax.common.errors import InputError, quoted, require_choice
 from pcsg_jax.io.tables.table import Column
 from pcsg_jax.io.tables.workbooks import UNCALCULATED
 

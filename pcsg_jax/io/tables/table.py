@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError, listing, quoted, require_choice, suggest
+from pcsg_jax.common.errors import InputError, listing, quoted, require_choice, suggest
 from pcsg_jax.io.tables.grid import BLANK, Grid, read_grid
 from pcsg_jax.io.tables.header import (
     grouped_names,

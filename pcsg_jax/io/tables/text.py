@@ -6,8 +6,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from pcsg_jax.errors import InputError, suggest
-from pcsg_jax.host import describe_bytes
+from pcsg_jax.common.errors import InputError, suggest
+from pcsg_jax.common.host import describe_bytes
 from pcsg_jax.io.tables.encodings import decoded, evident_encoding, likely_code_page
 
 PARQUET_SIGNATURE = b"PAR1"

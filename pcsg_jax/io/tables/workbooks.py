@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 from xml.etree import ElementTree
 
-from pcsg_jax.errors import InputError, suggest
+from pcsg_jax.common.errors import InputError, suggest
 from pcsg_jax.io.tables.text import check_size
 
 UNCALCULATED = "#UNCALCULATED"

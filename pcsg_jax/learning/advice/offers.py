@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.csg.clock import Clock
-from pcsg_jax.errors import InputError
 from pcsg_jax.io.log import Reading, read_alike
 from pcsg_jax.io.members.layout import Layout
 from pcsg_jax.io.members.membership import Membership

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pcsg_jax.common.errors import InputError, listing, quoted
 from pcsg_jax.csg.game import Rules
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.padding import bucket_size
 from pcsg_jax.device.programs import program
-from pcsg_jax.errors import InputError, listing, quoted
 from pcsg_jax.fitting.chosen import CANDIDATE_GROUPS, PredictiveCovariance
 from pcsg_jax.io.log import PROPOSED, Log, Reading, Roles
 from pcsg_jax.io.members.layout import Group, Layout

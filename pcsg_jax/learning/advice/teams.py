@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
+from pcsg_jax.common.errors import InputError, listing
 from pcsg_jax.csg.clock import Clock
 from pcsg_jax.csg.contained.constrained import Constraints
 from pcsg_jax.csg.contained.teams import containment
 from pcsg_jax.csg.game import Rules
-from pcsg_jax.errors import InputError, listing
 from pcsg_jax.io.members.membership import Membership
 from pcsg_jax.learning.advice.log_rules import LogRule, find_rules
 from pcsg_jax.learning.fit.data import Floats, Indices

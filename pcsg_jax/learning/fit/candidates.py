@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import coo_array, vstack
 
+from pcsg_jax.common.errors import InputError, listing
 from pcsg_jax.device.arrays import aligned_empty, float_type
 from pcsg_jax.device.padding import ROW_UNIT, bucket_size
-from pcsg_jax.errors import InputError, listing
 from pcsg_jax.io.members.membership import Membership
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.storage import Design, Packed, Padded, RowSparse

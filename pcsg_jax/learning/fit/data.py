@@ -10,8 +10,8 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.sparse import hstack
 
+from pcsg_jax.common.errors import InputError, quoted
 from pcsg_jax.device.arrays import float_type
-from pcsg_jax.errors import InputError, quoted
 from pcsg_jax.io.coalitions import read_library
 from pcsg_jax.io.log import Log
 from pcsg_jax.io.members.membership import Membership

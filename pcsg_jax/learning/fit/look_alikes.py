@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from pcsg_jax.common.errors import quoted
 from pcsg_jax.csg.reduce import grouped
-from pcsg_jax.errors import quoted
 from pcsg_jax.learning.fit.data import Data, Floats, Indices
 from pcsg_jax.learning.fit.equations import Reduced, inverse
 from pcsg_jax.model.library import Coalition

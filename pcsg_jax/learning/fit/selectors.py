@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from pcsg_jax.common.errors import InputError, listing, require_choice
 from pcsg_jax.device.padding import bucket_size
-from pcsg_jax.errors import InputError, listing, require_choice
 from pcsg_jax.estimators.base import Estimator, Setting
 from pcsg_jax.estimators.bayes import BAYES
 from pcsg_jax.fitting.call import FitPlan

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from pcsg_jax.common.ranges import Positive
 from pcsg_jax.device.arrays import IN_BOUNDS, Index, pytree, static, take
 from pcsg_jax.device.loops import bounded_while_loop, repeat
 from pcsg_jax.model.library import Library
@@ -14,7 +15,6 @@ from pcsg_jax.model.sampling import Key, random_below, random_words, subkey
 from pcsg_jax.model.storage import Design, RowSparse
 from pcsg_jax.model.storage.packed import WORD, member_masks
 from pcsg_jax.model.storage.row_sparse import slots_for
-from pcsg_jax.ranges import Positive
 
 _OFFERS_PER_SLOT = 16
 

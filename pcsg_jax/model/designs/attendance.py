@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from pcsg_jax.common.ranges import Probabilities
 from pcsg_jax.device.arrays import Index, dot, pytree, static, take, take_each
 from pcsg_jax.device.sparse import sum_over_nonzeros
 from pcsg_jax.model.designs.base import Moments, in_blocks, probabilities
@@ -16,7 +17,6 @@ from pcsg_jax.model.sampling import Chance, Key
 from pcsg_jax.model.storage import Design, Packed
 from pcsg_jax.model.storage.attended import MOST_AGENTS, Attended
 from pcsg_jax.model.storage.packed import WORD, member_masks, word_count
-from pcsg_jax.ranges import Probabilities
 
 _COUNTS_SETS_FROM = 256
 

@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.device.arrays import Index
 from pcsg_jax.device.loops import block_size
 from pcsg_jax.device.padding import ROW_UNIT
-from pcsg_jax.errors import InputError
 from pcsg_jax.model.sampling import Key, subkey
 from pcsg_jax.model.storage import Dense, Design, Padded
 

@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
+from pcsg_jax.common.ranges import Positive, Probabilities
 from pcsg_jax.device.arrays import Index, pytree, static
 from pcsg_jax.model.designs.base import DesignSampler, Moments, probabilities
 from pcsg_jax.model.library import Library
@@ -21,7 +22,6 @@ from pcsg_jax.model.sampling import (
 from pcsg_jax.model.storage import Design, Packed, RowSparse
 from pcsg_jax.model.storage.packed import WORD, word_count
 from pcsg_jax.model.storage.row_sparse import slots_for
-from pcsg_jax.ranges import Positive, Probabilities
 
 
 @pytree

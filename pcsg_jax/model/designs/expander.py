@@ -8,8 +8,8 @@ import numpy as np
 from annotated_types import Interval
 from jaxtyping import Array, Bool, Int
 
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.device.arrays import Index, dot, float_type, pytree, static
-from pcsg_jax.errors import InputError
 from pcsg_jax.model.designs.base import Moments
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.sampling import Key, random_subsets, random_words, subkeys

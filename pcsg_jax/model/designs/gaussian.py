@@ -8,14 +8,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.ranges import Correlation
 from pcsg_jax.device.arrays import Index, dot, float_type, pytree, static
-from pcsg_jax.errors import InputError
 from pcsg_jax.model.designs.base import DesignSampler, Moments
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.sampling import Key, random_normals, subkey
 from pcsg_jax.model.storage import Dense, Design
 from pcsg_jax.model.virtual.columns import GaussianColumns
-from pcsg_jax.ranges import Correlation
 
 _SIDE_BY_SIDE = 32  # episodes
 

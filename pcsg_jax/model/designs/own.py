@@ -2,8 +2,8 @@
 
 from typing import Any, ClassVar
 
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.device.arrays import Index, pytree, static
-from pcsg_jax.errors import InputError
 from pcsg_jax.model.own import OwnFunction
 from pcsg_jax.model.sampling import Key
 from pcsg_jax.model.storage import Design, as_design

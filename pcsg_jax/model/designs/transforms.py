@@ -5,8 +5,8 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.device.arrays import Index, float_type, pytree, static
-from pcsg_jax.errors import InputError
 from pcsg_jax.model.designs.base import Moments
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.sampling import Key, random_order

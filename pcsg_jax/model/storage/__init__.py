@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.model.storage.base import Design, as_real_array
 from pcsg_jax.model.storage.dense import Dense
 from pcsg_jax.model.storage.packed import Packed

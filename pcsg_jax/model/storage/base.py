@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from pcsg_jax.common.errors import InputError, one_line, quoted
 from pcsg_jax.device.arrays import Index, put_rows, take_rows
-from pcsg_jax.errors import InputError, one_line, quoted
 
 State = TypeVar("State")
 

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.device.arrays import Index, dot, pytree, static, take, take_each
 from pcsg_jax.device.loops import repeat, while_loop
 from pcsg_jax.device.sparse import sum_of_rows
-from pcsg_jax.errors import InputError
 from pcsg_jax.model.sampling import Key
 from pcsg_jax.model.storage import Design
 from pcsg_jax.model.storage.base import Centring

@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.choice import on_plain_cpu
 from pcsg_jax.device.programs import program
-from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.parts.validation import HeldOut
 from pcsg_jax.estimators.result import Fit, Status, has_estimate
 from pcsg_jax.fitting.call import Call

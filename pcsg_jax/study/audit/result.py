@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from pcsg_jax.markup import printable, without_maths
+from pcsg_jax.common.markup import printable, without_maths
 
 _NAMED = 5
 

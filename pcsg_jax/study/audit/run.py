@@ -8,11 +8,12 @@ import jax
 import numpy as np
 import pandas as pd
 
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.host import describe_bytes
+from pcsg_jax.common.user_code import forget_traces
 from pcsg_jax.device.pool import map_in_order
-from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.base import Told
 from pcsg_jax.estimators.result import Status
-from pcsg_jax.host import describe_bytes
 from pcsg_jax.study.analysis.summary import method_label
 from pcsg_jax.study.audit.direct import AUDITORS, Measures
 from pcsg_jax.study.audit.result import Audit
@@ -26,7 +27,6 @@ from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.blocks import Records
 from pcsg_jax.study.store.folder import Store
 from pcsg_jax.study.store.manifest import Manifest
-from pcsg_jax.user_code import forget_traces
 
 MOST_MATRIX_BYTES = 1 << 28
 

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from pcsg_jax.common.host import core_count
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.mapping import Rows, on_stragglers
 from pcsg_jax.device.pool import current_device, limit_native_threads, run_unordered
 from pcsg_jax.device.sizing import BatchSize, batch_size
 from pcsg_jax.estimators.result import Status
 from pcsg_jax.fitting.stages import refit
-from pcsg_jax.host import core_count
 from pcsg_jax.study.engine.coupled import CoupledProgram, coupled_programs
 from pcsg_jax.study.engine.program import GridPoint, Numbers
 from pcsg_jax.study.engine.scoring import Scores, load_solver

@@ -14,6 +14,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import pcsg_jax
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.processes import start_method
+from pcsg_jax.common.user_code import forget_traces, pickled_as_it_is
 from pcsg_jax.device.choice import (
     describe_hardware,
     on_device,
@@ -27,13 +30,10 @@ from pcsg_jax.device.pool import (
     run_unordered,
     thread_count,
 )
-from pcsg_jax.errors import InputError
-from pcsg_jax.processes import start_method
 from pcsg_jax.study.engine.schedule import Schedule, first_block
 from pcsg_jax.study.engine.worker import Task, TaskResult, Worker
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.manifest import Manifest
-from pcsg_jax.user_code import forget_traces, pickled_as_it_is
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 20

@@ -16,17 +16,17 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.host import describe_bytes
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.mapping import BatchMap, Rows, in_pieces, map_batch
 from pcsg_jax.device.padding import support_capacity
 from pcsg_jax.device.pool import current_device, device_slot
 from pcsg_jax.device.programs import program
 from pcsg_jax.device.sizing import is_worth_fusing, piece_length
-from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.base import Setting
 from pcsg_jax.fitting.batch import prepared
 from pcsg_jax.fitting.stages import finish_stages
-from pcsg_jax.host import describe_bytes
 from pcsg_jax.model.data_model import DataModel, Replicate
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.storage import Dense, Design

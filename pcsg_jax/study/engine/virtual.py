@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.host import describe_bytes
 from pcsg_jax.device.arrays import largest_in_batch, pytree
 from pcsg_jax.device.mapping import Rows, widened
 from pcsg_jax.device.programs import program
-from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.result import Status
 from pcsg_jax.fitting.call import Call
 from pcsg_jax.fitting.stages import finish_stages, refit
-from pcsg_jax.host import describe_bytes
 from pcsg_jax.model.data_model import DataModel, Replicate
 from pcsg_jax.model.storage import Dense
 from pcsg_jax.model.virtual.completion import completed

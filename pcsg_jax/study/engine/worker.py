@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import pyarrow as pa
 
+from pcsg_jax.common.host import core_count
 from pcsg_jax.device.choice import device_name
 from pcsg_jax.device.pool import current_device
 from pcsg_jax.device.sizing import pads_batches
-from pcsg_jax.host import core_count
 from pcsg_jax.study.engine.group import CellGroup, prepare_together
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.methods import Method

@@ -7,7 +7,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from pcsg_jax.errors import StoreError
+from pcsg_jax.common.errors import StoreError
 from pcsg_jax.io import outputs
 from pcsg_jax.io.writing import OverwriteRule
 from pcsg_jax.study.plan.key import SearchedKey

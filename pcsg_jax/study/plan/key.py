@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcsg_jax.errors import InputError, listing, suggest
+from pcsg_jax.common.errors import InputError, listing, suggest
 from pcsg_jax.study.analysis.search import Domain
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.feasibility import check_feasible

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from pcsg_jax.stopping import Deadline, OutOfTimeError
+from pcsg_jax.common.stopping import Deadline, OutOfTimeError
 from pcsg_jax.study.analysis.search import FEWEST_REPLICATES
 from pcsg_jax.study.engine.runners import Runner
 from pcsg_jax.study.engine.schedule import Schedule, first_block

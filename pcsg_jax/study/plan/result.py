@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import pandas as pd
 
-from pcsg_jax.errors import InputError
-from pcsg_jax.markup import printable, without_maths
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.markup import printable, without_maths
 from pcsg_jax.report.tables import Curve, share_text, value_text
 from pcsg_jax.report.tidy import Tidy
 from pcsg_jax.report.wording import Wording

@@ -13,15 +13,16 @@ from typing import Any
 
 import jax
 
+from pcsg_jax.common.errors import InputError, listing, require_choice
+from pcsg_jax.common.garbage import collecting_rarely
+from pcsg_jax.common.stopping import Deadline, OutOfTimeError
+from pcsg_jax.common.user_code import forget_traces
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.choice import check_device, on_device
-from pcsg_jax.errors import InputError, listing, require_choice
-from pcsg_jax.garbage import collecting_rarely
 from pcsg_jax.io import outputs
 from pcsg_jax.io.writing import OverwriteRule
 from pcsg_jax.report.progress import progress_bar
 from pcsg_jax.report.tables import to_csv
-from pcsg_jax.stopping import Deadline, OutOfTimeError
 from pcsg_jax.study.engine.runners import connected, open_runner
 from pcsg_jax.study.plan.folder import Index, index_bytes, open_plan_folder
 from pcsg_jax.study.plan.key import OPTIONS, SearchedKey
@@ -34,7 +35,6 @@ from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.folder import INPUTS, PLAN_INDEX, PLAN_PLOT, PLAN_TABLE, Store
 from pcsg_jax.study.store.manifest import Manifest
 from pcsg_jax.study.store.shards import WHOLE, Shard
-from pcsg_jax.user_code import forget_traces
 
 _USUAL_PRECISION, _FINEST_PRECISION = 0.02, 1e-4
 _DEFAULT_MOST_EPISODES = 8192

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from pcsg_jax.errors import StoreError
+from pcsg_jax.common.errors import StoreError
 from pcsg_jax.io import outputs
 from pcsg_jax.io.writing import OverwriteRule
 from pcsg_jax.study.rare.result import FILES, RareResult

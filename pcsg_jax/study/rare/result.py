@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from pcsg_jax import __version__
-from pcsg_jax.errors import InputError, StoreError, require_choice
+from pcsg_jax.common.errors import InputError, StoreError, require_choice
+from pcsg_jax.common.markup import printable, without_maths
 from pcsg_jax.estimators.result import Status
 from pcsg_jax.io import outputs
 from pcsg_jax.io.writing import OverwriteRule
-from pcsg_jax.markup import printable, without_maths
 from pcsg_jax.model.library import Library
 from pcsg_jax.model.storage import Dense
 from pcsg_jax.report.tables import to_csv, value_text

@@ -10,13 +10,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from pcsg_jax.common.errors import InputError, listing
+from pcsg_jax.common.host import describe_bytes
+from pcsg_jax.common.user_code import as_static
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.choice import check_device, describe_hardware, on_device, warn_of_idle_gpu
-from pcsg_jax.errors import InputError, listing
 from pcsg_jax.estimators.base import Margin
 from pcsg_jax.estimators.result import Status
 from pcsg_jax.fitting.registry import ESTIMATORS
-from pcsg_jax.host import describe_bytes
 from pcsg_jax.io.writing import OverwriteRule
 from pcsg_jax.report.progress import progress_bar
 from pcsg_jax.study.analysis.summary import method_label
@@ -32,7 +33,6 @@ from pcsg_jax.study.spec.feasibility import MAX_REPLICATE_BYTES
 from pcsg_jax.study.spec.kinds import COMMON_KEYS
 from pcsg_jax.study.spec.methods import Method
 from pcsg_jax.study.spec.study import Study
-from pcsg_jax.user_code import as_static
 
 _CASES_KEPT = 3
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from pcsg_jax.common.errors import InputError, listing
 from pcsg_jax.csg.game import Rules
 from pcsg_jax.device.arrays import aligned_empty, float_type
 from pcsg_jax.device.padding import ROW_UNIT, bucket_size, padded_rows
 from pcsg_jax.device.sizing import tree_bytes
-from pcsg_jax.errors import InputError, listing
 from pcsg_jax.estimators.base import Setting
 from pcsg_jax.fitting.call import Call, FitPlan
 from pcsg_jax.fitting.chosen import MOST_CHOSEN_EPISODES

@@ -9,9 +9,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.user_code import function_name, is_built_in
 from pcsg_jax.study.spec.identity import describable
-from pcsg_jax.user_code import function_name, is_built_in
 
 Functions = dict[str, Callable[..., Any]]
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from pcsg_jax import theory
+from pcsg_jax.common.errors import InputError, require_choice
 from pcsg_jax.device.arrays import pytree, static
-from pcsg_jax.errors import InputError, require_choice
 from pcsg_jax.estimators.base import Told
 from pcsg_jax.estimators.parts.problem import Standardized, standardize
 from pcsg_jax.model.data_model import DataModel

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Hashable, Iterable
 
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.host import describe_bytes
 from pcsg_jax.fitting.criteria import FOLDS
-from pcsg_jax.host import describe_bytes
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.kinds import COMMON_KEYS
 from pcsg_jax.study.spec.methods import Method

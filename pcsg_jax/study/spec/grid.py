@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pcsg_jax.errors import InputError, listing, suggest
+from pcsg_jax.common.errors import InputError, listing, suggest
 
 Item = TypeVar("Item")
 

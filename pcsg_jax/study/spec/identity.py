@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pcsg_jax.user_code import function_name
+from pcsg_jax.common.user_code import function_name
 
 
 def digest(value: Any) -> str:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.model.library import Library
 from pcsg_jax.study.spec.identity import digest
 from pcsg_jax.study.spec.sections import DesignSection, LibrarySection

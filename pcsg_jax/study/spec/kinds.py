@@ -4,10 +4,10 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from pcsg_jax.errors import InputError, listing, suggest
+from pcsg_jax.common.errors import InputError, listing, suggest
+from pcsg_jax.common.user_code import function_name
 from pcsg_jax.study.spec.inputs import READING_KEYS
 from pcsg_jax.study.spec.sections import OWN_CODE_HINT, keywords_of, kinds_of
-from pcsg_jax.user_code import function_name
 
 FILE_KEYS = ("file", "ignore", "members", *READING_KEYS)
 COMMON_KEYS = {

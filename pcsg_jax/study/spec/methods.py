@@ -8,18 +8,18 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, Literal
 
-from pcsg_jax.errors import InputError, require_choice, suggest
+from pcsg_jax.common.errors import InputError, require_choice, suggest
+from pcsg_jax.common.ranges import Positive
+from pcsg_jax.common.user_code import function_name
 from pcsg_jax.estimators.base import TOLD, Estimator, Setting, Told
 from pcsg_jax.fitting.call import FitPlan
 from pcsg_jax.fitting.criteria import CRITERIA, Criterion
 from pcsg_jax.fitting.on_host import OnHost
 from pcsg_jax.fitting.registry import ALIASES, ESTIMATORS
-from pcsg_jax.ranges import Positive
 from pcsg_jax.study.spec.grid import axes_of, expand
 from pcsg_jax.study.spec.identity import describable, digest
 from pcsg_jax.study.spec.metrics import Recorded
 from pcsg_jax.study.spec.sections import OWN_CODE_HINT, Section, section_of, validated
-from pcsg_jax.user_code import function_name
 
 
 @dataclass(frozen=True, eq=False)

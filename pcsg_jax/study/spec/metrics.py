@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from pcsg_jax.errors import InputError, require_choice
+from pcsg_jax.common.errors import InputError, require_choice
+from pcsg_jax.common.user_code import UserFunction, function_name
 from pcsg_jax.estimators.result import Fit
 from pcsg_jax.model.data_model import DataModel, Replicate
 from pcsg_jax.study.spec.identity import describable
-from pcsg_jax.user_code import UserFunction, function_name
 
 RECOVERED = "recovered"
 

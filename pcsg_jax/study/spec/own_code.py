@@ -10,9 +10,9 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.traces import afresh
-from pcsg_jax.errors import InputError
 from pcsg_jax.estimators.parts.validation import HeldOut
 from pcsg_jax.estimators.result import Fit, make_fit
 from pcsg_jax.fitting.call import Call

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.sections import MAX_EPISODES
 

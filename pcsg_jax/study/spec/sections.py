@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 
-from pcsg_jax.errors import InputError, suggest
-from pcsg_jax.ranges import Positive, PositiveSize, Probabilities, Probability, Size
+from pcsg_jax.common.errors import InputError, suggest
+from pcsg_jax.common.ranges import Positive, PositiveSize, Probabilities, Probability, Size
 
 MAX_REPLICATES = 2_000_000_000
 MAX_EPISODES = 10_000_000

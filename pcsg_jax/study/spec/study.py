@@ -11,9 +11,10 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.markup import printable
+from pcsg_jax.common.user_code import forget_traces, function_name
 from pcsg_jax.io.tables.text import decode, read_bytes
-from pcsg_jax.markup import printable
 from pcsg_jax.model.library import checked_count
 from pcsg_jax.study.spec.code_file import Functions, run_code_file, with_functions
 from pcsg_jax.study.spec.grid import MAX_CELLS, axes_of, column_names, expand, numbered, plain
@@ -21,7 +22,6 @@ from pcsg_jax.study.spec.identity import describable
 from pcsg_jax.study.spec.inputs import Inputs
 from pcsg_jax.study.spec.kinds import completed, own_keys
 from pcsg_jax.study.spec.sections import SECTIONS, Top, model_of, validated
-from pcsg_jax.user_code import forget_traces, function_name
 
 if TYPE_CHECKING:
     from pcsg_jax.study.spec.cell import Cell

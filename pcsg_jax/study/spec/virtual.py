@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from functools import cached_property
 from typing import NoReturn
 
+from pcsg_jax.common.errors import InputError, listing
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.padding import ROW_UNIT, bucket_size
-from pcsg_jax.errors import InputError, listing
 from pcsg_jax.estimators.base import Setting
 from pcsg_jax.fitting.call import Call, FitPlan
 from pcsg_jax.fitting.registry import ESTIMATORS

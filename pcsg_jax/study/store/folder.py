@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pcsg_jax.errors import StoreError
+from pcsg_jax.common.errors import StoreError
 from pcsg_jax.io import outputs
 from pcsg_jax.io.retrying import retrying
 from pcsg_jax.io.writing import FileKind, write_whole

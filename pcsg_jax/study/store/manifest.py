@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 import pcsg_jax
-from pcsg_jax.errors import StoreError
+from pcsg_jax.common.errors import StoreError
+from pcsg_jax.common.user_code import forget_traces
 from pcsg_jax.io.retrying import retrying
 from pcsg_jax.study.spec.grid import is_axis, numbered
 from pcsg_jax.study.spec.identity import describable
 from pcsg_jax.study.spec.sections import SECTIONS
 from pcsg_jax.study.store.columns import label_type
-from pcsg_jax.user_code import forget_traces
 
 if TYPE_CHECKING:
     from pcsg_jax.study.spec.study import Study

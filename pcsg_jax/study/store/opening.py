@@ -7,7 +7,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from pcsg_jax.errors import StoreError
+from pcsg_jax.common.errors import StoreError
 from pcsg_jax.io.outputs import MANIFEST_FILE
 from pcsg_jax.io.writing import DRAFT_PATTERN, OverwriteRule
 from pcsg_jax.study.store.blocks import BlockName

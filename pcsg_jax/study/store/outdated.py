@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache, partial
 from itertools import product
 
-from pcsg_jax.errors import StoreError, listing
+from pcsg_jax.common.errors import StoreError, listing
 from pcsg_jax.study.store.blocks import STATUS_NAMES, BlockName, Header
 from pcsg_jax.study.store.corrections import StoredResults, fault_in
 from pcsg_jax.study.store.folder import Store

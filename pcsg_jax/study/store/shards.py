@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from numbers import Integral
 from typing import Any, NamedTuple
 
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 from pcsg_jax.study.store.folder import Store
 from pcsg_jax.study.store.manifest import Manifest
 

@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import pcsg_jax as pcsg
-from pcsg_jax import processes
+from pcsg_jax.common import processes
 from tests.conftest import ROOT, small_study
 from tests.study.store.test_store import heed_interrupts
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import pcsg_jax as pcsg
-from pcsg_jax import stopping
+from pcsg_jax.common import stopping
 from pcsg_jax.study.store.folder import Store
 from pcsg_jax.study.store.shards import Shard, _shards_holding
 from tests.conftest import command, small_study

@@ -3,7 +3,7 @@ import gc
 import pytest
 
 import pcsg_jax as pcsg
-from pcsg_jax.garbage import collecting_rarely
+from pcsg_jax.common.garbage import collecting_rarely
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,6 @@
 import pytest
 
-from pcsg_jax import host
+from pcsg_jax.common import host
 
 LIMITS = {
     "version 2, limited above the job's own group": {

@@ -13,8 +13,8 @@ from concurrent.futures import CancelledError, wait
 from pickle import PicklingError
 from typing import Any, TypeVar
 
-from pcsg_jax.errors import InputError
-from pcsg_jax.stopping import is_abandoned
+from pcsg_jax.common.errors import InputError
+from pcsg_jax.common.stopping import is_abandoned
 
 Result = TypeVar("Result")
 

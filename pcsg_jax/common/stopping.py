@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from numbers import Real
 from typing import TypeVar
 
-from pcsg_jax.errors import InputError
+from pcsg_jax.common.errors import InputError
 
 Task = TypeVar("Task")
 

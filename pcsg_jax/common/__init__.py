@@ -1,0 +1,1 @@
+"""What every layer may use: errors, text, the host and its processes, and users' code."""
