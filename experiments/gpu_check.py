@@ -53,7 +53,7 @@ UNLISTED_LOOPS = {"virtual": 3, "all": 2}  # more, for every method
 # On a virtual design, each further product Xθ needs a loop to draw the false columns that it reads.
 VIRTUAL_PRODUCT_LOOPS = {"lars": 2, "basis_pursuit": 2, "amp": 1}
 
-_TRIAL = 64
+_TRIAL = 8
 _VIRTUAL_TRIAL = 4  # on a CPU a virtual design's masked loops are slow: every turn draws a row
 _A100 = """
 platform_name: "CUDA"
