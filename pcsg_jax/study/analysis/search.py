@@ -202,6 +202,11 @@ class ThresholdSearch:
         else:
             values = self._either_side(at, count, below)
         further = self._look_around(found.value) | self._look_for_plateau(at, points)
+        # On a slow curve, only a clear result far out gives the interval an end.
+        open_ends = (
+            p for p, end in ((points[0], at.low), (points[-1], at.high)) if math.isinf(end)
+        )
+        further |= {end.value: min(_power_within(end.replicates), count) for end in open_ends}
         return found, further | dict.fromkeys(values, count)
 
     def _step_out(
