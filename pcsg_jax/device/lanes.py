@@ -83,7 +83,7 @@ class _Traced(NamedTuple):
 
 def _run_batch(loop: Loop, size: int, is_batched: Any, constants: Any, state: Any) -> Any:
     def whole(leaf: Array, has_axis: bool) -> Array:
-        return leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
+        return leaf if has_axis else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
 
     state = jax.tree.map(whole, state, is_batched[1])
     axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, is_batched[0]), 0
