@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 from sklearn.linear_model import Lasso, lars_path
 
 import pcsg_jax as pcsg
-from pcsg_jax.estimators import lasso
+from pcsg_jax.estimators.parts import exact_lasso
 from tests.estimators.problems import wide
 
 T, M = 100, 200
@@ -103,7 +103,7 @@ def test_lars_passes_through_scikit_learns_knots():
 
 @pytest.mark.slow
 def test_a_support_too_large_to_factor_is_still_solved(monkeypatch):
-    monkeypatch.setattr(lasso, "_LARGEST_EXACT_SUPPORT", 8)
+    monkeypatch.setattr(exact_lasso, "LARGEST_EXACT_SUPPORT", 8)
     X, y = wide(0, rows=41)
     fit, peer = pcsg.fista(X, y, 0.02), Lasso(0.02, fit_intercept=False, tol=1e-12, max_iter=99999)
     assert fit.status == pcsg.Status.OK and fit.support.sum() > 8
