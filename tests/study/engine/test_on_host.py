@@ -88,7 +88,8 @@ def test_ctrl_c_ends_a_script_whose_estimator_hangs(tmp_path):
         "def hangs(X, y):\n"
         "    os.write(1, b'%d\\n' % os.getpid())\n"
         "    time.sleep(1000)\n"
-        "pcsg.run_study(small_study(methods=[pcsg.on_host(hangs)]))\n"
+        # While a thread loads the solver, any exec in it makes CPython forget the interrupt's code.
+        "pcsg.run_study(small_study(methods=[pcsg.on_host(hangs)], structure={'solve': False}))\n"
     )
     with subprocess.Popen(
         [sys.executable, tmp_path / "script.py"],
