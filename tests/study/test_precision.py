@@ -81,7 +81,7 @@ def test_fits_on_the_edge_of_a_path_are_counted():
     study = small_study(
         methods=["bgcp"], options={"bgcp": TUNED | {"k_max": 1}}, noise={"sigma": 0.1}
     )
-    with pytest.warns(UserWarning, match="path_edge: extend the tuning path"):
+    with pytest.warns(UserWarning, match="path_edge: raise k_max, which extends the tuning path"):
         result = pcsg.run_study(study)
     steps = result.replicates.groupby("episodes")["iterations"].sum()
     assert result.summary["path_edge"].tolist() == steps.tolist() and steps.min() > 150

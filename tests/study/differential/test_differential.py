@@ -20,7 +20,10 @@ from tests.study.differential.tuned import tuned
 SETTLED = pcsg.Status.OK, pcsg.Status.NOT_APPLICABLE, pcsg.Status.PATH_EDGE
 ILL_CONDITIONED = 1e3
 MOST_UNEXPLAINED = 0.02
-MOST_TIES = dict.fromkeys(METHODS, 1.0)
+# AMP's fixed point often hangs on a count, and a posterior is compared only on a clear support.
+MOST_TIES = dict.fromkeys(METHODS, 0.05) | {"amp": 0.75, "posterior": 0.75}
+MOST_TIES |= dict.fromkeys(("niht", "htp", "subspace_pursuit", "cosamp"), 0.15)
+MORE_WHERE_HOSTILE = 0.25  # small specs have copies of columns, and K up to T
 
 
 @cache
@@ -138,5 +141,5 @@ def test_each_method_agrees_with_its_reference(method):
 def test_hundreds_of_specs_agree_and_few_are_excused(method, optimized):
     by_kind = {kind: outcomes_of(specs) for kind, specs in all_specs(method).items() if specs}
     print(by_kind)
-    check(sum(by_kind.values(), Counter()), MOST_TIES[method])
+    check(sum(by_kind.values(), Counter()), min(MOST_TIES[method] + MORE_WHERE_HOSTILE, 0.9))
     assert all(outcomes["equal"] for outcomes in by_kind.values())
