@@ -117,7 +117,7 @@ class Plan(Presentable):
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        """A row per method and setting: `threshold`, its 95% interval, `fits` and `status`."""
+        """A row per method and setting, with `threshold`, its 95% interval, `fits` and `status`."""
         rows = [search["labels"] | search["row"] for search in self._searches]
         return pd.DataFrame(rows).astype(dict.fromkeys(_ENDS, float))
 
