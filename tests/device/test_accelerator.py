@@ -13,6 +13,7 @@ from pcsg_jax.device import programs
 from pcsg_jax.device.inspection import equations_of
 from pcsg_jax.device.simulated import simulated_accelerator
 from pcsg_jax.device.single_function import can_hold
+from pcsg_jax.fitting import batch
 from pcsg_jax.study.engine.simulator import Simulator
 from tests.conftest import small_study
 
@@ -50,12 +51,20 @@ def fits_in(calls, method, dtype="float32"):
     ]
 
 
-def test_stragglers_get_small_batches_of_their_own():
+def test_stragglers_get_small_batches_of_their_own(monkeypatch):
+    map_batch, stages = batch.map_batch, []
+
+    def noted(label, function, shared, items, rows, *rest):
+        stages.append((shared[1].max_nonzeros, len(rows)))
+        return map_batch(label, function, shared, items, rows, *rest)
+
+    monkeypatch.setattr(batch, "map_batch", noted)
     X = np.random.default_rng(0).normal(size=(60, 50))
     Y = np.array([X[:, : 45 if row % 9 == 0 else 2].sum(axis=1) for row in range(64)])
     with simulated_accelerator() as calls:
         fits = pcsg.fit_many(pcsg.fista, X, Y, lam=0.01, tol=1e-6)
     assert sorted(fits_in(calls, "fista")) == [(8, 4), (8, 4), (32, 32), (32, 32)]
+    assert sorted(stages) == [(32, 32), (32, 32), (50, 4), (50, 4)]
     assert not fits.status.any()
     np.testing.assert_allclose(
         fits.theta, Lasso(0.01, fit_intercept=False, tol=1e-8).fit(X, Y.T).coef_, atol=0.02

@@ -163,10 +163,8 @@ def test_every_traced_file_is_in_the_digest(compilations):
         threading.setprofile(None)
     ours = {path.relative_to(package).as_posix() for path in traced if path.is_relative_to(package)}
     assert "estimators/epc.py" in ours
-    helpers = {
-        "common/errors.py",
-        "report/progress.py",
-    }  # which check and announce, and compute nothing
+    # These check and announce, and compute nothing.
+    helpers = {"common/errors.py", "report/progress.py"}
     assert {name for name in ours if not name.startswith(cache.TRACED)} <= helpers
     assert not "cli/study.py".startswith(cache.TRACED)
 

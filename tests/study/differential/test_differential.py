@@ -14,7 +14,7 @@ import pcsg_jax as pcsg
 from pcsg_jax.fitting.registry import ESTIMATORS
 from pcsg_jax.study.audit.direct import DirectFits
 from tests.study.differential.references import REFERENCES, Case
-from tests.study.differential.specs import METHODS, all_specs, quick_specs
+from tests.study.differential.specs import METHODS, all_specs, quick_specs, small_spec
 from tests.study.differential.tuned import tuned
 
 SETTLED = pcsg.Status.OK, pcsg.Status.NOT_APPLICABLE, pcsg.Status.PATH_EDGE
@@ -135,11 +135,20 @@ def test_each_method_agrees_with_its_reference(method):
     check(outcomes_of(quick_specs(method)), MOST_TIES[method])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["bgcp", "cosamp", "epc"])
+def test_a_few_hostile_specs_agree_with_the_references(method):
+    outcomes = outcomes_of(small_spec(method, seed) for seed in (1, 45, 89))
+    assert outcomes["equal"] and not [each for each in outcomes if each.startswith("differs")]
+
+
 @pytest.mark.long
 @pytest.mark.timeout(0)
 @pytest.mark.parametrize("method", METHODS)
 def test_hundreds_of_specs_agree_and_few_are_excused(method, optimized):
     by_kind = {kind: outcomes_of(specs) for kind, specs in all_specs(method).items() if specs}
     print(by_kind)
-    check(sum(by_kind.values(), Counter()), min(MOST_TIES[method] + MORE_WHERE_HOSTILE, 0.9))
+    total = sum(by_kind.values(), Counter())
+    check(total, min(MOST_TIES[method] + MORE_WHERE_HOSTILE, 0.9))
+    assert method == "posterior" or total["equal"] > total["tie"] / 3
     assert all(outcomes["equal"] for outcomes in by_kind.values())

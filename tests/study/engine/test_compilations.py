@@ -41,6 +41,8 @@ def test_a_method_compiles_at_most_twice_and_then_never(spec, inside, compilatio
     run(spec, progress=True, replicates=8)
     assert all(1 <= labels.count(method) <= 2 for method in spec["methods"])
     assert labels.count("the draws") == 1
+    fits = sum(map(labels.count, spec["methods"]))
+    assert len(compilations) == 1 + fits + labels.count("the scores") <= 1 + 2 * fits
     announced = re.findall(r"Compiling (\w+)\.", capsys.readouterr().err)
     assert Counter(announced) == Counter(spec["methods"])
 
@@ -62,11 +64,12 @@ def test_penalties_and_step_counts_are_values(compilations):
 
 
 @pytest.mark.parametrize("kind", ["allocation", "bernoulli"])
-def test_the_cap_on_a_row_is_a_value(kind, labels):
+def test_the_cap_on_a_row_is_a_value(kind, compilations, labels):
     pcsg.run_study(
         small_study(replicates=5, methods=["epc"], design={"kind": kind, "q": [1, 3, 6]})
     )
     assert sorted(labels) == ["epc", "the draws", "the scores"]
+    assert len(compilations) == 3
 
 
 def test_a_new_noise_truth_or_metric_compiles_no_estimator(labels):
