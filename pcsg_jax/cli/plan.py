@@ -1,7 +1,6 @@
 """`pcsg plan`."""
 
 import contextlib
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -95,8 +94,7 @@ def plan(
             max_fits=max_fits,
             out=out,
             shard=part,
-            # Loading may have used it all up.
-            time_limit=time_limit and max(deadline.remaining, sys.float_info.min),
+            time_limit=deadline.time_limit,
             force=force,
             block_size=block_size,
             workers=workers,

@@ -2,7 +2,6 @@
 
 import os
 import re
-import sys
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -107,8 +106,7 @@ def study(
             loaded,
             folder,
             shard=part,
-            # Loading may have used it all up.
-            time_limit=time_limit and max(deadline.remaining, sys.float_info.min),
+            time_limit=deadline.time_limit,
             force=force,
             block_size=block_size,
             workers=workers,

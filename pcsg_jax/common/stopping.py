@@ -1,6 +1,7 @@
 """Ending work early: at a time limit, or when nobody waits for it any more."""
 
 import math
+import sys
 import threading
 import time
 from collections.abc import Iterable, Iterator
@@ -33,6 +34,11 @@ class Deadline:
     @property
     def remaining(self) -> float:
         return self._moment - time.monotonic()
+
+    @property
+    def time_limit(self) -> float | None:
+        """For a later step. It stays above 0, even if earlier steps have used it all up."""
+        return None if math.isinf(self._moment) else max(self.remaining, sys.float_info.min)
 
     def admit(self, tasks: Iterable[Task]) -> Iterator[Task]:
         for task in tasks:

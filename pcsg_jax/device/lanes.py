@@ -23,7 +23,7 @@ _FEWEST_LANES = 16
 
 
 class Loop(NamedTuple):
-    """Its functions take first the arrays that they used to close over."""
+    """Its functions take the arrays that the loop only reads, and then the state."""
 
     unfinished: Callable[[Any, Any], Array]
     step: Callable[[Any, Any], Any]
@@ -48,14 +48,16 @@ def while_loop_in_lanes(
     state: State,
     steps_per_check: int,
 ) -> State:
-    asks, steps = _Traced.of(unfinished, state), _Traced.of(step, state)
-    if any(jax.tree.leaves(jax.tree.map(_differs, state, steps.shapes))):
+    condition, body = _Traced.of(unfinished, state), _Traced.of(step, state)
+    if any(jax.tree.leaves(jax.tree.map(_differs, state, body.shapes))):
         # A Python number in the state takes the type that a step gives it.
-        state = jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), state, steps.shapes)
-        asks, steps = _Traced.of(unfinished, state), _Traced.of(step, state)
-    loop = Loop(lambda c, s: asks(c[0], s), lambda c, s: steps(c[1], s), steps_per_check)
-    constants = list(asks.closed.consts), list(steps.closed.consts)
-    if steps.closed.effects:  # such as a virtual design's references, which no lane could take
+        state = jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), state, body.shapes)
+        condition, body = _Traced.of(unfinished, state), _Traced.of(step, state)
+    loop = Loop(lambda c, s: condition(c[0], s), lambda c, s: body(c[1], s), steps_per_check)
+    constants = list(condition.closed.consts), list(body.closed.consts)
+    if (
+        body.closed.effects
+    ):  # such as a virtual design's references, which cannot be gathered by row
         return loop.run(constants, state)
     run = custom_vmap(loop.run)
     run.def_vmap(partial(_run_batch, loop))

@@ -35,7 +35,11 @@ class Staged(NamedTuple):
 
 
 class Program:
-    """Compiled code for one device. With a `structure`, that of its results, it takes leaves."""
+    """Compiled code for one device.
+
+    Code that takes and returns flat lists comes with the `structure` of its results. `made_from`
+    keeps alive the program whose code this one shares.
+    """
 
     def __init__(self, code: Any, structure: Any = None, made_from: object = None) -> None:
         self.code, self._structure, self._made_from = code, structure, made_from

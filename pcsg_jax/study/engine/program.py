@@ -87,12 +87,12 @@ class DrawnBatch:
         if not len(rows):
             return self._run(point, programs(point.setting.k), rows, False)
         # K is static for this method, so the replicates of each K get a program of their own.
-        sizes = self._support_sizes[rows]
-        parts = [
-            self._run(point, programs(k), some, len(some) < len(rows) or are_stragglers)
-            for k in np.unique(sizes).tolist()
-            for some in [rows[sizes == k]]
-        ]
+        sizes, parts = self._support_sizes[rows], []
+        for k in np.unique(sizes).tolist():
+            some = rows[sizes == k]
+            parts.append(
+                self._run(point, programs(k), some, are_stragglers or len(some) < len(rows))
+            )
         order = np.argsort(np.argsort(sizes, kind="stable"))
         return jax.tree.map(lambda leaf: leaf[order], joined(parts))
 

@@ -214,10 +214,8 @@ class Simulator:
         if any(fit.in_float64[0] for fit in fits) and payoffs.dtype == np.float32:
             with jax.enable_x64(True):
                 precise, payoffs, *_ = self.in_float64.replicate(number)
-            if cell.sections["design"]["kind"] in (
-                "matrix",
-                "dct",
-            ):  # the others have no more digits
+            # The entries of every other design are float32 numbers.
+            if cell.sections["design"]["kind"] in ("matrix", "dct"):
                 design = jax.device_get(precise)
         return ReplayData(
             cell.library,
