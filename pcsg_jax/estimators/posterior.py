@@ -170,6 +170,9 @@ def _sample(
     problem = X, y = Problem.pose(*data, intercept)
     posterior, kept = Posterior.of(problem, None, None, prior), -(-draws // chains)
     max_size, steps, warm_up = posterior.max_size(capacity), sweeps * capacity, kept // 2
+    # The totals cover whole sweeps, or a column that never leaves its slot would miss a visit.
+    whole_sweeps = kept * steps // max_size
+    first_counted = (warm_up + kept) * steps - whole_sweeps * max_size
 
     def run(number: Array) -> tuple[GibbsState, GibbsDraw]:
         def advance(chain: GibbsState, index: Array) -> tuple[GibbsState, GibbsDraw]:
@@ -177,14 +180,10 @@ def _sample(
             uniforms = random_uniforms(draw_key, (steps,))
 
             def step(i: Array, chain: GibbsState) -> GibbsState:
-                slot = ((index * steps + i) % max_size).astype(jnp.int32)
-                return gibbs.refill(problem, posterior, chain, slot, take(uniforms, i))
+                done, u = index * steps + i, take(uniforms, i)
+                slot = (done % max_size).astype(jnp.int32)
+                return gibbs.refill(problem, posterior, chain, slot, u, done >= first_counted)
 
-            counts = index > warm_up  # so that the totals start again as the warm-up ends
-            chain = chain._replace(
-                inclusion_total=counts * chain.inclusion_total,
-                value_total=counts * chain.value_total,
-            )
             return gibbs.draw(problem, posterior, lax.fori_loop(0, steps, step, chain), draw_key)
 
         start = GibbsState.start(problem, posterior, capacity)
@@ -195,8 +194,7 @@ def _sample(
     ends, drawn = map_few(run, numbers)
 
     # A coalition is in at most one slot, so its chances of each slot add up.
-    per_sweep = max_size / (kept * steps)
-    inclusions = jnp.minimum(ends.inclusion_total * per_sweep, 1)
+    inclusions = jnp.minimum(ends.inclusion_total / whole_sweeps, 1)
     error = jnp.max(jnp.std(inclusions, axis=0, ddof=1)) / chains**0.5
     rhat = _split_rhat(drawn.score)
     is_full = jnp.sum(drawn.indices >= 0, axis=-1) >= max_size

@@ -168,3 +168,10 @@ def test_a_prior_for_each_coalition_matches_enumeration():
     assert np.abs(inclusion - enumerated(X, y)[0]).max() > 0.2  # so the prior matters here
     np.testing.assert_allclose(samples.inclusion, inclusion, atol=0.03)
     np.testing.assert_allclose(samples.mean, mean, atol=0.05)
+
+
+def test_a_sure_column_keeps_all_of_its_value_where_the_episodes_leave_slots_unused():
+    X = np.random.default_rng(0).normal(size=(25, 21))
+    samples = pcsg.sample_posterior(jax.random.key(0), X, 100 * X[:, 3] - 50 * X[:, 9])
+    np.testing.assert_allclose(samples.inclusion[np.array([3, 9])], 1, atol=1e-5)
+    np.testing.assert_allclose(samples.mean[np.array([3, 9])], [100, -50], rtol=1e-4)

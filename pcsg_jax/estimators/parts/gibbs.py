@@ -50,9 +50,9 @@ class GibbsDraw(NamedTuple):
 
 
 def refill(
-    problem: Problem, posterior: Posterior, chain: GibbsState, slot: Array, u: Array
+    problem: Problem, posterior: Posterior, chain: GibbsState, slot: Array, u: Array, counts: Array
 ) -> GibbsState:
-    """One step, decided by the uniform number `u`."""
+    """One step, decided by the uniform number `u`. It adds to the totals if it `counts`."""
     sweep, g = chain.sweep, chain.g
     held = take(sweep.indices, slot)
     loss = take(sweep.coefficients, slot) ** 2 / take(sweep.pivots, slot)
@@ -78,8 +78,9 @@ def refill(
 
     moves = (column != held) & ((column < 0) | sweep.can_take(jnp.maximum(column, 0), slot))
     values = jnp.where(gains > 0, additions.correlations / additions.squared_distance, 0)
-    inclusion_total = chain.inclusion_total + weights / total
-    value_total = chain.value_total + weights * values * (g / (1 + g) / total)
+    share = counts / total
+    inclusion_total = chain.inclusion_total + weights * share
+    value_total = chain.value_total + weights * values * (g / (1 + g) * share)
 
     sweep = when(moves & (held >= 0), lambda s: s.drop(slot), sweep)
     sweep = when(moves & (column >= 0), lambda s: s.add(problem, column, None, slot), sweep)
