@@ -7,7 +7,7 @@ runs on packed and sparse designs without a copy, and as fast as a built-in one.
 from pcsg_jax.common.errors import InputError
 from pcsg_jax.common.ranges import Count, Positive, Probability, Size
 from pcsg_jax.device.arrays import Index, dot, epsilon, first_largest, put, take
-from pcsg_jax.device.loops import repeat, when, while_loop
+from pcsg_jax.device.loops import bounded_while_loop, repeat, when, while_loop
 from pcsg_jax.device.padding import support_capacity
 from pcsg_jax.device.sparse import among_largest, keep_largest, nonzeros, spread
 from pcsg_jax.estimators.base import (
@@ -63,6 +63,7 @@ __all__ = [
     "Tuning",
     "Vector",
     "among_largest",
+    "bounded_while_loop",
     "check_at_least_zero",
     "checked_count",
     "checked_data",

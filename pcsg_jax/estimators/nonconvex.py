@@ -29,6 +29,7 @@ from pcsg_jax.toolkit import (
 )
 
 _ENTERING = 8  # the most columns that join the working set at once
+_SWEEPS_PER_ROUND = 8  # on an accelerator, where a longer descent goes on in the next round
 _WORKING_SETS = (32, 64, 128, 512, 2048)
 _CLEAR_OF_ROUNDING = 64
 _DEFAULT_C0 = math.sqrt(2)
@@ -43,6 +44,11 @@ class MCP(NamedTuple):
     def gamma_above(self) -> int:
         return 1
 
+    @property
+    def steepest(self) -> Any:
+        """The largest slope of `prox`."""
+        return 1 / (1 - 1 / self.gamma)
+
     def prox(self, size: Array, lam: Array) -> Array:
         """The b ≥ 0 that minimises (b - size)²/2 plus the penalty."""
         return jnp.clip((size - lam) / (1 - 1 / self.gamma), 0, size)
@@ -56,6 +62,11 @@ class SCAD(NamedTuple):
     @property
     def gamma_above(self) -> int:
         return 2
+
+    @property
+    def steepest(self) -> Any:
+        """The largest slope of `prox`."""
+        return 1 / (1 - 1 / (self.gamma - 1))
 
     def prox(self, size: Array, lam: Array) -> Array:
         """The b ≥ 0 that minimises (b - size)²/2 plus the penalty."""
@@ -164,6 +175,8 @@ class PathPoint(NamedTuple):
     all_sweeps: Int[Array, ""]
     status: Int[Array, ""]
     is_finished: Bool[Array, ""]
+    unsettled: Bool[Array, " m"]  # the working set of a descent that has not ended
+    length: Float[Array, ""]  # of that descent's latest sweep
 
 
 @partial(jax.jit, static_argnames=("slots", "intercept"))
@@ -186,10 +199,13 @@ def _solve(
         beta = jnp.nan_to_num(start / (X.inverse_norms * y.norm), posinf=0, neginf=0)
         lams, correlations = lam[None], X.rmatvec(y.unit - X.matvec(beta))
     zero, is_sound = jnp.int32(0), is_valid & X.finite & jnp.isfinite(y.norm)
+    no_descent = jnp.zeros(beta.shape, bool), jnp.full_like(lam, jnp.inf)
     end = toolkit.while_loop(
         lambda state: ~state.is_finished,
         partial(_round, problem, penalty, lams, max_iter, slots),
-        PathPoint(beta, correlations, zero, zero, zero, jnp.int32(Status.OK), ~is_sound),
+        PathPoint(
+            beta, correlations, zero, zero, zero, jnp.int32(Status.OK), ~is_sound, *no_descent
+        ),
         steps_per_check=1,
     )
     by_rounding = (lam > 0) & (lam < _CLEAR_OF_ROUNDING * _rounding(end.beta))
@@ -231,7 +247,7 @@ def _round(
         return jnp.where(stays_out, 0, jnp.sign(z) * penalty.prox(jnp.abs(z), lam))
 
     entering = toolkit.among_largest(pull(state.beta, state.correlations), _ENTERING)
-    is_member = (state.beta != 0) | entering
+    is_member = jnp.where(state.unsettled.any(), state.unsettled, (state.beta != 0) | entering)
     wanted = jnp.sum(is_member, dtype=jnp.int32)
     is_full, count = wanted > slots, jnp.where(wanted > slots, 0, wanted)
     members = toolkit.nonzeros(jnp.where(is_full, 0, is_member.astype(lam.dtype)), slots)[0]
@@ -240,16 +256,27 @@ def _round(
     def gather(vector: Array) -> Array:
         return jnp.where(jnp.arange(slots) < count, vector[members], 0)
 
-    first = Cycle(gather(state.beta), gather(state.correlations), state.sweeps, jnp.bool(True))
-    last = toolkit.while_loop(
-        lambda cycle: cycle.has_moved & (cycle.number < max_iter),
-        partial(_cycle, update, gram, count),
-        first,
+    origin, at_origin = gather(state.beta), gather(state.correlations)
+
+    # Were it a running sum, rounding would lose small changes, and the values would drift for ever.
+    def correlation(j: Array, beta: Array) -> Array:
+        return take(at_origin, j) - dot(take(gram, j), beta - origin)
+
+    def goes_on(cycle: Cycle) -> Array:
+        return cycle.has_moved & (cycle.number < max_iter)
+
+    last = toolkit.bounded_while_loop(
+        goes_on,
+        partial(_cycle, update, correlation, penalty.steepest, count),
+        Cycle(origin, state.sweeps, state.length, jnp.bool(True)),
+        _SWEEPS_PER_ROUND,
     )
     beta = jnp.where(is_full, state.beta, toolkit.spread(last.beta, members, X.shape[1]))
     correlations = X.rmatvec(y.unit - dot(last.beta, columns))
-    is_over = last.has_moved | ~jnp.any(pull(beta, correlations) > 0)  # at this λ
-    status = jnp.where(last.has_moved, Status.ITERATION_LIMIT, state.status)
+    is_cut = goes_on(last)  # by `_SWEEPS_PER_ROUND`, so the next round resumes this descent
+    is_at_limit = last.has_moved & ~is_cut
+    is_over = is_at_limit | (~is_cut & ~jnp.any(pull(beta, correlations) > 0))  # at this λ
+    status = jnp.where(is_at_limit, Status.ITERATION_LIMIT, state.status)
     return PathPoint(
         beta,
         correlations,
@@ -258,6 +285,8 @@ def _round(
         all_sweeps=state.all_sweeps + last.number - state.sweeps,
         status=jnp.where(is_full, Status.CAPACITY_REACHED, status),
         is_finished=is_full | (is_over & ~(lam > lams[-1])),
+        unsettled=is_cut & is_member,
+        length=jnp.where(is_cut, last.length, jnp.inf),
     )
 
 
@@ -281,23 +310,22 @@ class Cycle(NamedTuple):
     """On the working set."""
 
     beta: Float[Array, " k"]
-    correlations: Float[Array, " k"]
     number: Int[Array, ""]
+    length: Float[Array, ""]  # the largest change in a value
     has_moved: Bool[Array, ""]
 
 
-def _cycle(update: Any, gram: Float[Array, "k k"], count: Array, before: Cycle) -> Cycle:
+def _cycle(update: Any, correlation: Any, steepest: Array, count: Array, before: Cycle) -> Cycle:
     """Each member in turn takes its best value, given the others."""
 
-    def visit(j: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
-        beta, correlations = both
-        old = take(before.beta, j)
-        new = update(old, take(correlations, j))
-        return put(beta, j, new), correlations - (new - old) * take(gram, j)
+    def visit(j: Array, beta: Array) -> Array:
+        return put(beta, j, update(take(before.beta, j), correlation(j, beta)))
 
-    beta, correlations = toolkit.repeat(count, len(gram), visit, before[:2])
-    has_moved = jnp.max(jnp.abs(beta - before.beta)) > _rounding(beta) / 4
-    return Cycle(beta, correlations, before.number + 1, has_moved)
+    beta = toolkit.repeat(count, len(before.beta), visit, before.beta)
+    length, rounding = jnp.max(jnp.abs(beta - before.beta)), _rounding(beta)
+    # `prox` magnifies rounding errors, which can then toss a value to and fro for ever.
+    is_circling = (length >= before.length) & (length <= steepest * rounding / 2)
+    return Cycle(beta, before.number + 1, length, (length > rounding / 4) & ~is_circling)
 
 
 def _options_of(default: MCP | SCAD) -> Any:

@@ -6,6 +6,7 @@ import pytest
 
 import pcsg_jax as pcsg
 from pcsg_jax import Status
+from pcsg_jax.device.simulated import simulated_accelerator
 from tests.conftest import small_study
 from tests.estimators.problems import wide, zero_one
 
@@ -32,6 +33,16 @@ def test_no_change_of_one_value_improves_a_fit(name):
         assert np.abs(pull[beta == 0]).max() <= lam + 1e-4
         expected = np.sign(beta) * slope(name, np.abs(beta), lam, gamma)
         np.testing.assert_allclose(pull[beta != 0], expected[beta != 0], atol=1e-4)
+
+
+@both
+def test_rounding_keeps_no_descent_from_ending(name):
+    """At a correlation near 1 - 1/γ, the objective is almost flat along a pair of columns."""
+    random = np.random.default_rng(0)
+    for _ in range(60):
+        X = random.normal(size=(40, 100)) + 1.4 * random.normal(size=(40, 1))
+        y = X[:, :6] @ random.normal(size=6) + 0.1 * random.normal(size=40)
+        assert getattr(pcsg, name)(X, y, 0.2).status == Status.OK
 
 
 @pytest.mark.slow
@@ -95,3 +106,15 @@ def test_too_small_a_gamma_is_refused(name, gamma):
         getattr(pcsg, name)(*zero_one(), 0.1, gamma)
     with pytest.raises(pcsg.InputError, match=rf"options.{name}.*gamma above"):
         small_study(methods=[name], options={name: {"gamma": gamma}})
+
+
+@pytest.mark.slow
+def test_a_descent_that_an_accelerator_cuts_into_rounds_ends_where_a_cpus_does():
+    random = np.random.default_rng(5)
+    X = random.normal(size=(24, 12)) + random.normal(size=(24, 1))  # which needs many sweeps
+    Y = random.normal(size=(16, 12)) @ X.T
+    expected = pcsg.fit_many(pcsg.mcp, X, Y, lam=0.2)
+    with simulated_accelerator():
+        found = pcsg.fit_many(pcsg.mcp, X, Y, lam=0.2)
+    assert (found.status == pcsg.Status.OK).all()
+    np.testing.assert_allclose(found.theta, expected.theta, atol=2e-3)
