@@ -137,8 +137,9 @@ def add(problem: Problem, weights: Array, column: Array, sign: Array, knot: Knot
     slot = jnp.min(jnp.where(knot.signs == 0, slots, len(slots) - 1))
     overlaps = take(knot.table, column, axis=1)
     squared_distance = 1 - dot(overlaps, overlaps)
-    # That is a difference, whose rounding error grows with the column's regression on S.
-    regression = dot(overlaps, knot.table[:, len(weights) :])
+    projection = sum_of_rows(overlaps, knot.table, slots, knot.used)
+    # The distance is a difference, whose rounding error grows with the column's regression on S.
+    regression = projection[len(weights) :]
     least = jnp.maximum(span_tolerance(), 16 * epsilon() * dot(regression, regression))
     is_independent = (squared_distance > least) & (
         jnp.count_nonzero(knot.signs) < problem.X.max_rank
@@ -146,7 +147,7 @@ def add(problem: Problem, weights: Array, column: Array, sign: Array, knot: Knot
     has_free_slot = take(knot.signs, slot) == 0
     scale = jnp.where(is_independent & has_free_slot, lax.rsqrt(squared_distance), 0)
     own = jnp.concatenate([problem.X.gram_row(column), slots == slot])
-    row = scale * (own - sum_of_rows(overlaps, knot.table, slots, knot.used))
+    row = scale * (own - projection)
     shortfall = sign * take(weights, column) - take(knot.velocity, column)
     return knot._replace(
         indices=put(knot.indices, slot, jnp.where(has_free_slot, column, take(knot.indices, slot))),

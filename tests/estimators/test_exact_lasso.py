@@ -118,3 +118,16 @@ def test_batches_and_the_scikit_learn_class_are_exact_too():
     )
     model = pcsg.sklearn.LassoRegressor(0.0, fit_intercept=False).fit(X, y)
     np.testing.assert_allclose(model.coef_, theta, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_support_of_t_columns_is_settled_before_lambda_nears_rounding():
+    """Past the transition the working set is full, and a column that should enter has to wait."""
+    random = np.random.default_rng(0)
+    for _ in range(12):
+        X = random.normal(size=(120, 400)).astype(np.float32).astype(float)
+        y = X[:, :40] @ random.choice([-1.0, 1], 40)
+        fit = pcsg.fista(X, y, 0.0, working_set=192)
+        least = linprog(np.ones(800), A_eq=np.c_[X, -X], b_eq=y).fun
+        assert fit.status == pcsg.Status.OK
+        assert np.abs(fit.theta).sum() == pytest.approx(least, rel=1e-5)

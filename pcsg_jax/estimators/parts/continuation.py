@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from pcsg_jax.device.arrays import divide_or_zero, dot, epsilon
+from pcsg_jax.device.arrays import divide_or_zero, dot, epsilon, float_type
 from pcsg_jax.device.loops import when, while_loop
 from pcsg_jax.estimators.parts.active_set import ActiveSet, Conditions, Progress, optimize
 from pcsg_jax.estimators.parts.gram_cache import GramCache, Residual
@@ -28,7 +28,9 @@ from pcsg_jax.estimators.result import Status
 _LAMBDA_RATIO = 8  # between one λ and the next
 _LOOSELY_MET = 0.25  # of its penalty: a violation that may stand while λ is on its way down
 _GAP_SHARE_PER_ROUND = 0.02  # solving more finely is wasted while columns are still missing
-_PIVOTS_PER_SLOT = 64  # more mean that rounding errors have made the pivots cycle
+# A solution takes up to two pivots for each slot. Far more mean that rounding has made them cycle,
+# which float32 leaves early to a fit in float64.
+_SPARE_PIVOTS, _PIVOTS_PER_SLOT = 1024, {"float32": 4, "float64": 64}
 _RUNNING = -1
 
 # `descend(objective, start, tol, max_iter)` gives the last iterate and the number of steps.
@@ -92,6 +94,8 @@ class Continuation(NamedTuple):
             # A solution at a smaller λ than the usual first one need not climb back to that. But
             # a perfect fit must climb a little, for it may not be the one with the least ℓ1 norm.
             own = jnp.maximum(penalty.lambda_max(residual.correlations) / 2, self._clear_lambda)
+            if self.descent is None:  # the start may be wrong, and need long pivots
+                own = jnp.maximum(own, self._safe_lambda)
             lam = jnp.clip(own, penalty.lam, usual_lam)
         return Round(
             members,
@@ -173,7 +177,9 @@ class Continuation(NamedTuple):
         whole = Iterate(members.scatter(coefficients, size), residual.correlations)
         conditions = self._conditions(lam, coefficients, residual)
         is_perfect = self._is_perfect(coefficients, residual)
-        allowed = jnp.where((lam > target) & ~is_perfect, _LOOSELY_MET * conditions.penalties, 0)
+        # A violation must not be left for a λ at which the rounding of its pivot would drown it.
+        is_loose = (lam > target) & ~is_perfect & (lam > _LAMBDA_RATIO * self._safe_lambda)
+        allowed = jnp.where(is_loose, _LOOSELY_MET * conditions.penalties, 0)
         is_met = jnp.max(conditions.violations(*whole) - allowed) <= 0
         is_solved = ~state.is_descending & active.is_solved & (active.entering < 0)
         is_optimal = is_solved & (state.is_certified | is_met)
@@ -219,8 +225,14 @@ class Continuation(NamedTuple):
         return divide_or_zero(8 * rounding, self.penalty.largest(jnp.ones_like(rounding)))
 
     @property
+    def _safe_lambda(self) -> Float[Array, ""]:
+        """About the least λ whose correlations survive a long pivot, which errs by about ε."""
+        root = jnp.full_like(self.penalty.lam, epsilon() ** 0.5)
+        return divide_or_zero(root, self.penalty.largest(jnp.ones_like(root)))
+
+    @property
     def _max_pivots(self) -> Array:
-        return jnp.int32(_PIVOTS_PER_SLOT * self.capacity)
+        return jnp.int32(_SPARE_PIVOTS + _PIVOTS_PER_SLOT[float_type().name] * self.capacity)
 
     def _conditions(self, lam: Array, coefficients: Array, residual: Residual) -> Conditions:
         penalties, norm = self.penalty.at(lam), self._residual_norm(residual)

@@ -42,6 +42,8 @@ class GramCache(NamedTuple):
     @classmethod
     def empty(cls, X: Standardized, capacity: int, keeps_gram_rows: bool) -> "GramCache":
         zeros, is_cheap = partial(jnp.zeros, dtype=X.means.dtype), X.has_cheap_gram_rows
+        # With slots for half the library, a pass over the columns would cost as much as one over X.
+        is_cheap |= not keeps_gram_rows and 2 * capacity >= X.shape[1]
         return cls(
             indices=jnp.full(capacity, -1, jnp.int32),
             gram=zeros((capacity, capacity)),
