@@ -16,6 +16,7 @@ from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.parts.proximal import soft_threshold
 from pcsg_jax.estimators.result import Fit, Status
 
+_PATIENCE = 400  # where ‖θ‖₀ is near T, the iterates swing for long on their way to the end
 _ALPHAS = np.linspace(0.005, 5, 1000)
 # Half the risk of soft thresholding at each α, for a true value of zero and noise of variance 1.
 _NULL_RISKS = (1 + _ALPHAS**2) * np.array(
@@ -75,7 +76,7 @@ def _amp(data: Data, alpha: Array | None, max_iter: Array, intercept: bool) -> F
         return Approximation(theta, residual, residual + onsager * z)
 
     start = Approximation(jnp.zeros_like(y.correlations), y.unit, y.unit)
-    coefficients, status, steps = iterate(problem, step, start, max_iter)
+    coefficients, status, steps = iterate(problem, step, start, max_iter, _PATIENCE)
     return problem.answer(coefficients, status, multiplier >= 0, iterations=steps)
 
 

@@ -9,6 +9,7 @@ from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.parts.thresholding import (
     Pursuit,
     Sparsity,
+    Subproblem,
     pursuit_record,
 )
 from pcsg_jax.estimators.result import Fit
@@ -50,9 +51,10 @@ def cosamp(
 def step(problem: Problem, sparsity: Sparsity, current: Approximation) -> Approximation:
     theta, gradient = current.coefficients, problem.X.rmatvec(current.residual)
     union = (theta != 0) | sparsity.times(2).largest(gradient)
-    merged = sparsity.times(3).least_squares(problem, union, near=theta).coefficients
+    on_union = Subproblem.of(problem, union, sparsity.times(3))
+    merged = on_union.least_squares(near=theta).coefficients
     kept = jnp.where(sparsity.largest(merged), merged, 0)
-    return Approximation(kept, sparsity.residual_of(problem, kept))
+    return Approximation(kept, on_union.residual_of(kept))
 
 
 COSAMP = pursuit_record(cosamp, colour="#DDAA33")

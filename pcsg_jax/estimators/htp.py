@@ -9,6 +9,7 @@ from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.parts.thresholding import (
     Pursuit,
     Sparsity,
+    Subproblem,
     pursuit_record,
     same_support,
 )
@@ -50,7 +51,7 @@ def htp(
 
 def step(problem: Problem, sparsity: Sparsity, current: Approximation) -> Approximation:
     moved = current.coefficients + problem.X.rmatvec(current.residual)
-    new = sparsity.least_squares(problem, sparsity.largest(moved), near=moved)
+    new = Subproblem.of(problem, sparsity.largest(moved), sparsity).least_squares(near=moved)
     return choose(same_support(new, current), current, new)
 
 

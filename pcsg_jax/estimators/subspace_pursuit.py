@@ -10,6 +10,7 @@ from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.parts.thresholding import (
     Pursuit,
     Sparsity,
+    Subproblem,
     pursuit_record,
     same_support,
 )
@@ -52,8 +53,9 @@ def subspace_pursuit(
 def step(problem: Problem, sparsity: Sparsity, current: Approximation) -> Approximation:
     theta, gradient = current.coefficients, problem.X.rmatvec(current.residual)
     union = (theta != 0) | sparsity.largest(gradient)
-    merged = sparsity.times(2).least_squares(problem, union, near=theta).coefficients
-    new = sparsity.least_squares(problem, sparsity.largest(merged), near=merged)
+    on_union = Subproblem.of(problem, union, sparsity.times(2))
+    merged = on_union.least_squares(near=theta).coefficients
+    new = on_union.narrowed(sparsity.largest(merged), sparsity).least_squares(near=merged)
     falls = jnp.linalg.norm(new.residual) < jnp.linalg.norm(current.residual)
     return choose(falls & ~same_support(new, current), new, current)
 

@@ -11,7 +11,6 @@ from pcsg_jax.device.loops import while_loop
 from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.result import Status
 
-PATIENCE = 40  # steps in which neither the residual nor the step length reaches a new low
 _STEADY = 20
 _BLOWN_UP = 1e3  # the residual, over ‖y‖
 
@@ -39,12 +38,14 @@ def iterate(
     step: Callable[[Approximation], Approximation],
     start: Approximation,
     max_iter: ArrayLike,
+    patience: int,
     steps_per_check: int = 4,
 ) -> tuple[Float[Array, " m"], Int[Array, ""], Int[Array, ""]]:
     """The coefficients, the status and the steps taken.
 
     It ends at a perfect fit or a fixed point. An iteration that fails may also cycle or wander for
-    ever. It is stopped once it stalls, and has diverged if it then fits worse than θ = 0.
+    ever. It is stopped after `patience` steps in which neither the residual nor the step length
+    reaches a new low, and has diverged if it then fits worse than θ = 0.
     """
 
     def residual_norm(state: Iteration) -> Array:
@@ -52,7 +53,7 @@ def iterate(
 
     def is_moving(state: Iteration) -> Array:
         # Among dependent columns, θ can move by equal steps toward a smaller ‖θ‖₁ at the same fit.
-        is_improving = (state.steps - state.latest_low < PATIENCE) | (state.falls >= _STEADY)
+        is_improving = (state.steps - state.latest_low < patience) | (state.falls >= _STEADY)
         return ~state.has_converged & is_improving & (residual_norm(state) < _BLOWN_UP)
 
     def advance(state: Iteration) -> Iteration:

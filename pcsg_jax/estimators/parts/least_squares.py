@@ -7,14 +7,14 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
-from pcsg_jax.device.arrays import divide_or_zero, dot, epsilon
+from pcsg_jax.device.arrays import divide_or_zero, dot, epsilon, take_each
 from pcsg_jax.device.loops import at_width, bounded_while_loop, while_loop
 from pcsg_jax.device.sparse import places_of
 from pcsg_jax.estimators.parts.iteration import Approximation
 from pcsg_jax.estimators.parts.problem import Problem
 
 _MOST_SOLVES = 8  # on an accelerator
-_PANEL = 80
+_PANEL = 64
 _MOST_GRADIENT_STEPS = 2000
 
 
@@ -30,6 +30,13 @@ class Gathered(NamedTuple):
         indices, filled = places_of(support, min(slots, len(support)))
         return cls(indices, filled, problem.X.columns(indices) * filled[:, None])
 
+    def subset(self, support: Bool[Array, " m"], slots: int) -> "Gathered":
+        """The columns of a smaller support. Taking them from here is faster than from X."""
+        marks = take_each(support, self.indices) & self.filled
+        places, filled = places_of(marks, min(slots, len(marks)))
+        columns = take_each(self.columns, places) * filled[:, None]
+        return Gathered(take_each(self.indices, places), filled, columns)
+
 
 class Refined(NamedTuple):
     values: Float[Array, " k"]
@@ -38,43 +45,44 @@ class Refined(NamedTuple):
     goes_on: Bool[Array, ""]
 
 
-def by_factor(
-    problem: Problem, support: Bool[Array, " m"], most: Array, slots: int
-) -> Approximation:
+def by_factor(problem: Problem, gathered: Gathered, most: Array) -> Approximation:
     """For up to `most` columns. Of copies the first counts; other ties go to the least norm."""
-    indices, filled, columns = Gathered.of(problem, support, slots)
-    rows = problem.X.design.rows_in_use()
+    indices, filled, columns = gathered
+    rows, size = problem.X.design.rows_in_use(), problem.X.shape[1]
 
     def solve(width: int) -> tuple[Array, Array]:
-        gram = at_width(rows, columns.shape[1], lambda used: _lower_gram(columns[:width, :used]))
+        gram = at_width(rows, columns.shape[1], lambda used: _upper_gram(columns[:width, :used]))
         end = _refined(columns[:width], gram, filled[:width], problem.y.unit)
         return jnp.pad(end.values, (0, len(indices) - width)), end.residual
 
     values, residual = at_width(most, len(indices), solve)
-    places = jnp.where(filled, indices, len(support) + jnp.arange(len(indices)))
-    zeros = jnp.zeros(len(support), values.dtype)
+    places = jnp.where(filled, indices, size + jnp.arange(len(indices)))
+    zeros = jnp.zeros(size, values.dtype)
     return Approximation(zeros.at[places].set(values, mode="drop", unique_indices=True), residual)
 
 
-def _lower_gram(columns: Float[Array, "k T"]) -> Float[Array, "k k"]:
-    """The factorisation reads only the lower triangle, so only panels that hold some are made."""
-    size = len(columns)
-    height = -(-size // -(-size // _PANEL))
-    tops = range(0, size, height)
-    panels = (dot(columns[top : top + height], columns[: top + height].T) for top in tops)
-    return jnp.concatenate([jnp.pad(each, ((0, 0), (0, size - each.shape[1]))) for each in panels])
+def _upper_gram(columns: Float[Array, "k T"]) -> Float[Array, "k k"]:
+    """The factorisation reads only one triangle, so only panels that hold some of it are made."""
+
+    def panel(top: int) -> Array:
+        return jnp.pad(dot(columns[top : top + _PANEL], columns[top:].T), ((0, 0), (top, 0)))
+
+    return jnp.concatenate([panel(top) for top in range(0, len(columns), _PANEL)])
 
 
 def _refined(columns: Array, gram: Array, filled: Array, y: Float[Array, " T"]) -> Refined:
     """A slight ridge keeps the factor regular, and refinement against the residual undoes it."""
     # Copies of a column would share its value, and H_K might then keep only a part of it.
-    is_first = ~jnp.any(jnp.tril(jnp.abs(gram) > 1 - 16 * epsilon(), -1), axis=1)
+    are_copies = jnp.triu(jnp.abs(gram) > 1 - 16 * epsilon(), 1)
+    # As a product it runs along the rows; `any` down the columns would stride through memory.
+    is_first = dot(jnp.ones_like(gram[0]), are_copies.astype(gram.dtype)) == 0
     ridge = jnp.where(filled & is_first, 32 * epsilon(), 1)
     gram = jnp.where(is_first[:, None] & is_first, gram, 0) + jnp.diag(ridge)
-    factor = lax.linalg.cholesky(gram, symmetrize_input=False)
+    # LAPACK stores by columns, so the upper triangle reaches it with the fewest copies.
+    upper = lax.linalg.cholesky(gram.T, symmetrize_input=False).T
 
     def refine(state: Refined) -> Refined:
-        correction = cho_solve((factor, True), dot(columns, state.residual) * is_first)
+        correction = cho_solve((upper, False), dot(columns, state.residual) * is_first)
         change = dot(correction, columns)
         length = jnp.linalg.norm(change)
         # Each correction is to the one before as the next will be to it.

@@ -27,6 +27,7 @@ from pcsg_jax.estimators.parts.least_squares import Gathered, by_factor, by_grad
 from pcsg_jax.estimators.parts.problem import Problem
 from pcsg_jax.estimators.result import Fit, Status
 
+_PATIENCE = 40
 _FACTORED_UP_TO = 1 << 16  # entries in K columns of an operator
 
 
@@ -44,17 +45,36 @@ class Sparsity(NamedTuple):
         """The support of H_K(values). Ties go to the lowest index."""
         return among_largest(jnp.abs(values), jnp.minimum(self.k, self.capacity))
 
-    def least_squares(self, problem: Problem, support: Array, near: Array) -> Approximation:
-        """On a support of up to K columns. The coefficients `near` are a guess."""
-        if self.cg:
-            return by_gradients(problem, support, near)
-        return by_factor(problem, support, self.k, self.capacity)
 
-    def residual_of(self, problem: Problem, coefficients: Float[Array, " m"]) -> Array:
-        if self.cg:
-            return problem.y.unit - problem.X.matvec(coefficients)
-        indices, _, columns = Gathered.of(problem, coefficients != 0, self.capacity)
-        return problem.y.unit - dot(take_each(coefficients, indices), columns)
+class Subproblem(NamedTuple):
+    """The problem on a support of up to K columns, which are read from X just once."""
+
+    problem: Problem
+    support: Bool[Array, " m"]
+    k: Int[Array, ""]
+    gathered: Gathered | None
+
+    @classmethod
+    def of(cls, problem: Problem, support: Array, sparsity: Sparsity) -> "Subproblem":
+        gathered = None if sparsity.cg else Gathered.of(problem, support, sparsity.capacity)
+        return cls(problem, support, sparsity.k, gathered)
+
+    def narrowed(self, support: Array, sparsity: Sparsity) -> "Subproblem":
+        """On some of its columns."""
+        gathered = self.gathered and self.gathered.subset(support, sparsity.capacity)
+        return Subproblem(self.problem, support, sparsity.k, gathered)
+
+    def least_squares(self, near: Float[Array, " m"]) -> Approximation:
+        """The coefficients `near` are a guess."""
+        if self.gathered is None:
+            return by_gradients(self.problem, self.support, near)
+        return by_factor(self.problem, self.gathered, self.k)
+
+    def residual_of(self, coefficients: Float[Array, " m"]) -> Float[Array, " T"]:
+        X, y = self.problem
+        if self.gathered is None:
+            return y.unit - X.matvec(coefficients)
+        return y.unit - dot(take_each(coefficients, self.gathered.indices), self.gathered.columns)
 
 
 def same_support(first: Approximation, second: Approximation) -> Array:
@@ -109,7 +129,7 @@ def _fit(
     start = Approximation(jnp.zeros_like(y.correlations), y.unit, memory)
     step = partial(pursuit.step, problem, sparsity)
     coefficients, status, steps = iterate(
-        problem, step, start, jnp.where(applies, max_iter, 0), pursuit.steps_per_check
+        problem, step, start, jnp.where(applies, max_iter, 0), _PATIENCE, pursuit.steps_per_check
     )
     status = jnp.where(sparsity.k > capacity, Status.CAPACITY_REACHED, status)
     status = jnp.where(applies, status, Status.NOT_APPLICABLE)

@@ -14,7 +14,8 @@ Entry = dict[str, Any]  # a manifest's entry for a cell or a method
 
 _RESOLVED_BY_POSTERIORS = 2e-2  # the least noise, as a share of the signal, in float32
 _RESOLVED_BY_OTHERS = 1e-3
-_SURE_CAPACITY = 8  # half the slots of a Bayesian fit's first stage
+_FIRST_SLOTS = 16  # of a Bayesian fit
+_SURE_CAPACITY = _FIRST_SLOTS // 2
 _NEARLY_ZERO = 1e-3  # of λ or σ, as a share of the signal
 _OWN_CODE = "your own functions could be misread, and edits to them go unnoticed"
 _AT_ZERO = "the Lasso could accept a fit above the least ℓ1 norm at λ = 0"
@@ -99,8 +100,10 @@ def _fault_up_to_0_3(stored: StoredResults) -> str | None:
         is_centred = option("intercept") or value("design.kind") == "matrix"
         if option("tau") and option("sigma") is None and is_dense and is_centred:
             return "bayes could misjudge σ, if given tau and an intercept"
-    if kind == "amp" and value("design.kind") != "gaussian":
-        return "amp could stop short of its fixed point, among dependent columns"
+    if kind == "posterior" and value("design.episodes") <= 2 * (option("k_max") or _FIRST_SLOTS):
+        return "the posterior mean could be up to 1% too small"
+    if kind == "amp":
+        return "amp could stop short of its fixed point"
     if kind in ("lars", "basis_pursuit") and value("design.kind") != "gaussian":
         return "the homotopy could return dependent columns"
     if kind in ("fista", "ista", "lars", "basis_pursuit"):
