@@ -21,6 +21,8 @@ State = TypeVar("State")
 
 _OWN_PASS_FROM = 512
 _WIDTHS_FROM = 64
+_SIMD_WIDTH = 16
+_LONGEST_CRC = 256
 
 
 def bound_for(count: int) -> int:
@@ -42,7 +44,9 @@ def at_width(count: Index, most: int, function: Callable[[int], State]) -> State
     """`function` of a static width from `count` up to `most`. A CPU picks one of a few."""
     if on_accelerator() or most < _WIDTHS_FROM or isinstance(count, int):
         return function(most)
-    widths = [most * sixteenths // 16 for sixteenths in (6, 13, 16)]
+    # Rounded up to the SIMD width, since a product over 52 columns takes longer than one over 64.
+    parts = (most * sixteenths // 16 for sixteenths in (6, 13, 16))
+    widths = sorted({min(most, part + -part % _SIMD_WIDTH) for part in parts})
     branches = [partial(function, width) for width in widths]
     return lax.switch(jnp.sum(count > jnp.array(widths[:-1])), branches)
 
@@ -123,6 +127,22 @@ def materialized(
     if not _is_worth_a_pass(array, least):
         return function(array)
     return lax.map(function, array.reshape(2, -1)).reshape(array.shape)
+
+
+def written_to_memory(vector: Array) -> Array:
+    """The same values, which XLA on a CPU then cannot fuse into their uses."""
+    return materialized(jnp.negative, -vector, least=0)  # JAX would drop a loop that did nothing
+
+
+def short_draw(vector: Array) -> Array:
+    """Random numbers, written to memory on a CPU if a loop over them could pass for a CRC's.
+
+    LLVM takes a sum of up to 256 terms, in a multiple of 8, for one. It then follows every path
+    through the generator's rounds, and the compilation never ends.
+    """
+    if len(vector) > _LONGEST_CRC or len(vector) % 8:
+        return vector
+    return written_to_memory(vector)
 
 
 def materialized_pair(

@@ -125,8 +125,7 @@ def on_stragglers(
     if not (on_accelerator() and len(rows)):
         return run(batch, rows)
     whole = jax.tree.leaves(batch)[0].shape[0]
-    most = whole if growth <= 1 else 1 << max(int(whole / growth).bit_length() - 1, 0)
-    return in_pieces(run, batch, rows, straggler_length(len(rows), whole, most))
+    return in_pieces(run, batch, rows, straggler_length(len(rows), whole, growth))
 
 
 def joined(parts: list[Any]) -> Any:

@@ -15,11 +15,14 @@ T = TypeVar("T")
 CPU_BATCH_LEAST = 16
 
 _CPU_TILE_BYTES = 1 << 20  # a core's second-level cache
-_CPU_PIECE_BYTES = 1 << 23  # its share of the third level
+_CPU_PIECE_BYTES = 1 << 24  # its share of the third level
 _CPU_BATCH_BYTES = 1 << 25  # smaller batches pay more for hand-overs
 _CPU_TILE_MOST = 64
 _CPU_BATCH_MOST = 1024
-_FUSED_FROM_BYTES = 1 << 30
+# Data drawn in one cell. Writing them out between the draw and the fit can add half to its time.
+_FUSED_FROM_BYTES = 1 << 28
+# Data drawn in all cells. Writing out so much takes about as long as compiling an estimator.
+_FUSED_GRID_FROM_BYTES = 1 << 31
 _ACCELERATOR_BATCH_LEAST = 8
 _ACCELERATOR_BATCH_MOST = 1 << 16
 _MOST_PADDED = 1.125  # replicates run, for each one wanted
@@ -96,14 +99,16 @@ def shared_length(total: int, threads: int, most: int) -> int:
     return min(most, _CPU_TILE_MOST * math.ceil(total / (batches * _CPU_TILE_MOST)))
 
 
-def straggler_length(count: int, batch: int, most: int) -> int:
-    """The length of the batches, up to `most`, in which an accelerator runs some of a batch again.
+def straggler_length(count: int, batch: int, growth: float = 1) -> int:
+    """The length of the batches in which an accelerator runs some of a batch again.
 
-    Their number differs from batch to batch, and each length compiles, so it is a power of two.
+    Each replicate then needs `growth` times the memory. Their number differs from batch to batch,
+    and each length compiles, so it is a power of two.
 
-    >>> [straggler_length(count, batch=16_384, most=16_384) for count in (1, 54, 9000)]
+    >>> [straggler_length(count, batch=16_384) for count in (1, 54, 9000)]
     [8, 64, 1024]
     """
+    most = batch if growth <= 1 else _power_of_two_within(int(batch / growth), batch)
     length = min(most, max(_ACCELERATOR_BATCH_LEAST, 1 << (count - 1).bit_length()))
     spare = max(count * (_MOST_PADDED - 1), batch * _SPARE_SHARE)
     while length > _ACCELERATOR_BATCH_LEAST and -count % length > spare:
@@ -118,9 +123,10 @@ def piece_length(batch: int, data_bytes: int) -> int:
     return min(batch, _power_of_two_within(_CPU_PIECE_BYTES // data_bytes, _CPU_BATCH_MOST))
 
 
-def is_worth_fusing(data_bytes: int) -> bool:
+def is_worth_fusing(cell_bytes: int, cells: int) -> bool:
     """Whether one method has so much data to draw that a CPU should never write it out."""
-    return data_bytes >= _FUSED_FROM_BYTES and not on_accelerator()
+    is_much = cell_bytes >= _FUSED_FROM_BYTES or cells * cell_bytes >= _FUSED_GRID_FROM_BYTES
+    return is_much and not on_accelerator()
 
 
 def tile_size(working_bytes: int) -> int:

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from pcsg_jax.device.arrays import epsilon, float_type, put_rows, pytree, static
-from pcsg_jax.device.loops import block_size, when
+from pcsg_jax.device.loops import block_size, short_draw, when
 from pcsg_jax.device.padding import ROW_UNIT
 from pcsg_jax.model.designs.base import DesignSampler, draw_whole, moments, sampled
 from pcsg_jax.model.noises import gaussian
@@ -69,15 +69,15 @@ class DataModel:
         return draw_whole(self.design, key, self.episodes, self.rows)
 
     def draw(self, replicate: ArrayLike, shared: Design | None = None) -> Replicate:
-        """`shared` is the design, where one serves the whole cell."""
+        """`shared` is the design, where one serves the whole cell or is drawn already."""
         design_key, truth_key, *noise_keys = subkeys(self.key(replicate), 4)
-        theta = self.truth.draw(truth_key, self.coupled).astype(float_type())
+        theta = short_draw(self.truth.draw(truth_key, self.coupled)).astype(float_type())
         sigma = self.sigma_for(replicate, theta)
 
         def observe(design: Design) -> Replicate:
             return self._observed(design, theta, sigma, *noise_keys)
 
-        if hasattr(self.design, "draw_adaptively"):
+        if shared is None and hasattr(self.design, "draw_adaptively"):
             sizes = self.episodes, self.rows
             shared = self.design.draw_adaptively(design_key, *sizes, lambda X: observe(X).payoffs)
         return observe(self.design_from(design_key) if shared is None else shared)
@@ -136,7 +136,7 @@ class DataModel:
 
     def _per_episode(self, draw: Callable[[int, Array], Array]) -> Float[Array, " T"]:
         if block_size(ROW_UNIT, self.rows) == self.rows:
-            return draw(self.rows, jnp.int32(0))
+            return short_draw(draw(self.rows, jnp.int32(0)))
 
         def write(number: Array, numbers: Array) -> Array:
             return put_rows(numbers, number * ROW_UNIT, draw(ROW_UNIT, number * ROW_UNIT))

@@ -12,6 +12,7 @@ from pcsg_jax.common.garbage import collecting_rarely
 from pcsg_jax.common.stopping import Deadline, OutOfTimeError
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.choice import check_device, on_device
+from pcsg_jax.device.programs import keeping_many
 from pcsg_jax.io.outputs import INPUTS_FILE
 from pcsg_jax.io.writing import OverwriteRule
 from pcsg_jax.report.progress import progress_bar
@@ -25,10 +26,11 @@ from pcsg_jax.study.store.folder import INPUTS, SUMMARIES, Store
 from pcsg_jax.study.store.manifest import MANIFEST, Manifest
 from pcsg_jax.study.store.opening import open_for_writing
 from pcsg_jax.study.store.outdated import set_aside_outdated
-from pcsg_jax.study.store.shards import WHOLE, Shard, is_complete
+from pcsg_jax.study.store.shards import is_complete, shard_for
 
 
 @collecting_rarely()
+@keeping_many()
 def run_study(
     study: Study,
     out: str | PathLike[str] | None = None,
@@ -76,7 +78,12 @@ def run_study(
         raise InputError("run_study takes a Study, such as Study.from_toml(path).")
     if block_size is not None and block_size < 1:
         raise InputError(f"The block size must be at least 1, not {block_size}.")
-    deadline, part = Deadline(time_limit), _shard_of(study, out, shard)
+    if shard is not None and study.precision is not None:
+        raise InputError(
+            "A study with a precision cannot be split into shards, since each count depends on "
+            "all the replicates before it. Give replicates instead."
+        )
+    deadline, part = Deadline(time_limit), shard_for(shard, out)
     check_device(device)
     temporary = tempfile.TemporaryDirectory(prefix="pcsg-") if out is None else None
     folder = Path(temporary.name if temporary else out or ".")
@@ -126,20 +133,6 @@ def run_study(
 def table_names(study: Study) -> list[str]:
     """The attributes of its result that become CSV files."""
     return ["summary", "differences", *(["cell_differences"] if study.coupled else [])]
-
-
-def _shard_of(study: Study, out: object, shard: object) -> Shard:
-    if shard is None:
-        return WHOLE
-    part = Shard.of(shard)
-    if study.precision is not None:
-        raise InputError(
-            "A study with a precision cannot be split into shards, since each count depends on "
-            "all the replicates before it. Give replicates instead."
-        )
-    if out is None:
-        raise InputError("Shards need a result folder to share: give out.")
-    return part
 
 
 def _gather(store: Store, manifest: Manifest, report: Callable[[str], None]) -> bool:

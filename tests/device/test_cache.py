@@ -153,7 +153,7 @@ def test_every_traced_file_is_in_the_digest(compilations):
     package, traced = Path(pcsg.__file__).parent, set()
 
     def note(frame, event, _):
-        if event == "call" and programs._compiling:
+        if event == "call" and programs._one_trace_at_a_time._is_owned():
             traced.add(Path(frame.f_code.co_filename))
 
     threading.setprofile(note)

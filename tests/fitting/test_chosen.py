@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 import pcsg_jax as pcsg
-from pcsg_jax.fitting.chosen import PredictiveCovariance
+from pcsg_jax.fitting.chosen import Chosen, PredictiveCovariance
+from pcsg_jax.model.sampling import subkey
+from pcsg_jax.study.engine.steps import DrawStep
 from tests.conftest import small_study
 
 CHOSEN = {"kind": "chosen", "first": 6, "batch": 4, "episodes": 14}
@@ -55,6 +57,33 @@ def test_the_posterior_in_a_study_loses_less_than_pursuit_and_replays():
     assert list(result.summary["scored"]) == [150, 150]
     assert "chains_disagree" in result.summary
     assert result.replay(3).methods["posterior"].as_recorded
+
+
+@pytest.mark.slow
+def test_every_reader_gets_the_episodes_of_the_studys_draw(compilations, monkeypatch):
+    """Here any other program that chose them would get other episodes, as rounding can make it."""
+    choose, draw, is_drawing = Chosen.draw_adaptively, DrawStep.__call__, []
+
+    def drawn(step, number):
+        is_drawing.append(True)
+        try:
+            return draw(step, number)
+        finally:
+            is_drawing.pop()
+
+    def chosen(self, key, *others):
+        return choose(self, key if is_drawing else subkey(key, 1), *others)
+
+    monkeypatch.setattr(DrawStep, "__call__", drawn)
+    monkeypatch.setattr(Chosen, "draw_adaptively", chosen)
+    spec = {"methods": ["epc"], "replicates": 2, "diagnostics": ["coherence"], "design": CHOSEN}
+    result = pcsg.run_study(small_study(**spec))
+    record, replay = result.replicates.iloc[1], result.replay(1)
+    error = np.linalg.norm(pcsg.epc(replay.X, replay.Y).theta - replay.theta)
+    assert error == pytest.approx(record["error_l2"], rel=1e-4)
+    coherence = pcsg.theory.coherence(replay.X, intercept=True)
+    assert coherence == pytest.approx(record["coherence"], rel=1e-4)
+    assert set(result.audit().replicates["verdict"]) == {"agrees"}
 
 
 @pytest.mark.parametrize("change", [{"redraw": False}, {"episodes": 2000}, {"batch": 0}])

@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 import pcsg_jax as pcsg
+from tests.study.differential.references import amp_end
 
 pytestmark = pytest.mark.slow
 
@@ -40,3 +41,17 @@ def test_an_intercept_takes_one_dimension_of_a_virtual_design():
     spec = {"library": {"size": 9}, "truth": {"k": 4}, "options": {"bgcp": {"intercept": True}}}
     rows = run(["bgcp"], 200, design=design, noise={"sigma": 0}, **spec).replicates
     assert rows.groupby("episodes")["iterations"].max().tolist() == [1, 2]
+
+
+def test_amp_is_not_stopped_while_it_swings_toward_the_truth():
+    """Near its transition, and at T = m, it can go 100 steps without a better fit."""
+    truth = {"k": 18, "low": 1, "high": 1, "signs": "mixed"}
+    design = {"kind": "gaussian", "episodes": [50, 100]}
+    result = run(["amp"], 60, library={"size": 100}, design=design, truth=truth, noise={"sigma": 0})
+    missed = result.replicates.query("status == 'ok' and error_l2 > 0.01")
+    assert set(missed["episodes"]) == {50}
+    for row in missed.itertuples():
+        one = result.replay(row.replicate, episodes=50)
+        norms = np.linalg.norm(one.X.astype(float), axis=0)
+        end = amp_end(one.X / norms, one.Y.astype(float), 1e-6)[0]
+        assert end is None or np.linalg.norm(end / norms - one.theta) > 0.01

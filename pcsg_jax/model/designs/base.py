@@ -29,7 +29,8 @@ class DesignSampler(Protocol):
     A design that depends on its own payoffs has `draw_adaptively`. One whose entries need not be of
     the order of 1 sets `has_any_scale`. One whose rows may depend on how many there are has that
     number as `episodes`. One that limits or needs T has `for_episodes`, and one whose entries all
-    have the same mean square may give that as `entry_power`.
+    have the same mean square may give that as `entry_power`. One that can start at multiples of a
+    number below 32 may give that as `block_rows`.
     """
 
     def draw(self, key: Key, rows: int, first: Index = 0) -> Design:
@@ -46,7 +47,8 @@ def draw_whole(sampler: DesignSampler, key: Key, episodes: Int[Any, ""], rows: i
 
 def in_blocks(sampler: DesignSampler, key: Key, episodes: Int[Any, ""], rows: int) -> Padded:
     is_dense = isinstance(design_shapes(sampler, ROW_UNIT), Dense)
-    size = block_size(_DENSE_BLOCK if is_dense else min(ROW_UNIT, rows), rows)
+    usual = _DENSE_BLOCK if is_dense else min(ROW_UNIT, rows)
+    size = block_size(getattr(sampler, "block_rows", usual), rows)
     return Padded.from_blocks(lambda first: _draw_rows(sampler, key, size, first), episodes, rows)
 
 

@@ -18,6 +18,7 @@ from pcsg_jax.model.storage import Dense, Design
 from pcsg_jax.model.virtual.columns import GaussianColumns
 
 _SIDE_BY_SIDE = 32  # episodes
+_WIDE_FROM = 256  # columns
 
 
 @pytree
@@ -46,6 +47,11 @@ class Gaussian:
             raise InputError(f"rho = {rho:g} is too low: {size} columns need over -1/{size - 1}.")
         return Equicorrelated(size, np.float32(rho))
 
+    @property
+    def block_rows(self) -> int:
+        """Few long rows stay in the cache, and fewer are drawn past the last episode."""
+        return 8 if self.coalitions >= _WIDE_FROM else 32
+
     def draw(self, key: Key, rows: int, first: Index = 0) -> Design:
         return Dense.from_matrix(random_normals(key, (rows, self.coalitions), first))
 
@@ -70,6 +76,10 @@ class Toeplitz(Gaussian):
     """Columns i and j have the correlation ρ^|i - j|: each is ρ times the last, plus news."""
 
     rho: Float[Any, ""]
+
+    @property
+    def block_rows(self) -> int:
+        return _SIDE_BY_SIDE
 
     def draw(self, key: Key, rows: int, first: Index = 0) -> Design:
         shape = -(-rows // _SIDE_BY_SIDE), self.coalitions, _SIDE_BY_SIDE

@@ -15,7 +15,6 @@ from pcsg_jax.device.arrays import Index, dot, pytree, static, take_each
 from pcsg_jax.device.sparse import sum_over_nonzeros
 from pcsg_jax.model.storage.base import Design
 
-_BY_COLUMNS_UP_TO = 1 << 23  # entries; a few columns then cost less than a transform's set-up
 _HADAMARD_BITS = 4  # for each matrix product
 
 
@@ -69,9 +68,7 @@ class PartialTransform(Design):
     def sparse_matvec(self, theta: Array) -> Array:
         if self.entrywise is not None:
             return sum_over_nonzeros(theta, self.column, lambda v: dot(self.to_matrix(), v))
-        if math.prod(self.shape) > _BY_COLUMNS_UP_TO:
-            return self.matvec(theta)
-        return sum_over_nonzeros(theta, self.column, self.matvec)
+        return self.matvec(theta)  # a transform costs as much as a few columns do
 
     def rmatvec(self, residual: Array) -> Array:
         if self.entrywise is not None:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from pcsg_jax.device.arrays import Index, divide_or_zero, dot, put, put_rows, take
-from pcsg_jax.device.loops import map_first, repeat, when
+from pcsg_jax.device.loops import map_first, repeat, when, written_to_memory
 from pcsg_jax.device.sparse import over_nonzeros
 from pcsg_jax.model.sampling import Key, subkey, subkeys
 from pcsg_jax.model.virtual.columns import GaussianColumns
@@ -53,6 +53,7 @@ class Rotated(NamedTuple):
     """A replicate before any false column is revealed."""
 
     coordinates: Coordinates
+    along_ones: Float[Array, " m"]  # each column's first coordinate
     centred_squared_norms: Float[Array, " m"]
     payoffs: Float[Array, " d"]
     key: Key  # of the coordinates still to come
@@ -116,7 +117,10 @@ def rotated(
     squared_norms = repeat(
         used - 1, capacity - 1, lambda i, total: total + take(table, i + 1) ** 2, remainders
     )
+    along_ones = written_to_memory(table[0])  # or each use would read the table
     # This changes nothing, but orders later writes after those reads, or XLA copies the table.
-    remainders = jnp.minimum(remainders, squared_norms)
+    remainders = jnp.minimum(remainders, squared_norms + along_ones**2)
     coordinates = Coordinates(table, remainders, used, jnp.zeros(capacity, jnp.int32), rank > used)
-    return Rotated(coordinates, squared_norms, rotated_signal + rotated_noise, later_key)
+    return Rotated(
+        coordinates, along_ones, squared_norms, rotated_signal + rotated_noise, later_key
+    )

@@ -53,7 +53,7 @@ class Virtual(Design):
         references = jax.tree.map(jax.new_ref, start.coordinates)
         design = cls(
             references,
-            start.coordinates.table[0],
+            start.along_ones,
             start.centred_squared_norms,
             ones,
             episodes,

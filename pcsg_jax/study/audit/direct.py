@@ -132,8 +132,8 @@ class DirectFits:
         is_double = self._dtype == "float64" or not (cell.has_own_code or cell.is_chosen)
         is_double = is_double if engine is None else bool(engine.in_float64[0])
         with on_plain_cpu(), jax.enable_x64(is_double):
-            model, shared = self._simulator().model_of(cell.bucket_rows)
-            drawn = _draws(model, np.int32(number), shared, tuned=self._method.holds_out)
+            model, design = self._simulator().model_for(number)
+            drawn = _draws(model, np.int32(number), design, tuned=self._method.holds_out)
             key, theta, sigma, *pairs = jax.device_get(drawn)
             if engine is not None:
                 simulator: Any = self._simulator()

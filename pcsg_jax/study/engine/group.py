@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from pcsg_jax.common.host import core_count
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.mapping import Rows, on_stragglers
 from pcsg_jax.device.pool import current_device, limit_native_threads, run_unordered
@@ -37,14 +36,13 @@ SIMULATORS: dict[type[Cell], type[Simulator]] = {
     UnlistedCell: UnlistedSimulator,
 }
 
-_COMPILATIONS_PER_CORE = 3  # with one, the last of them would leave cores idle
-
 
 class CellGroup:
     """Safe to share between threads.
 
     The cells come with the fewest episodes first, and `methods` are all that may be asked for.
-    `most` caps the replicates on a device at once, and `replicates` is how many each cell will get.
+    `most` caps the replicates on a device at once, and each of the study's `grid_size` cells will
+    get `replicates`. `max_k` asks for room for a larger K, so that other groups share the programs.
     """
 
     def __init__(
@@ -55,8 +53,10 @@ class CellGroup:
         most: int | None = None,
         keeps_values: bool = False,
         replicates: int = 0,
+        max_k: int = 0,
+        grid_size: int = 1,
     ) -> None:
-        sizes = cells[-1].rows, max(cell.setting().max_k for cell in cells)
+        sizes = cells[-1].rows, max(max_k, *(cell.setting().max_k for cell in cells))
         self.simulators = {
             cell: SIMULATORS[type(cell)](cell, recorded, keeps_values, *sizes) for cell in cells
         }
@@ -65,7 +65,7 @@ class CellGroup:
         size = batch_size(current_device(), self.stored_bytes, self.working_bytes)
         self.sizes, self._recorded = BatchSize(min(size, most or size)), recorded
         longest = self.simulators[cells[-1]]
-        self.fuses = len(methods) == 1 and longest.should_fuse(methods[0], replicates)
+        self.fuses = len(methods) == 1 and longest.should_fuse(methods[0], replicates, grid_size)
         self._coupled: dict[tuple[tuple[Cell, ...], tuple[Method, ...]], list[CoupledProgram]] = {}
         self._repeats_in_float64: dict[GridPoint, bool] = {}
 
@@ -74,8 +74,8 @@ class CellGroup:
         cls, study: Study, number: int, most: int | None, keeps_values: bool = False
     ) -> "CellGroup":
         cells = [study.cells[cell] for cell in study.families[number]]
-        methods = study.methods_in(number)
-        return cls(cells, methods, study.recorded, most, keeps_values, study.most_replicates)
+        methods, sizes = study.methods_in(number), (study.most_replicates, study.shared_max_k)
+        return cls(cells, methods, study.recorded, most, keeps_values, *sizes, len(study.cells))
 
     def run(
         self,
@@ -172,7 +172,9 @@ class CellGroup:
             twin = self.simulators[cell].in_float64
 
             def fit_again(batch: tuple[Numbers, Any], rows: Rows) -> Scores:
-                return twin.fit([method], batch[0], rows, revealed=batch[1])[method]
+                fit = partial(twin.fit, [method], batch[0], revealed=batch[1])
+                fit(rows[:0])  # so that its three steps compile side by side
+                return fit(rows)[method]
 
             batch = numbers, _by_row(scores.revealed, len(numbers), rows)
             return refit(
@@ -185,7 +187,7 @@ class CellGroup:
 def prepare_together(
     wanted: Sequence[tuple[CellGroup, Sequence[Cell], Sequence[Method], int]],
 ) -> None:
-    """Get these programs and the solver ready, all at once: XLA compiles outside Python's lock."""
+    """Start to compile or load these programs and the solver, all at once."""
     if not wanted:
         return
     with limit_native_threads():
@@ -196,7 +198,7 @@ def prepare_together(
             # Nothing waits for it here: the first fits may have later stages to compile meanwhile.
             threading.Thread(target=load_solver, args=(cell.rules, dense, float_type())).start()
         jobs = [job for each in wanted for job in CellGroup.compilations(*each)]
-        list(run_unordered(lambda job: job(), jobs, _COMPILATIONS_PER_CORE * core_count()))
+        list(run_unordered(lambda job: job(), jobs))
 
 
 def batch_from(first: int, size: int) -> Numbers:

@@ -1,8 +1,8 @@
 """A grid point's compiled steps, and the two ways to run one stage of it on a batch."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from pcsg_jax.estimators.base import Setting
 from pcsg_jax.fitting.batch import multiplies
 from pcsg_jax.fitting.call import Call, FitPlan
 from pcsg_jax.study.engine.scoring import Scores
-from pcsg_jax.study.engine.steps import GroundTruth, Observed, Steps, take_step
+from pcsg_jax.study.engine.steps import GroundTruth, Observed, Steps, take_all_steps, take_step
 from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.methods import Method
 
@@ -55,7 +55,7 @@ class GridPoint:
             self._programs[key] = StagePrograms(
                 BatchMap(call.name, take_step, steps.fit, size, wide),
                 BatchMap(SCORES, take_step, steps.score, self.cell.data_bytes, has_own_code),
-                BatchMap(call.name, take_step, steps, size, wide or has_own_code),
+                BatchMap(call.name, take_all_steps, steps, size, wide or has_own_code),
             )
         return self._programs[key]
 
@@ -78,10 +78,16 @@ class DrawnBatch:
     def _support_sizes(self) -> NDArray[np.integer]:
         return np.asarray(self.observed.quantities.k)
 
-    def scores(
-        self, point: GridPoint, call: Call, rows: Rows, are_stragglers: bool, capacity: int = 0
-    ) -> Scores:
-        programs = partial(point.programs, call, capacity)
+    @property
+    def numbers(self) -> Any:
+        return self.truth.number
+
+    def revealing(self, columns: NDArray[np.int32]) -> Self:
+        """For a virtual design: with the columns that each replicate's fit must reveal first."""
+        return replace(self, observed=self.observed._replace(revealed=columns))
+
+    def scores(self, point: GridPoint, call: Call, rows: Rows, are_stragglers: bool) -> Scores:
+        programs = partial(point.programs, call, _capacity(self.observed.revealed))
         if not call.needs_k_as_int:
             return self._run(point, programs(), rows, are_stragglers)
         if not len(rows):
@@ -115,6 +121,16 @@ class FusedBatch:
     """Each stage draws a replicate itself, so that the data never leave a CPU's cache."""
 
     numbers: Numbers
+    revealed: NDArray[np.int32] | None = None
+
+    def revealing(self, columns: NDArray[np.int32]) -> Self:
+        return replace(self, revealed=columns)
 
     def scores(self, point: GridPoint, call: Call, rows: Rows, are_stragglers: bool) -> Scores:
-        return fetch(point.programs(call).fused(self.numbers, rows), rows)
+        fused = point.programs(call, _capacity(self.revealed)).fused
+        return fetch(fused((self.numbers, self.revealed), rows), rows)
+
+
+def _capacity(revealed: Any) -> int:
+    """The number of coordinates of a virtual design, and 0 for any other."""
+    return 0 if revealed is None else int(revealed.shape[1])

@@ -43,14 +43,15 @@ _WAKE_SECONDS = 0.2
 
 class Runner(NamedTuple):
     run: Callable[[Iterable[Task]], Iterator[TaskResult]]
-    lanes: int
+    threads: int
     hardware: str
     prepare: Callable[[list[Task]], None] = lambda work: None
     devices: int = 1
     batch_limit: Callable[[int], int] = lambda group: 0
 
     def schedule(self, study: Study, block_size: int | None) -> Schedule:
-        return Schedule(self.lanes, block_size, first_block(study), self.devices, self.batch_limit)
+        first = first_block(study)
+        return Schedule(self.threads, block_size, first, self.devices, self.batch_limit)
 
 
 @contextlib.contextmanager
@@ -90,12 +91,11 @@ def open_runner(
         # As a task rather than scattered data, the job outlives any worker that holds it.
         settings = pickled_as_it_is((study, manifest, block_size)), device, pcsg_jax.__version__
         job = client.submit(_Job, *settings, key=f"job-{uuid.uuid4().hex}")
-        threads = client.nthreads()
-        lanes, place = sum(threads.values()), describe_hardware() if workers else "a cluster"
-        hardware = f"{place}: {len(threads)} worker(s) of {lanes} thread(s) in all"
-        yield Runner(
-            partial(_run_on_cluster, client, job, check), lanes, hardware, devices=len(threads)
-        )
+        by_worker = client.nthreads()
+        threads, place = sum(by_worker.values()), describe_hardware() if workers else "a cluster"
+        hardware = f"{place}: {len(by_worker)} worker(s) of {threads} thread(s) in all"
+        run = partial(_run_on_cluster, client, job, check)
+        yield Runner(run, threads, hardware, devices=len(by_worker))
 
 
 @contextlib.contextmanager

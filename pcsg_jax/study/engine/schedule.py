@@ -54,7 +54,7 @@ def first_block(study: Study) -> int:
 
 
 class Schedule:
-    """`lanes` is how many tasks run at once. A `block_size` fixes the size of every task.
+    """`threads` is how many tasks run at once. A `block_size` fixes the size of every task.
 
     An accelerator works on all of a batch, padding included. So its tasks are whole batches, of one
     length for each run. `batch_limit` gives a group's largest, or 0 where that is not known yet.
@@ -62,25 +62,25 @@ class Schedule:
 
     def __init__(
         self,
-        lanes: int,
+        threads: int,
         block_size: int | None,
         first: int,
         devices: int = 1,
         batch_limit: Callable[[int], int] = lambda group: 0,
     ) -> None:
-        self._lanes, self._block_size, self._first = lanes, block_size, first
+        self._threads, self._block_size, self._first = threads, block_size, first
         self._devices, self._batch_limit = devices, batch_limit
         self._sizes: dict[int, int] = {}
         self._limits: dict[int, int] = {}
 
     def tasks(self, work: list[Task]) -> Iterator[Task]:
         waiting, left = deque(work), sum(run.stop - run.start for run in work)
-        least = min(self._first, -(-left // self._lanes))  # so that a small study fills every lane
+        least = min(self._first, -(-left // self._threads))  # so that a small study keeps all busy
         while waiting:
             run = self._with_length(waiting.popleft(), len(work))
-            task = self._start_of(run, fair_share=max(left // self._lanes, least))
+            task = self._start_of(run, fair_share=max(left // self._threads, least))
             if task.stop < run.stop:
-                waiting.insert(2 * self._lanes - 1, run._replace(start=task.stop))
+                waiting.insert(2 * self._threads - 1, run._replace(start=task.stop))
             left -= task.stop - task.start
             yield task
 

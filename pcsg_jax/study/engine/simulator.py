@@ -128,12 +128,13 @@ class Simulator:
         other._points, other._models, other._draws = {}, {}, {}
         return other
 
-    def should_fuse(self, method: Method, replicates: int) -> bool:
+    def should_fuse(self, method: Method, replicates: int, cells: int) -> bool:
         """Whether this method, if it runs alone, should have its three steps as one program."""
         point = self.point(method)
-        if method.is_on_host or point.plan.stages[0].needs_k_as_int or not self.cell.redraw:
+        is_drawn_apart = method.is_on_host or self.cell.is_chosen or not self.cell.redraw
+        if is_drawn_apart or point.plan.stages[0].needs_k_as_int:
             return False
-        return is_worth_fusing(replicates * self.cell.design_bytes(point.steps.draw.model.rows))
+        return is_worth_fusing(replicates * self.draws([point]).working_bytes, cells)
 
     def fit(
         self,
@@ -178,7 +179,9 @@ class Simulator:
 
     def draws(self, points: Sequence[GridPoint]) -> BatchMap:
         """The program that draws for all of these."""
-        steps = [point.steps.draw for point in points]
+        return self._draws_for([point.steps.draw for point in points])
+
+    def _draws_for(self, steps: Sequence[DrawStep]) -> BatchMap:
         longest = max(steps, key=lambda step: step.model.rows)
         rows, holds_out = key = longest.model.rows, any(step.holds_out for step in steps)
         if key not in self._draws:
@@ -202,9 +205,22 @@ class Simulator:
 
     def replicate(self, number: int) -> Replicate:
         """The data of one replicate, in a plain storage with few spare rows."""
+        model, given = self.model_for(number)
+        design, *rest = _draw(model, np.int32(number), given)
+        return Replicate((given or design).storage, *jax.device_get(rest))
+
+    def model_for(self, number: int) -> tuple[DataModel, Design | None]:
+        """The data model, and this replicate's design unless any program may draw it anew."""
         model, shared = self.model_of(self.cell.bucket_rows)
-        design, *rest = _draw(model, np.int32(number), shared)
-        return Replicate((shared or design).storage, *jax.device_get(rest))
+        chosen = self._chosen_designs(np.array([number], np.int32), np.arange(1))
+        return model, shared or jax.tree.map(lambda leaf: leaf[0], chosen)
+
+    def _chosen_designs(self, numbers: Numbers, rows: Rows) -> Design | None:
+        """Rounding decides between equally good episodes, so only the study's draw chooses them."""
+        if not self.cell.is_chosen:
+            return None
+        step = DrawStep(*self.model_of(self._rows), False, self._recorded.reads_data)
+        return self._draws_for([step])(numbers, rows)[0].design
 
     def replay_data(self, number: int, fits: list[Scores]) -> ReplayData:
         """The payoffs, and a matrix's rows, are float64 if any of the fits is."""
@@ -229,6 +245,7 @@ class Simulator:
 
     def model_of(self, rows: int) -> tuple[DataModel, Design | None]:
         """The data model with arrays of this length, and its one design if it has one."""
+        rows = self._rows if self.cell.is_chosen else rows  # see `_chosen_designs`
         if rows not in self._models:
             model = replace(self._model, rows=rows)
             self._models[rows] = model, None if self.cell.redraw else _draw_shared(model)
@@ -292,7 +309,8 @@ class Simulator:
             k_max=self._largest_k,
         )
         rows = np.arange(len(scores.status))
-        batch = numbers, np.pad(scores.estimates(size), [(0, len(numbers) - len(rows)), (0, 0)])
+        estimates = np.pad(scores.estimates(size), [(0, len(numbers) - len(rows)), (0, 0)])
+        batch = numbers, estimates, self._chosen_designs(numbers, rows)
         scratch = _DIAGNOSTIC_VECTORS * size + self.cell.design_bytes(self.cell.bucket_rows)
         columns = map_batch("the diagnostics", diagnose, request, batch, rows, scratch, wide=True)
         return {name: column.astype(float) for name, column in columns.items()}

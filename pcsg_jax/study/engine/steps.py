@@ -162,9 +162,9 @@ class Steps:
     fit: FitStep
     score: ScoreStep
 
-    def __call__(self, number: Int[Array, ""]) -> Scores:
+    def __call__(self, number: Int[Array, ""], revealed: Int[Array, " d"] | None = None) -> Scores:
         observed, truth = self.draw(number)
-        return self.score((self.fit(observed), truth))
+        return self.score((self.fit(observed._replace(revealed=revealed)), truth))
 
     def at(self, call: Call) -> Self:
         """For another stage of the same method."""
@@ -176,3 +176,7 @@ class Steps:
 
 def take_step(step: Any, item: Any) -> Any:
     return step(item)
+
+
+def take_all_steps(steps: Steps, item: tuple[Array, Array | None]) -> Scores:
+    return steps(*item)

@@ -27,7 +27,7 @@ from pcsg_jax.model.storage import Dense
 from pcsg_jax.model.virtual.completion import completed
 from pcsg_jax.model.virtual.coordinates import Coordinates
 from pcsg_jax.model.virtual.design import Virtual
-from pcsg_jax.study.engine.program import DRAWS, Batch, DrawnBatch, GridPoint
+from pcsg_jax.study.engine.program import DRAWS, Batch, DrawnBatch, FusedBatch, GridPoint
 from pcsg_jax.study.engine.scoring import Scores
 from pcsg_jax.study.engine.simulator import Floats, ReplayData, Simulator
 from pcsg_jax.study.engine.steps import DrawStep, FitOutput, FitStep, GroundTruth, Observed, Steps
@@ -61,9 +61,6 @@ class VirtualSimulator(Simulator):
     cell: VirtualCell
     draw_step = VirtualDraw
 
-    def should_fuse(self, method: Method, replicates: int) -> bool:
-        return False  # it draws no design to write out
-
     def adapted(self, steps: Steps, method: Method) -> Steps:
         return replace(steps, fit=VirtualFit(**vars(steps.fit)))
 
@@ -71,19 +68,16 @@ class VirtualSimulator(Simulator):
         self, point: GridPoint, batch: Batch, rows: Rows, revealed: Any = None
     ) -> Scores:
         """`revealed` has what fits in another precision did, for each row of the batch."""
-        assert isinstance(batch, DrawnBatch)
+        assert isinstance(batch, DrawnBatch | FusedBatch)
         cell, (first, *later) = self.cell, point.plan.stages
-        known = np.zeros((batch.truth.number.shape[0], 0), np.int32)
+        known = np.zeros((batch.numbers.shape[0], 0), np.int32)
         known = known if revealed is None else revealed.copy()
 
         def attempt(call: Call, size: int, among: Rows, few: Rows | slice = slice(None)) -> Scores:
             nonlocal known
             some, known = rows[among[few]], widened(known, [max(size, known.shape[1])])
-            posed = replace(
-                batch, observed=batch.observed._replace(revealed=known[:, :size].copy())
-            )
             is_later = call is not first or size > cell.capacities(first)[0]
-            scores = posed.scores(point, call, some, is_later, size)
+            scores = batch.revealing(known[:, :size].copy()).scores(point, call, some, is_later)
             # One order is the start of the other, and zeros follow.
             known[some, :size] = np.maximum(known[some, :size], scores.revealed)
             return scores

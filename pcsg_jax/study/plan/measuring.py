@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from pcsg_jax.study.engine.schedule import Schedule, first_block
 from pcsg_jax.study.engine.worker import Task
 from pcsg_jax.study.plan.key import OPTIONS, Pair, SearchedKey
 from pcsg_jax.study.recheck import recheck
+from pcsg_jax.study.spec.cell import Cell
 from pcsg_jax.study.spec.methods import Method
 from pcsg_jax.study.spec.stamps import Stamper
 from pcsg_jax.study.spec.study import Study
@@ -24,6 +26,7 @@ from pcsg_jax.study.store.outdated import set_aside_outdated
 
 OpenRunner = Callable[[Study, Manifest], contextlib.AbstractContextManager[Runner]]
 
+_SHARED_K = 16
 _LENGTH_RATIO = 4  # between the lengths of an accelerator's batches
 
 
@@ -47,6 +50,9 @@ class StudyPart(Study):
         numbers = {name: n for names in (cells, methods) for n, name in enumerate(names)}
         self.places = [(numbers[p.cell.id], numbers[i]) for p, i in zip(pairs, ids, strict=True)]
         self.families = [(number,) for number in range(len(cells))]
+        varies_k = key.path in ("truth.k", "truth.sparsity")
+        # What a fit reveals of a virtual design, and so its data, could depend on its capacity.
+        self._starts = [cell for cell in study.cells if varies_k and type(cell) is Cell]
         if key.place != OPTIONS:
             values = {key.name: [cell.axes[key.column] for cell in self.cells]}
             table = study.spec.get(key.place, {})
@@ -57,6 +63,11 @@ class StudyPart(Study):
     def most_replicates(self) -> int:
         """None to speak of, so that no count decides which program fits a replicate."""
         return 0
+
+    @cached_property
+    def shared_max_k(self) -> int:
+        """The few fits that a search over K takes at a small one are worth no program."""
+        return min(max((cell.setting().k for cell in self._starts), default=0), _SHARED_K)
 
     def methods_in(self, group: int) -> list[Method]:
         return [self.methods[m] for m in dict.fromkeys(m for c, m in self.places if c == group)]
@@ -102,6 +113,7 @@ class Measurer:
         self._open_runner, self._block_size = open_runner, block_size
         self._deadline, self._report = deadline, report
         self._stamper, self._resumed = Stamper(study.recorded), set[str]()
+        self._costs: dict[str, float] = {}  # by method: the latest seconds for a fit's episode
         self.fits = 0
 
     def has(self, run: ReplicateRun) -> bool:
@@ -139,8 +151,13 @@ class Measurer:
             for gap in self._gaps(run):
                 lacking.setdefault((cell, *gap), []).append(method)
         tasks = [Task(c, (c,), tuple(m), *gap) for (c, *gap), m in lacking.items()]
-        # The largest first, so that no core waits for one at the end of the round.
-        return sorted(tasks, key=lambda task: -task.fits * part.cells[task.group].episodes)
+
+        def cost(task: Task) -> float:
+            names = (part.methods[method].name for method in task.methods)
+            return _episodes_in(part, task) * max(self._costs.get(name, 1) for name in names)
+
+        # The slowest first, so that no core waits for one at the end of the round.
+        return sorted(tasks, key=cost, reverse=True)
 
     def _compute(self, runner: Runner, part: StudyPart, work: list[Task]) -> None:
         if not work:
@@ -149,7 +166,7 @@ class Measurer:
         pair = Pair(part.cells[largest[0]], part.methods[largest[1]])
         first = first_block(StudyPart(self._study, self._key, [pair]))
         limits = runner.devices, runner.batch_limit
-        schedule = Schedule(runner.lanes, self._block_size, first, *limits)
+        schedule = Schedule(runner.threads, self._block_size, first, *limits)
         work = list(self._in_few_lengths(runner, work))
         if not self.fits:
             runner.prepare(schedule.samples(work))
@@ -160,6 +177,8 @@ class Measurer:
                     self._store.add(*block)
                 schedule.observe(outcome)
                 self.fits += outcome.task.fits
+                cost = outcome.seconds / _episodes_in(part, outcome.task)
+                self._costs |= {part.methods[m].name: cost for m in outcome.task.methods}
 
     def _in_few_lengths(self, runner: Runner, work: list[Task]) -> Iterator[Task]:
         """On an accelerator each length of a batch compiles, so a run takes several short ones."""
@@ -168,3 +187,7 @@ class Measurer:
             while (task.stop - task.start) >= length * _LENGTH_RATIO:
                 length *= _LENGTH_RATIO
             yield task._replace(length=0 if self._block_size else min(length, limit))
+
+
+def _episodes_in(part: StudyPart, task: Task) -> int:
+    return task.fits * part.cells[task.group].episodes

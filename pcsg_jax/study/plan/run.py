@@ -19,6 +19,7 @@ from pcsg_jax.common.stopping import Deadline, OutOfTimeError
 from pcsg_jax.common.user_code import forget_traces
 from pcsg_jax.device.arrays import float_type
 from pcsg_jax.device.choice import check_device, on_device
+from pcsg_jax.device.programs import keeping_many
 from pcsg_jax.io import outputs
 from pcsg_jax.io.writing import OverwriteRule
 from pcsg_jax.report.progress import progress_bar
@@ -34,7 +35,7 @@ from pcsg_jax.study.spec.sections import MAX_EPISODES, MAX_REPLICATES
 from pcsg_jax.study.spec.study import Study
 from pcsg_jax.study.store.folder import INPUTS, PLAN_INDEX, PLAN_PLOT, PLAN_TABLE, Store
 from pcsg_jax.study.store.manifest import Manifest
-from pcsg_jax.study.store.shards import WHOLE, Shard
+from pcsg_jax.study.store.shards import WHOLE, Shard, shard_for
 
 _USUAL_PRECISION, _FINEST_PRECISION = 0.02, 1e-4
 _DEFAULT_MOST_EPISODES = 8192
@@ -48,6 +49,7 @@ _PROGRESS_STEPS = 1000
 
 
 @collecting_rarely()
+@keeping_many()
 def plan(
     study: Study,
     target: float = 0.95,
@@ -115,9 +117,7 @@ def plan(
     """
     if not isinstance(study, Study):
         raise InputError("plan takes a Study, such as Study.from_toml(path).")
-    deadline, part = Deadline(time_limit), WHOLE if shard is None else Shard.of(shard)
-    if shard is not None and out is None:
-        raise InputError("Shards need a result folder to share: give out.")
+    deadline, part = Deadline(time_limit), shard_for(shard, out)
     counts = {"max_episodes": max_episodes, "replicates": replicates, "max_fits": max_fits}
     _check_counts(counts | {"block_size": block_size})
     check_device(device)

@@ -133,10 +133,10 @@ def check_diagnostics(names: list[str], coalitions: int) -> None:
         raise InputError(f"gram_deviation takes up to {_GRAM_DEVIATION_UP_TO:,} coalitions.")
 
 
-def diagnose(request: Request, item: tuple[Any, Any]) -> Columns:
-    """The requested columns, for a replicate's number and its estimate."""
-    number, estimate = item
-    design, payoffs, theta, sigma = request.model.draw(number, request.shared_design)
+def diagnose(request: Request, item: tuple[Any, Any, Design | None]) -> Columns:
+    """The requested columns, for a replicate's number, its estimate and any chosen episodes."""
+    number, estimate, chosen = item
+    design, payoffs, theta, sigma = request.model.draw(number, chosen or request.shared_design)
     if isinstance(design, GaussianColumns):
         nothing = jnp.zeros(request.k_max + 2, jnp.int32)
         virtual, payoffs = Virtual.posed(design, theta, payoffs, request.model.episodes, nothing)

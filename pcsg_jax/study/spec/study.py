@@ -165,6 +165,11 @@ class Study:
         self.shares = yes_or_no_metrics(self.cells[0], self.recorded)
 
     @property
+    def shared_max_k(self) -> int:
+        """The K for which its programs have room, at the least."""
+        return 0
+
+    @property
     def most_replicates(self) -> int:
         """How many a cell gets; with a precision, about how many it may need."""
         needed = self.replicates or math.ceil((self.precision or 1) ** -2)

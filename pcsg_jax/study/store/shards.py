@@ -41,6 +41,16 @@ class Shard(NamedTuple):
 WHOLE = Shard(1, 1)
 
 
+def shard_for(given: object, out: object) -> Shard:
+    """From the `shard` and `out` of a study or a plan."""
+    if given is None:
+        return WHOLE
+    shard = Shard.of(given)
+    if out is None:
+        raise InputError("Shards need a result folder to share: give out.")
+    return shard
+
+
 def is_complete(store: Store, manifest: Manifest) -> bool:
     return next(_gaps(store, manifest), None) is None
 

@@ -1,6 +1,9 @@
 """What a user varies is a value, not a shape."""
 
+import os
 import re
+import subprocess
+import sys
 import weakref
 from collections import Counter
 
@@ -88,11 +91,16 @@ def test_a_new_noise_truth_or_metric_compiles_no_estimator(labels):
     assert set(labels) == {"the draws", "the scores"}
 
 
-def test_a_long_run_of_one_method_is_fused_and_gives_the_same_records(labels, monkeypatch):
-    study = small_study(methods=["bgcp"], design={"kind": "gaussian"})
+@pytest.mark.parametrize(
+    ("limit", "virtual"), [("_FUSED_FROM_BYTES", False), ("_FUSED_GRID_FROM_BYTES", True)]
+)
+def test_a_long_run_of_one_method_is_fused_and_gives_the_same_records(
+    limit, virtual, labels, monkeypatch
+):
+    study = small_study(methods=["bgcp"], design={"kind": "gaussian", "virtual": virtual})
     apart = pcsg.run_study(study).replicates
     labels.clear()
-    monkeypatch.setattr(sizing, "_FUSED_FROM_BYTES", 1)
+    monkeypatch.setattr(sizing, limit, 1)
     pd.testing.assert_frame_equal(pcsg.run_study(study).replicates, apart, rtol=1e-5)
     assert labels == ["bgcp"]
 
@@ -104,6 +112,37 @@ def test_few_programs_stay_in_memory(monkeypatch):
         for n in range(1, 6)
     ]
     assert [program() is not None for program in made] == [False] * 3 + [True] * 2
+
+
+def test_a_plan_over_k_compiles_each_method_once(labels, monkeypatch):
+    monkeypatch.setattr(programs, "MOST_KEPT", 1)
+    design, truth = {"kind": "gaussian", "episodes": 48}, {"k": 12}
+    study = small_study(design=design, truth=truth, noise={"sigma": 2}, methods=["bgcp"])
+    found = pcsg.plan(study, 0.5, over="k", precision=0.2, report=lambda _: None)
+    assert found.measurements["k"].min() <= 8 < found.measurements["k"].max()
+    assert sorted(labels) == ["bgcp", "the draws", "the scores"]
+    assert len(programs._recent) == 1
+
+
+def test_short_draws_compile_in_float64_with_a_users_compiler_options():
+    """In a process of its own, since nothing can stop a compilation that does not end."""
+    code = """
+import jax, numpy as np, pcsg_jax as pcsg
+from pcsg_jax.study.engine.group import CellGroup
+jax.config.update("jax_enable_x64", True)
+for max_size, kind in ("all", "uniform"), (1, "spike_slab"):
+    library = {"agents": 8, "max_size": max_size}
+    design, truth = {"kind": "attendance", "episodes": 8}, {"kind": kind, "k": 3}
+    study = pcsg.Study(methods=["bgcp"], library=library, design=design, truth=truth)
+    (simulator,) = CellGroup.of(study, 0, None).simulators.values()
+    draw = simulator.draws([simulator.point(study.methods[0])])
+    print(draw(np.arange(2, dtype=np.int32), np.arange(2))[0].payoffs.dtype)
+"""
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True, timeout=120
+    )
+    assert done.stdout.split() == ["float64"] * 2
 
 
 def take_sum(values):
