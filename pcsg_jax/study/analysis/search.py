@@ -195,7 +195,8 @@ class ThresholdSearch:
             return found, self._look_around(found.value)
         if at.step > STEEP and middle is not None:
             return found, {middle: self._scouts}
-        count = _power_within(max(2 * self._scouts, 0.4 * self._near(at), self.fits / 6))
+        # Each round adds about a third, so that the last one goes little past the precision.
+        count = _power_within(max(self._scouts, 0.2 * self._near(at), self.fits / 12))
         if is_jump:
             unsure = [points[i].value for i in (at.below, at.below + 1) if abs(excess[i]) < _CLEAR]
             values = [self.domain.toward(each + way, each) for each in unsure for way in (-1, 0, 1)]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import isotonic_regression
-from scipy.special import chdtri, expit, logit, xlogy
+from scipy.special import chdtri, expit, logit, ndtr, ndtri, xlogy
 
 Floats = NDArray[np.float64]
 Neighbours = Callable[[float], tuple[float, float]]  # the measurable positions around one
@@ -22,7 +22,7 @@ STEEP = 3.5  # a step in the log-odds, across which a straight line is not to be
 
 # A search stops as soon as its interval looks narrow, which favours slopes that are too steep.
 # So this is above 1.96, by what simulated curves need to be covered in 95% of runs.
-_Z = 2.4
+_Z = 2.3
 _VAGUE = 3.0  # the prior deviation of the level and the slope
 # A curve that levels off h log-odds from the target has terms of about u²/2h and u³/6h².
 _BEND, _MISFIT = 0.55, 0.35
@@ -95,8 +95,10 @@ def locate(counts: Counts, target: float, neighbours: Neighbours) -> Located:
     scale = _first_scale(x[ends] - centre, odds[ends])
 
     excess = counts.excess(target)
-    floor = max(x[: below + 1][excess[: below + 1] <= -LIKELY], default=-math.inf)
-    ceiling = min(x[below + 1 :][excess[below + 1 :] >= LIKELY], default=math.inf)
+    # Of many measurements near the target, one may look clear by chance: Bonferroni's correction.
+    clear = -ndtri(ndtr(-LIKELY) / max(np.sum(np.abs(excess) < LIKELY), 1))
+    floor = max(x[: below + 1][excess[: below + 1] <= -clear], default=-math.inf)
+    ceiling = min(x[below + 1 :][excess[below + 1 :] >= clear], default=math.inf)
     found = Located(centre, floor, ceiling, scale, 0.0, below, short + over)
     if found.step > STEEP:
         # Only one whole number may lie between a clear failure and a clear success.

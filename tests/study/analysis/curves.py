@@ -62,9 +62,9 @@ def true_threshold(share, target, is_whole):
     return ends[0] * (ends[1] / ends[0]) ** (first / (first - second))
 
 
-def plan_coverage(curve, target, precision, runs):
+def plan_coverage(curve, target, precision, runs, seed=0):
     """The share of intervals that hold the truth, and the median fits. Each run moves the curve."""
-    random, covered, fits = np.random.default_rng(0), [], []
+    random, covered, fits = np.random.default_rng(seed), [], []
     for _ in range(runs):
         place = curve.place * random.uniform(0.8, 1.25)
         start = curve.place * 4 ** random.uniform(-1, 1)
