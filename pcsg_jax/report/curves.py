@@ -17,6 +17,7 @@ from pcsg_jax.report.tidy import METHOD, Measure, Tidy, groups
 
 _MOST_MARKERS = 16
 _MOST_MEASURES_ACROSS = 4
+_MOST_STRETCH = 2  # a shared y-range, over the narrowest panel's own
 _LONGEST_TICK = 6
 _THEORY_POINTS = 200
 _CHARACTER_INCHES_PER_POINT = 0.0102
@@ -72,6 +73,9 @@ def plot_curves(request: FigureRequest, measures: list[Measure]) -> tuple[Sheet,
         _draw_panel(request, panel, sheet.panel_inches, rows, along, measure, lines)
         sheet.set_title(panel, wording.setting(values))
         sheet.set_labels(panel, wording.title(along.title), wording.title(measure.name))
+    for measure in measures if sheet.is_ours else ():
+        pairs = zip(sheet.panels, wanted, strict=True)
+        _share_y_limits([panel for panel, (*_, shown) in pairs if shown == measure])
     named = [line for line in lines if line.label]
     if not set(line_axes) <= set(along.axes):
         style: dict[str, Any] = {} if along.column else {"linestyle": "none"}
@@ -248,6 +252,16 @@ def _scale_y(
     if measure.is_share:
         panel.set_ylim(-0.03, 1.03)
     return -np.inf
+
+
+def _share_y_limits(panels: list[Axes]) -> None:
+    """Give similar y-axes the same limits, since a reader will take them for the same."""
+    if len(panels) < 2 or any(panel.get_yscale() != "linear" for panel in panels):
+        return
+    limits = np.array([panel.get_ylim() for panel in panels])
+    if np.ptp(limits) <= _MOST_STRETCH * np.ptp(limits, axis=1).min():
+        for panel in panels:
+            panel.set_ylim(limits.min(), limits.max())
 
 
 def _scale_x(panel: Axes, values: Any, is_log: bool | None, inches: float) -> None:

@@ -246,7 +246,8 @@ def _draw_contours(
         shares = plane.values(rows[rows.index.isin(line.rows)], measure)
         colour, dashes = line.style["color"], line.style["linestyle"]
         if _crosses(shares):
-            _draw_contour(panel, plane, shares, colors=colour, linestyles=[dashes])
+            contour = _draw_contour(panel, plane, shares, colors=colour, linestyles=[dashes])
+            panel.plot(*contour.get_paths()[0].vertices.T, linestyle="")  # a legend avoids lines
         panel.plot([], [], color=colour, linestyle=dashes, label=line.label)
     _draw_theory(panel, request.tidy, plane)
     panel.legend(fontsize=_NUMBER_POINTS, frameon=False, handlelength=2.8)

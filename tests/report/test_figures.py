@@ -96,6 +96,15 @@ def test_a_log_scale_hides_neither_a_zero_nor_a_bound():
     assert panel.get_xscale() == "symlog" and "or is 0" in figure.get_supxlabel()
 
 
+@pytest.mark.parametrize(("factor", "scales"), [(1.2, 1), (100, 2)])
+def test_panels_share_a_scale_unless_that_would_flatten_one(factor, scales):
+    ends = np.outer([1, 2, factor, 2 * factor], [1, 0.9, 1.1])
+    rows = estimates("loss", ends, episodes=[10, 20, 10, 20], k=[1, 1, 2, 2])
+    figure = pcsg.Estimates(rows).plot(x="episodes", panels="k")
+    assert len({panel.get_ylim() for panel in figure.axes}) == scales
+    assert figure.axes[0].get_ylim()[0] < ends.min() < ends.max() < figure.axes[1].get_ylim()[1]
+
+
 def test_a_panel_that_shows_nothing_is_left_out():
     rows = sweep()
     rows.loc[rows["episodes"] == 20, ["mse_mean", "mse_se"]] = NAN
