@@ -54,6 +54,7 @@ class Expected(NamedTuple):
     undecided: np.ndarray | bool = False  # columns that may be in the support or not
     condition: float = 1.0  # by which errors in the data grow
     is_behind: bool = False  # whether a search has missed a far better optimum
+    diverges: bool = False
 
 
 def least_squares(X, y, support):
@@ -115,6 +116,7 @@ def lasso(case):
         ][beta == 0].any()
     small = TIE * condition**2 * lam + blur
     undecided = np.where(beta != 0, np.abs(beta) < small, on_boundary & (lam > 0))
+    undecided |= not lam and undecided.any()  # another column could take the place of such a one
     theta = beta / scales
     if options.get("keep") == "k":
         order = np.argsort(-np.abs(theta), kind="stable")
@@ -150,7 +152,7 @@ def lasso_and_dual(X, y, lam, positive, weights=1.0):
     if found.status:  # no fit with θ ≥ 0 is exact
         return np.zeros(m), np.full(T, 1e9) * X.sum(axis=1)
     beta = (found.x if positive else found.x[:m] - found.x[m:]) * size / 1e4
-    return beta * (np.abs(beta) > 1e-11 * np.abs(beta).max()), Q @ found.eqlin.marginals
+    return beta * (np.abs(beta) > 1e-13 * np.abs(beta).max()), Q @ found.eqlin.marginals
 
 
 def ols(case):
@@ -220,7 +222,7 @@ def bayes(case):
 def posterior(case):
     """With the sampler's error, and no structure, only a clear single support can be compared."""
     found = Expected(case.ours, is_tied=True)
-    if len(case.y) < 40 or case.k > 3 or not case.y.any():
+    if len(case.y) < max(18, 4 * case.k) or case.k > 8 or not case.y.any():
         return found
     support, columns = set(), set(np.flatnonzero(case.norms))
     for _ in range(case.k):
@@ -230,23 +232,27 @@ def posterior(case):
     smaller = [support - {each} for each in support]
     rivals = smaller + [base | {new} for base in smaller for new in columns - support]
     lead = log_posterior(case, support) - max((log_posterior(case, s) for s in rivals), default=0)
-    is_clear = lead > 15 and residual < 0.01 * np.linalg.norm(case.y)
+    # Among dependent columns, a larger support may fit as well without a true one.
+    is_generic = np.linalg.matrix_rank(case.unit, 1e-6) >= min(len(columns), len(case.y) - 1)
+    is_clear = is_generic and lead > 15 and residual < 0.01 * np.linalg.norm(case.y)
     allowed = (residual + 1e-5 * np.linalg.norm(case.y)) / case.rounding
     return Expected(expected.theta, not is_clear, True, expected.condition * allowed)
 
 
 class Thresholding:
-    """H_K and least squares, which note whether a near tie decided anything."""
+    """H_K and least squares, which note a near tie. With `random`, chance decides each one."""
 
-    def __init__(self, case):
+    def __init__(self, case, random=None):
         self.case, self.X, self.y, self.is_tied, self.condition = case, case.unit, case.y, False, 1
+        self.random = random
 
     def largest(self, values, count):
-        sizes = np.append(np.abs(values), 0)
+        sizes, blur = np.append(np.abs(values), 0), 10 * self.condition * self.case.rounding
+        if self.random:
+            sizes += (sizes > 0) * (TIE * sizes + blur) * self.random.random(len(sizes))
         order = np.argsort(-sizes, kind="stable")
         if 0 < count < len(values):
             last, after = sizes[order[count - 1 : count + 1]]
-            blur = 10 * self.condition * self.case.rounding
             self.is_tied |= bool(after and last - after < TIE * last + blur)
         return {column for column in order[:count] if sizes[column]}
 
@@ -255,7 +261,6 @@ class Thresholding:
 
     def fit(self, support):
         self.condition = max(self.condition, condition_of(self.X[:, sorted(support)]))
-        self.is_tied |= self.condition > 100  # the least-norm fit jumps where columns depend
         return least_squares(self.X, self.y, sorted(support))
 
     def niht(self, beta, gradient, k):
@@ -276,22 +281,40 @@ class Thresholding:
         return new if after < before else beta
 
 
+def thresholding_end(name, method):
+    """The last iterate and its steps, which are None where the iterates cycle or wander."""
+    case, lows, latest_low = method.case, np.full(2, np.inf), 0
+    beta, residual = np.zeros(case.X.shape[1]), case.y
+    for steps in range(1, 1000):
+        new = getattr(method, name)(beta, residual @ method.X, case.k)
+        beta, length, residual = new, np.linalg.norm(new - beta), case.y - method.X @ new
+        if min(length * 4, np.linalg.norm(residual)) <= case.rounding:
+            return beta, steps
+        sizes = np.array([np.linalg.norm(residual), length])
+        if (is_low := sizes < 0.999 * lows).any():
+            lows, latest_low = np.where(is_low, sizes, lows), steps
+        elif steps - latest_low >= 40:  # the manual's rule
+            break
+    return beta, None
+
+
 def thresholding(name, width):
+    """A near tie on the way counts only if deciding it otherwise leads to another end."""
+
     def reference(case):
         if min(width * case.k, case.X.shape[1]) > len(case.y):
             return Expected(None)
-        method, beta = Thresholding(case), np.zeros(case.X.shape[1])
-        for steps in range(1, 1000):
-            residual = case.y - method.X @ beta
-            new = getattr(method, name)(beta, residual @ method.X, case.k)
-            beta, length = new, np.linalg.norm(new - beta)
-            if min(length * 4, np.linalg.norm(case.y - method.X @ beta)) <= case.rounding:
-                condition = max(condition_of(method.X[:, beta != 0]) ** 2, method.condition)
-                undecided = np.abs(beta) < 4 * condition * case.rounding
-                return Expected(
-                    case.in_units(beta), method.is_tied, undecided, condition + steps / 4
-                )
-        return Expected(beta, is_tied=True)  # it cycles, so there is no one answer
+        method, random = Thresholding(case), np.random.default_rng(0)
+        beta, steps = thresholding_end(name, method)
+        if not steps or method.condition > 100:  # the least-norm fit jumps where columns depend
+            return Expected(case.in_units(beta), is_tied=True)
+        condition = max(condition_of(method.X[:, beta != 0]) ** 2, method.condition)
+        blur = 4 * condition * case.rounding
+        ends = (thresholding_end(name, Thresholding(case, random)) for _ in range(24))
+        is_tied = method.is_tied and any(
+            not n or np.abs(end - beta).max() > blur for end, n in ends
+        )
+        return Expected(case.in_units(beta), is_tied, np.abs(beta) < blur, condition + steps / 4)
 
     return reference
 
@@ -303,7 +326,7 @@ def niht(case):
         return expected
     for _ in range(8):
         method, beta = Thresholding(case), np.zeros(case.X.shape[1])
-        for _ in range(300):
+        for _ in range(int(np.clip(4 * expected.condition, 300, 1000))):  # past its own steps
             blur = case.rounding / 4 * random.normal(size=len(beta))
             beta = method.niht(beta, (case.y - method.X @ beta) @ method.X + blur, case.k)
         if np.any(((beta != 0) != (expected.theta != 0)) & (np.abs(beta) > 100 * case.rounding)):
@@ -311,32 +334,39 @@ def niht(case):
     return expected
 
 
-def amp(case):
-    X, y, (T, m) = case.unit, case.y, case.X.shape
-
-    def recoverable(alpha):
-        risk = (1 + alpha**2) * norm.sf(alpha) - alpha * norm.pdf(alpha)
-        return (1 - 2 * risk / min(T / m, 1)) / (1 + alpha**2 - 2 * risk)
-
-    alphas = np.linspace(0.005, 5, 1000)
-    alpha, beta, z, is_tied = alphas[np.argmax(recoverable(alphas))], np.zeros(m), y, False
+def amp_end(X, y, tolerance):
+    """The fixed point and its steps. Without one, None and whether the iterates blew up."""
+    (T, m), alphas = X.shape, np.linspace(0.005, 5, 1000)
+    risks = (1 + alphas**2) * norm.sf(alphas) - alphas * norm.pdf(alphas)
+    recoverable = (1 - 2 * risks / min(T / m, 1)) / (1 + alphas**2 - 2 * risks)
+    alpha, beta, z = alphas[np.argmax(recoverable)], np.zeros(m), y
     for steps in range(1, 3000):
         threshold, moved = alpha * np.linalg.norm(z) / np.sqrt(T), beta + z @ X
         new = np.sign(moved) * np.maximum(np.abs(moved) - threshold, 0)
         z = y - X @ new + z * np.count_nonzero(new) / T
-        # Which of several fixed points it reaches can hang on one count.
-        is_tied |= bool(
-            np.linalg.norm(z) > 1e3 * case.rounding
-            and np.abs(np.abs(moved) - threshold).min() < 10 * case.rounding
-        )
         beta, length = new, np.linalg.norm(new - beta)
-        if length <= case.rounding / 100:
-            return Expected(
-                case.in_units(beta), is_tied, np.abs(beta) < 20 * case.rounding, 5 + steps
-            )
+        if length <= tolerance:
+            return beta, steps
         if not np.linalg.norm(z) < 1e6 * np.linalg.norm(y):
-            break
-    return Expected(beta, is_tied=True)
+            return None, True
+    return None, False
+
+
+def amp(case):
+    """Which fixed point it reaches can hang on one count, so it is also run on blurred columns."""
+    random, size = np.random.default_rng(0), np.linalg.norm(case.y)
+    tolerance, blur = max(case.rounding / 100, 1e-15 * size), case.rounding / (size or 1)
+    beta, steps = amp_end(case.unit, case.y, tolerance)
+    blurred = (case.unit * (1 + blur * random.normal(size=case.X.shape)) for _ in range(8))
+    ends = [amp_end(X, case.y, tolerance) for X in blurred]
+    if beta is None:
+        diverges = steps and all(end is None and blew_up for end, blew_up in ends)
+        return Expected(case.ours, is_tied=not diverges, diverges=diverges)
+    allowed = (5 + steps) * case.rounding
+    is_tied = any(end is None or np.abs(end - beta).max() > allowed for end, _ in ends)
+    # A way so long and chaotic can look like a cycle, which the manual says is stopped.
+    is_tied |= steps > 400 and any(abs(other - steps) > steps / 10 for _, other in ends)
+    return Expected(case.in_units(beta), is_tied, np.abs(beta) < 20 * case.rounding, 5 + steps)
 
 
 def nonconvex(case, is_scad):

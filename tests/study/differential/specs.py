@@ -101,8 +101,8 @@ def virtual_spec(method, seed):
 def operator_spec(method, seed):
     random = np.random.default_rng(seed)
     design = {"kind": ["dct", "hadamard", "expander"][seed % 3]}
-    design["episodes"] = int(random.choice([16, 24, 32]))
-    return plain_spec(method, seed, 32, design, int(random.integers(1, 5)), [0, 0.1][seed % 2])
+    size, design["episodes"] = (32, int(random.choice([16, 24, 32]))) if seed < 6 else (128, 64)
+    return plain_spec(method, seed, size, design, int(random.integers(1, 5)), [0, 0.1][seed % 2])
 
 
 def tuned_spec(method, seed):
@@ -139,6 +139,6 @@ def all_specs(method):
         "large": [large_spec(method, seed) for seed in range(4)],
         "tuned": [tuned_spec(method, seed) for seed in range(6 * bool(record.tuning))],
         "virtual": [virtual_spec(method, seed) for seed in range(10 * record.virtual)],
-        "operators": [operator_spec(method, seed) for seed in range(6)],
+        "operators": [operator_spec(method, seed) for seed in range(12)],
         "wrapped": [wrapped_spec(method, 0)],
     }

@@ -23,7 +23,28 @@ MOST_UNEXPLAINED = 0.02
 # AMP's fixed point often hangs on a count, and a posterior is compared only on a clear support.
 MOST_TIES = dict.fromkeys(METHODS, 0.05) | {"amp": 0.75, "posterior": 0.75}
 MOST_TIES |= dict.fromkeys(("niht", "htp", "subspace_pursuit", "cosamp"), 0.15)
-MORE_WHERE_HOSTILE = 0.25  # small specs have copies of columns, and K up to T
+# Small specs have copies of columns, and K up to T. Each bound is a little above the share of
+# them in which the method's reference is tied or in trouble.
+MOST_TIES_WHERE_HOSTILE = {
+    "amp": 0.3,
+    "basis_pursuit": 0.18,
+    "bayes": 0.12,
+    "bgcp": 0.1,
+    "cosamp": 0.35,
+    "epc": 0.05,
+    "fista": 0.13,
+    "htp": 0.18,
+    "ista": 0.13,
+    "lars": 0.1,
+    "mcp": 0.2,
+    "niht": 0.4,
+    "ols": 0.02,
+    "posterior": 0.9,
+    "ridge": 0.06,
+    "scad": 0.16,
+    "stepwise": 0.1,
+    "subspace_pursuit": 0.18,
+}
 
 
 @cache
@@ -65,6 +86,8 @@ def explains(status, replay, case, expected, method):
     unexplained = np.sum((case.y - case.X @ expected.theta) ** 2) / (case.y @ case.y)
     if is_bayesian and unexplained < 1024 * epsilon:  # about 1% of ‖y‖ in float32
         return True
+    if method in ("mcp", "scad") and replay.sigma < 2e-4 * case.y.std():  # λ is about σ/2
+        return True
     sizes = np.abs(replay.theta) * case.norms / np.sqrt(len(replay.Y))
     finest = replay.sigma or sizes[replay.theta != 0].min(initial=np.inf)
     return finest < 128 * epsilon * np.abs(replay.Y).max()
@@ -78,6 +101,9 @@ def compare(study, cell, replay, method):
     case, expected = expected_of(study, cell, replay, method)
     if expected.is_tied:
         return "tie"
+    if expected.diverges:
+        assert ours.status == pcsg.Status.DIVERGED
+        return "equal"
     if ours.status not in SETTLED:
         is_explained = explains(ours.status, replay, case, expected, method.name)
         return "explained" if is_explained else f"{ours.status.name} at seed {study.seed}"
@@ -126,7 +152,7 @@ def check(outcomes, most_ties):
 
 
 def test_every_method_has_a_reference():
-    assert REFERENCES.keys() == ESTIMATORS.keys() == MOST_TIES.keys()
+    assert REFERENCES.keys() == ESTIMATORS.keys() == MOST_TIES_WHERE_HOSTILE.keys()
 
 
 @pytest.mark.slow
@@ -149,6 +175,6 @@ def test_hundreds_of_specs_agree_and_few_are_excused(method, optimized):
     by_kind = {kind: outcomes_of(specs) for kind, specs in all_specs(method).items() if specs}
     print(by_kind)
     total = sum(by_kind.values(), Counter())
-    check(total, min(MOST_TIES[method] + MORE_WHERE_HOSTILE, 0.9))
+    check(total, MOST_TIES_WHERE_HOSTILE[method])
     assert method == "posterior" or total["equal"] > total["tie"] / 3
     assert all(outcomes["equal"] for outcomes in by_kind.values())
