@@ -46,8 +46,8 @@ DESIGNS: dict[str, dict[str, Any]] = {
     "virtual": {"kind": "gaussian", "virtual": True},
     "all": {"kind": "attendance"},  # of all coalitions
 }
-OPEN_LOOPS = {"lars": 3, "basis_pursuit": 3, "mcp": 2, "scad": 2} | dict.fromkeys(
-    ("bayes", "fista", "ista", "amp", "niht", "htp", "subspace_pursuit", "cosamp"), 1
+OPEN_LOOPS = {"lars": 3, "basis_pursuit": 3} | dict.fromkeys(
+    ("bayes", "fista", "ista", "amp", "niht", "htp", "subspace_pursuit", "cosamp", "mcp", "scad"), 1
 )  # every other method may have none
 UNLISTED_LOOPS = {"virtual": 3, "all": 2}  # more, for every method
 # On a virtual design, each further product Xθ needs a loop to draw the false columns that it reads.

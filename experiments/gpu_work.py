@@ -17,17 +17,10 @@ from pcsg_jax.device.arrays import choose
 from pcsg_jax.device.simulated import DeviceCall, simulated_accelerator
 
 MOST_FITS_RUN, MOST_STEPS_RUN = 1.3, 3
-# K at which each recovers about half of the replicates, at T = 50 and m = 100 without noise.
-HALFWAY = {
-    "amp": 18,
-    "basis_pursuit": 19,
-    "bayes": 13,
-    "cosamp": 13,
-    "fista": 19,
-    "htp": 12,
-    "niht": 12,
-    "subspace_pursuit": 13,
-}
+ITERATIVE = (
+    *("amp", "basis_pursuit", "bayes", "cosamp", "fista", "htp", "ista", "lars"),
+    *("mcp", "niht", "scad", "subspace_pursuit"),
+)
 _SMALL: dict[str, Any] = {
     "methods": ["bgcp"],
     "library": {"agents": 6, "max_size": 2},
@@ -107,19 +100,33 @@ def counting_steps() -> Iterator[dict[int, Any]]:
     jax.clear_caches()
 
 
+def _noiseless(method: str, k: int) -> pcsg.Study:
+    return pcsg.Study(
+        methods=[method],
+        replicates=512,
+        tolerance=0.01,
+        library={"size": 100},
+        design={"kind": "gaussian", "episodes": 50},
+        truth={"k": k, "low": 1, "high": 1, "signs": "mixed"},
+        noise={"sigma": 0},
+    )
+
+
 def steps_table() -> Iterator[tuple[str, bool]]:
-    yield "| Method | Recovered | Steps run for each needed |\n|---|---|---|", True
-    for method, k in HALFWAY.items():
-        study = pcsg.Study(
-            methods=[method],
-            replicates=512,
-            tolerance=0.01,
-            library={"size": 100},
-            design={"kind": "gaussian", "episodes": 50},
-            truth={"k": k, "low": 1, "high": 1, "signs": "mixed"},
-            noise={"sigma": 0},
-        )
+    """At the K where each method recovers about half of the replicates."""
+    yield "| Method | K | Recovered | Steps run for each needed |\n|---|---|---|---|", True
+    for method in ITERATIVE:
+        search = {"over": "k", "precision": 0.03, "report": _quiet}
+        plan = pcsg.plan(_noiseless(method, 14), 0.5, "recovered", **search)
+        # `cosamp` stops applying before its success falls so far, and gets the last K that it can.
+        k = round(plan.summary[["threshold", "threshold_low"]].bfill(axis=1).iloc[0, 0])
         with simulated_accelerator(), counting_steps() as counts:
-            share = pcsg.run_study(study).summary["p_recovered"].item()
+            result = pcsg.run_study(_noiseless(method, k), report=_quiet)
         ran, needed = np.sum(list(counts.values()), axis=0)
-        yield f"| `{method}` | {share:.2f} | {ran / needed:.2f} |", ran <= MOST_STEPS_RUN * needed
+        share = result.summary["p_recovered"].item()
+        line = f"| `{method}` | {k} | {share:.2f} | {ran / needed:.2f} |"
+        yield line, ran <= MOST_STEPS_RUN * needed
+
+
+def _quiet(line: str) -> None:
+    """At the transition some fits diverge or reach a limit, and a study would say so."""

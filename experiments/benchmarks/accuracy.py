@@ -10,7 +10,8 @@ from tests.estimators.posterior_oracle import log_posterior, small_problem
 from tests.study.analysis.curves import COVERAGE_CASES, CURVES, plan_coverage, precision_coverage
 
 _PROBLEMS = 100
-_PLANS = 400
+_PLANS = 1000
+_PLAN_SEED = 3  # not the tests', on which the search's constants were chosen
 
 
 def coverage() -> Iterator[str]:
@@ -25,7 +26,7 @@ def coverage() -> Iterator[str]:
 def plan_intervals() -> Iterator[str]:
     yield "| Curve | Target | Precision | Coverage | Median fits |\n|---|---|---|---|---|"
     for name, target, precision in COVERAGE_CASES:
-        covered, fits = plan_coverage(CURVES[name], target, precision, _PLANS)
+        covered, fits = plan_coverage(CURVES[name], target, precision, _PLANS, _PLAN_SEED)
         yield f"| {name} | {target} | {precision} | {covered:.3f} | {fits:,.0f} |"
 
 

@@ -1,4 +1,4 @@
-"""Run the experiments, redraw their figures and print their findings."""
+"""Run the experiments, redraw their figures, print their findings and audit them."""
 
 import argparse
 import tempfile
@@ -7,8 +7,12 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from matplotlib import rc_context
+
 import pcsg_jax as pcsg
 from experiments.claims import deciding, estimation, growth, recovery, regression, welfare
+from experiments.claims.drawing import audited
+from pcsg_jax.report.sheet import FONT_SIZES
 
 HERE = Path(__file__).parent
 FIGURES = HERE.parent.parent / "docs" / "figures"
@@ -56,11 +60,14 @@ def run(name: str, quick: bool, results: Path, figures: Path) -> None:
         else pcsg.run_study(study, results / name, progress=True)
     )
     print(f"\n{name}")
-    for finding in analyse(subject):
-        if isinstance(finding, str):
-            print(f"  {finding}")
-        else:
-            finding.savefig(figures / f"{name}.png", dpi=_DOTS_PER_INCH)
+    with rc_context(FONT_SIZES):  # for the figures that make their own axes
+        for finding in analyse(subject):
+            if isinstance(finding, str):
+                print(f"  {finding}")
+            else:
+                finding.savefig(figures / f"{name}.png", dpi=_DOTS_PER_INCH)
+    if subject is not study:
+        print(f"  {audited(subject)}")
     print(f"  ({time.perf_counter() - began:.0f} s)", flush=True)
 
 

@@ -18,6 +18,17 @@ Findings = Iterator[str | Figure]
 WIDTH = 5  # of a figure with one panel, in inches
 REFERENCE = {"color": "black", "linewidth": 0.9, "linestyle": "--"}
 
+_AUDITED_CELLS = 4
+
+
+def audited(result: Any) -> str:
+    """Of a study or a plan. A replicate that disagrees ends the experiments."""
+    audit = result.audit(cells=_AUDITED_CELLS)
+    if not audit.agrees:
+        raise AssertionError(" ".join(audit.warnings))
+    verdicts = audit.replicates["verdict"]
+    return f"The audit agrees on {len(verdicts)} fits, with {sum(verdicts != 'agrees')} near ties"
+
 
 def own_axes(rows: int, columns: int) -> tuple[Figure, Any]:
     """For a figure whose panels come from several calls."""

@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 
 import pcsg_jax as pcsg
-from experiments.claims.drawing import WIDTH, Findings, estimate, own_axes
+from experiments.claims.drawing import WIDTH, Findings, audited, estimate, own_axes
 from pcsg_jax.theory import l1_transition
 
 _NEEDED = "episodes for 95% recovery"
 
 
 def million_columns(study: Any) -> Findings:
-    rows = pcsg.plan(study, replicates=study.replicates).summary
+    plan = pcsg.plan(study, replicates=study.replicates)
+    yield audited(plan)
+    rows = plan.summary
     rows["log m"] = np.log(rows["size"])
     yield _figure(rows, "k", "size", "columns", "BGCP, Gaussian columns")
     for k, group in rows.groupby("k"):
@@ -23,7 +25,9 @@ def million_columns(study: Any) -> Findings:
 
 
 def all_coalitions(study: Any) -> Findings:
-    rows = pcsg.plan(study, replicates=study.replicates).summary
+    plan = pcsg.plan(study, replicates=study.replicates)
+    yield audited(plan)
+    rows = plan.summary
     rows["log m"] = rows["agents"] * math.log(2)
     yield _figure(rows, "max_size", "agents", "agents", "Bayesian pursuit, every coalition")
     for size, group in rows.groupby("max_size"):
@@ -33,9 +37,10 @@ def all_coalitions(study: Any) -> Findings:
 
 def episodes_needed(study: Any) -> Findings:
     figure, panels = own_axes(1, 2)
-    panels[1].sharey(panels[0])
-    for metric, panel in zip(("support", "optimal"), panels, strict=True):
-        plan = pcsg.plan(study, 0.95, metric, replicates=study.replicates)
+    # The share of optimal structures rises slowly, so each digit of its threshold costs more.
+    for metric, precision, panel in zip(("support", "optimal"), (0.03, 0.1), panels, strict=True):
+        plan = pcsg.plan(study, 0.95, metric, precision=precision, max_fits=200 * study.replicates)
+        yield audited(plan)
         plan.plot(x="k", logx=False, labels={"bgcp": "BGCP", "fista": "Lasso"}, ax=panel)
         for method, group in plan.summary.groupby("method", sort=False):
             yield from _points(group, f"{metric}, {method}", "k")
@@ -44,6 +49,7 @@ def episodes_needed(study: Any) -> Findings:
 
 def universality(study: Any) -> Findings:
     plan = pcsg.plan(study, 0.5, "recovered", over="sparsity", replicates=study.replicates)
+    yield audited(plan)
     yield plan.plot(lines="kind", size=WIDTH)
     shares = np.linspace(0.001, 1, 1000)  # K/m
     ratios = np.asarray(l1_transition(shares))  # T/m
