@@ -38,6 +38,8 @@ def reduced(monkeypatch, tmp_path):
         if spec["library"].get("max_size") == "all":
             library["max_size"] = "all"
         changes = {"replicates": 3, "library": library}
+        if "expander" in spec["design"]["kind"]:  # whose usual degree needs more rows
+            changes["design"] = spec["design"] | {"degree": 2}
         if "sigma" in spec.get("noise", {}):  # so that failures are not rare
             changes["noise"] = {"sigma": 9.0}
         build(study, spec | changes, *arguments)
