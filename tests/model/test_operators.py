@@ -57,6 +57,14 @@ def test_products_are_those_of_the_matrix(kind, size):
         np.testing.assert_allclose(ours, theirs, atol=2e-5)
 
 
+@pytest.mark.parametrize("size", [1, 2, 37, 74, 469, 4096])
+def test_the_two_stages_of_the_fft_serve_any_size(size):
+    theta, X = np.random.default_rng(size).normal(size=size).astype("f"), PartialDct.whole(size)
+    found = jax.jit(lambda: (X.matvec(theta), X.rmatvec(theta)))()
+    for ours, transform in zip(found, (fft.dct, fft.idct), strict=True):
+        np.testing.assert_allclose(ours / size**0.5, transform(theta, norm="ortho"), atol=2e-6)
+
+
 def test_a_large_cosine_keeps_its_phase():
     size, picks = 1_999_993, np.array([1, 1_234_567, 1_999_992], np.int32)
     column = PartialDct(picks, np.ones(3, "f"), size).column(1_888_888)

@@ -45,7 +45,7 @@ class Dct:
         )
 
     def moments(self, theta: Array) -> Moments:
-        values = self.storage.forward(theta)
+        values = self.storage.whole(self.coalitions).matvec(theta)
         return jnp.mean(values), jnp.var(values)
 
 
