@@ -28,6 +28,8 @@ from pcsg_jax.device.vectors import fetch
 OfOne = Callable[[Any, Any], Any]
 Rows = NDArray[np.integer]  # positions in a batch, ascending
 
+_FEW_NUMBERS = 1024
+
 # Not among them: copy insertion by region analysis, with which JAX 0.12 gives wrong results.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -69,7 +71,7 @@ class BatchMap:
         count, device = np.int32(len(rows)), current_device()
         key = device, structure, *(leaf.shape for leaf in leaves)
         if key not in self._bound:
-            shared = jax.device_put(self._shared, device, may_alias=True)
+            shared = jax.tree.map(partial(_kept_on, device), self._shared)
             self._bound[key] = self._compiled(count, order, shared, placed(batch)), shared
         run, shared = self._bound[key]
         if not count:
@@ -88,6 +90,13 @@ class BatchMap:
             tile=tile_size(self.working_bytes),
             may_fuse=not self._wide and single_function.is_wanted(),
         )
+
+
+def _kept_on(device: Any, leaf: Any) -> Any:
+    """A CPU takes a few numbers with each call in a tenth of the time that placing them takes."""
+    if not (on_accelerator() or isinstance(leaf, jax.Array) or np.size(leaf) > _FEW_NUMBERS):
+        return leaf
+    return jax.device_put(leaf, device, may_alias=True)
 
 
 def map_batch(

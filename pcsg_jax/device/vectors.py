@@ -57,7 +57,9 @@ def fetch(results: Any, rows: NDArray[np.integer]) -> Any:
 
     parts = jax.tree.map(compacted, results, is_leaf=lambda part: isinstance(part, Vectors))
     wanted = slice(len(rows)) if rows[-1] == len(rows) - 1 else rows
-    return jax.tree.map(lambda leaf: leaf[wanted], jax.device_get(parts))
+    if on_accelerator():  # this overlaps the copies; on a CPU it would only cost time
+        parts = jax.device_get(parts)
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[wanted], parts)
 
 
 @program("the non-zeros")
