@@ -1,6 +1,7 @@
 """Small array operations, in forms that vectorise well and need no sort or scatter."""
 
 import math
+from collections.abc import Callable
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, TypeVar, dataclass_transform
 
@@ -63,7 +64,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Any:
     return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
-def dot(left: Array, right: Array) -> Array:
+def dot(left: ArrayLike, right: ArrayLike) -> Array:
     """A matrix product at full precision, which is not a GPU's default."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
@@ -109,6 +110,15 @@ def in_groups(rows: Array, size: int) -> Array:
     """The first axis split into groups of `size`, the last of them filled up with zeros."""
     padding = [(0, -len(rows) % size)] + [(0, 0)] * (rows.ndim - 1)
     return jnp.pad(rows, padding).reshape(-1, size, *rows.shape[1:])
+
+
+def upper_panels(block: Callable[[slice, slice], Array], size: int, height: int) -> Array:
+    """A square matrix from its `block(rows, columns)`, with zeros for panels below the diagonal."""
+
+    def panel(top: int) -> Array:
+        return jnp.pad(block(slice(top, top + height), slice(top, None)), ((0, 0), (top, 0)))
+
+    return jnp.concatenate([panel(top) for top in range(0, size, height)])
 
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:

@@ -7,7 +7,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
-from pcsg_jax.device.arrays import divide_or_zero, dot, epsilon, take_each
+from pcsg_jax.device.arrays import divide_or_zero, dot, epsilon, take_each, upper_panels
 from pcsg_jax.device.loops import at_width, bounded_while_loop, while_loop
 from pcsg_jax.device.sparse import places_of
 from pcsg_jax.estimators.parts.iteration import Approximation
@@ -63,11 +63,7 @@ def by_factor(problem: Problem, gathered: Gathered, most: Array) -> Approximatio
 
 def _upper_gram(columns: Float[Array, "k T"]) -> Float[Array, "k k"]:
     """The factorisation reads only one triangle, so only panels that hold some of it are made."""
-
-    def panel(top: int) -> Array:
-        return jnp.pad(dot(columns[top : top + _PANEL], columns[top:].T), ((0, 0), (top, 0)))
-
-    return jnp.concatenate([panel(top) for top in range(0, len(columns), _PANEL)])
+    return upper_panels(lambda i, j: dot(columns[i], columns[j].T), len(columns), _PANEL)
 
 
 def _refined(columns: Array, gram: Array, filled: Array, y: Float[Array, " T"]) -> Refined:

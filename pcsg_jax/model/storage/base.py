@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from pcsg_jax.common.errors import InputError, one_line, quoted
-from pcsg_jax.device.arrays import Index, put_rows, take_rows
+from pcsg_jax.device.arrays import Index, put_rows, take_rows, upper_panels
 
 State = TypeVar("State")
 
@@ -91,13 +91,7 @@ class Design(ABC):
         size = self.shape[1]
         if size <= _PANELS_FROM:
             return self.gram()
-        height = -(-size // _PANELS)
-        return jnp.concatenate(
-            [
-                jnp.pad(self.gram(slice(top, top + height), slice(top, None)), ((0, 0), (top, 0)))
-                for top in range(0, size, height)
-            ]
-        )
+        return upper_panels(self.gram, size, -(-size // _PANELS))
 
     def column_sums(self) -> Float[Array, " m"]:
         """Each column's product with the intercept's column."""
