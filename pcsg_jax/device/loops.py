@@ -124,8 +124,10 @@ def materialized(
     XLA would otherwise fuse it into each of its uses, and recompute it there. A loop is the only
     fusion barrier that XLA respects.
     """
-    if not _is_worth_a_pass(array, least):
-        return function(array)
+    return _by_halves(function, array) if _is_worth_a_pass(array, least) else function(array)
+
+
+def _by_halves(function: Callable[[Array], Array], array: Array) -> Array:
     return lax.map(function, array.reshape(2, -1)).reshape(array.shape)
 
 
@@ -142,7 +144,12 @@ def short_draw(vector: Array) -> Array:
     """
     if len(vector) > _LONGEST_CRC or len(vector) % 8:
         return vector
-    return written_to_memory(vector)
+    if not on_accelerator():
+        return written_to_memory(vector)
+    # A simulated accelerator's programs are still compiled for the CPU.
+    return lax.platform_dependent(
+        vector, cpu=lambda v: _by_halves(jnp.negative, -v), default=lambda v: v
+    )
 
 
 def materialized_pair(
