@@ -281,12 +281,12 @@ class Thresholding:
         return new if after < before else beta
 
 
-def thresholding_end(name, method):
+def thresholding_end(name, method, blur=lambda: 0):
     """The last iterate and its steps, which are None where the iterates cycle or wander."""
     case, lows, latest_low = method.case, np.full(2, np.inf), 0
     beta, residual = np.zeros(case.X.shape[1]), case.y
     for steps in range(1, 1000):
-        new = getattr(method, name)(beta, residual @ method.X, case.k)
+        new = getattr(method, name)(beta, residual @ method.X + blur(), case.k)
         beta, length, residual = new, np.linalg.norm(new - beta), case.y - method.X @ new
         if min(length * 4, np.linalg.norm(residual)) <= case.rounding:
             return beta, steps
@@ -324,14 +324,10 @@ def niht(case):
     expected, random = thresholding("niht", 1)(case), np.random.default_rng(0)
     if expected.theta is None or expected.is_tied:
         return expected
-    for _ in range(8):
-        method, beta = Thresholding(case), np.zeros(case.X.shape[1])
-        for _ in range(int(np.clip(4 * expected.condition, 300, 1000))):  # past its own steps
-            blur = case.rounding / 4 * random.normal(size=len(beta))
-            beta = method.niht(beta, (case.y - method.X @ beta) @ method.X + blur, case.k)
-        if np.any(((beta != 0) != (expected.theta != 0)) & (np.abs(beta) > 100 * case.rounding)):
-            return expected._replace(is_tied=True)
-    return expected
+    blur = partial(random.normal, 0, case.rounding / 4, case.X.shape[1])
+    ends = (thresholding_end("niht", Thresholding(case), blur)[0] for _ in range(16))
+    beta, allowed = expected.theta * case.norms, 4 * expected.condition * case.rounding
+    return expected._replace(is_tied=any(np.abs(end - beta).max() > allowed for end in ends))
 
 
 def amp_end(X, y, tolerance):
