@@ -83,6 +83,13 @@ def first_largest(scores: Float[Array, " n"]) -> Int[Array, ""]:
     return jnp.min(jnp.where(bits == bits.max(), positions, len(scores) - 1))
 
 
+def coarsened(scores: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Cut to 8 binary digits, so that scores which differ by rounding alone nearly always tie."""
+    dropped = jnp.finfo(scores.dtype).nmant - 7
+    bits = lax.bitcast_convert_type(scores, jnp.dtype(f"int{8 * scores.dtype.itemsize}"))
+    return lax.bitcast_convert_type(bits >> dropped << dropped, scores.dtype)
+
+
 def take(array: Array, index: Index, axis: int = 0) -> Array:
     """The entry or row at an index that is known not to be negative."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)

@@ -46,7 +46,8 @@ def bgcp(
 ) -> Fit:
     """Greedily add the column with the largest |X_jᵀr| / ‖X_j‖, and refit by least squares.
 
-    Ties go to the lowest index, and a column in the span of those chosen is never added.
+    Ties go to the lowest index, and a column in the span of those chosen is never added. In a
+    batch of dense designs, rounding can break the tie between identical columns.
 
     Args:
         X: The design, (T, m).

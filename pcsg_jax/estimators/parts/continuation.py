@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from pcsg_jax.device.arrays import divide_or_zero, dot, epsilon, float_type
+from pcsg_jax.device.arrays import coarsened, divide_or_zero, dot, epsilon, float_type
 from pcsg_jax.device.loops import when, while_loop
 from pcsg_jax.estimators.parts.active_set import ActiveSet, Conditions, Progress, optimize
 from pcsg_jax.estimators.parts.gram_cache import GramCache, Residual
@@ -116,7 +116,9 @@ class Continuation(NamedTuple):
         # Once the support is certified, a further column could only explain rounding errors.
         excess = jnp.where(state.is_certified, 0, conditions.excess(state.residual.correlations))
         in_use = (origin != 0) | (state.active.signs != 0)
-        members = state.members.admit(self.problem.X, excess, in_use, max(self.capacity // 2, 1))
+        # Of identical columns the first must get the earlier slot, which is the one that counts.
+        scores, most = coarsened(excess), max(self.capacity // 2, 1)
+        members = state.members.admit(self.problem.X, scores, in_use, most)
 
         state, iterate = self._descend(state._replace(members=members))
         active, change, _ = when(
