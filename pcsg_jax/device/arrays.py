@@ -75,10 +75,14 @@ def divide_or_zero(numerator: ArrayLike, denominator: Array) -> Array:
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), 0)
 
 
+def as_bits(values: Float[Array, " n"]) -> Int[Array, " n"]:
+    """The same bits, as integers. Floats that are not negative keep their order."""
+    return lax.bitcast_convert_type(values, jnp.dtype(f"int{8 * values.dtype.itemsize}"))
+
+
 def first_largest(scores: Float[Array, " n"]) -> Int[Array, ""]:
     """The lowest index of the largest score; meaningful where that score is at least 0."""
-    # Such floats order as their bits do, and two integer reductions beat one `argmax`.
-    bits = lax.bitcast_convert_type(scores, jnp.dtype(f"int{8 * scores.dtype.itemsize}"))
+    bits = as_bits(scores)  # two integer reductions beat one `argmax`
     positions = jnp.arange(len(scores), dtype=jnp.int32)
     return jnp.min(jnp.where(bits == bits.max(), positions, len(scores) - 1))
 
@@ -86,8 +90,7 @@ def first_largest(scores: Float[Array, " n"]) -> Int[Array, ""]:
 def coarsened(scores: Float[Array, " n"]) -> Float[Array, " n"]:
     """Cut to 8 binary digits, so that scores which differ by rounding alone nearly always tie."""
     dropped = jnp.finfo(scores.dtype).nmant - 7
-    bits = lax.bitcast_convert_type(scores, jnp.dtype(f"int{8 * scores.dtype.itemsize}"))
-    return lax.bitcast_convert_type(bits >> dropped << dropped, scores.dtype)
+    return lax.bitcast_convert_type(as_bits(scores) >> dropped << dropped, scores.dtype)
 
 
 def take(array: Array, index: Index, axis: int = 0) -> Array:

@@ -33,7 +33,8 @@ _FEW_NUMBERS = 1024
 # Not among them: copy insertion by region analysis, with which JAX 0.12 gives wrong results.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
-    # Or rsqrt rounds otherwise in a loop's last few entries, and copies of a column do not tie.
+    # The approximate rsqrt rounds differently in a vectorised loop and in its remainder, so
+    # identical columns would get different norms.
     "xla_cpu_enable_platform_dependent_math": False,
     "xla_backend_optimization_level": 1,  # as fast as the default here, and compiled sooner
     "xla_disable_hlo_passes": ",".join(

@@ -14,6 +14,7 @@ from pcsg_jax.common.errors import InputError
 from pcsg_jax.device.arrays import (
     IN_BOUNDS,
     Index,
+    as_bits,
     choose,
     dot,
     in_groups,
@@ -75,8 +76,7 @@ def places_of(marks: Bool[Array, " n"], slots: int) -> tuple[Int[Array, " k"], B
 
 def among_largest(sizes: Float[Array, " n"], count: ArrayLike) -> Bool[Array, " n"]:
     """Marks the `count` largest of the positive sizes. Ties go to the lowest index."""
-    # Positive floats order as their bits do.
-    bits = lax.bitcast_convert_type(sizes, jnp.dtype(f"int{8 * sizes.dtype.itemsize}"))
+    bits = as_bits(sizes)
     positions = jnp.arange(len(sizes), dtype=jnp.int32)
     if on_accelerator():
         least = jnp.sort(bits)[jnp.clip(len(sizes) - count, 0, len(sizes) - 1)]

@@ -116,7 +116,8 @@ class Continuation(NamedTuple):
         # Once the support is certified, a further column could only explain rounding errors.
         excess = jnp.where(state.is_certified, 0, conditions.excess(state.residual.correlations))
         in_use = (origin != 0) | (state.active.signs != 0)
-        # Of identical columns the first must get the earlier slot, which is the one that counts.
+        # The pivots keep whichever of two identical columns has the earlier slot. With tied
+        # scores, that slot goes to the lower index.
         scores, most = coarsened(excess), max(self.capacity // 2, 1)
         members = state.members.admit(self.problem.X, scores, in_use, most)
 

@@ -127,20 +127,20 @@ def test_a_plan_over_k_compiles_each_method_once(labels, monkeypatch):
 @pytest.mark.parametrize("context", ["contextlib.nullcontext", "simulated_accelerator"])
 def test_short_draws_compile_in_float64_with_a_users_compiler_options(context):
     """In a process of its own, since nothing can stop a compilation that does not end."""
-    code = """
+    code = f"""
 import contextlib, jax, numpy as np, pcsg_jax as pcsg
 from pcsg_jax.device.simulated import simulated_accelerator
 from pcsg_jax.study.engine.group import CellGroup
 jax.config.update("jax_enable_x64", True)
-(entered := CONTEXT()).__enter__()
 for max_size, kind in ("all", "uniform"), (1, "spike_slab"):
-    library = {"agents": 8, "max_size": max_size}
-    design, truth = {"kind": "attendance", "episodes": 8}, {"kind": kind, "k": 3}
-    study = pcsg.Study(methods=["bgcp"], library=library, design=design, truth=truth)
-    (simulator,) = CellGroup.of(study, 0, None).simulators.values()
-    draw = simulator.draws([simulator.point(study.methods[0])])
-    print(draw(np.arange(2, dtype=np.int32), np.arange(2))[0].payoffs.dtype)
-""".replace("CONTEXT", context)
+    library = dict(agents=8, max_size=max_size)
+    design, truth = dict(kind="attendance", episodes=8), dict(kind=kind, k=3)
+    with {context}():
+        study = pcsg.Study(methods=["bgcp"], library=library, design=design, truth=truth)
+        (simulator,) = CellGroup.of(study, 0, None).simulators.values()
+        draw = simulator.draws([simulator.point(study.methods[0])])
+        print(draw(np.arange(2, dtype=np.int32), np.arange(2))[0].payoffs.dtype)
+"""
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     done = subprocess.run(
         [sys.executable, "-c", code], env=environment, capture_output=True, text=True, timeout=120
